@@ -1,0 +1,101 @@
+"""Other libraries' optimizers, each restarted until it has spent the same budget."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+
+class Finished(Exception):
+    """Raised through a peer's loop, to end it."""
+
+
+class Metered:
+    """A batch objective, ``(n, D) -> (n,)``, that keeps the best value within a budget."""
+
+    def __init__(
+        self, fun: Callable[[Floats], ArrayLike], budget: int, target: float = -np.inf
+    ) -> None:
+        self.fun, self.budget, self.target = fun, budget, target
+        self.spent, self.best = 0, np.inf
+
+    @property
+    def done(self) -> bool:
+        return self.spent >= self.budget or self.best <= self.target
+
+    def __call__(self, points: ArrayLike) -> Floats:
+        if self.done:
+            raise Finished
+        values = np.asarray(self.fun(np.asarray(points)), float)
+        values = np.where(np.isnan(values), np.inf, values)
+        self.best = min(self.best, values[: self.budget - self.spent].min())
+        self.spent += len(values)
+        return values
+
+
+def scipy_de(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """SciPy's DE, started again whenever its population has converged."""
+    from scipy.optimize import Bounds, differential_evolution
+
+    rng = np.random.default_rng(seed)
+    while True:
+        differential_evolution(
+            lambda x: fun(x[None])[0],
+            Bounds(lower, upper),
+            maxiter=fun.budget,
+            tol=1e-12,
+            polish=False,
+            rng=rng,
+        )
+
+
+def ipop_cma(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """CMA-ES from ``cma``, with twice the population at each restart."""
+    import cma
+
+    rng = np.random.default_rng(seed)
+    width = upper - lower
+    size = 4 + int(3 * np.log(len(lower)))
+    while True:
+        options = {"bounds": [0, 1], "popsize": size, "seed": rng.integers(1, 2**31), "verbose": -9}
+        search = cma.CMAEvolutionStrategy(rng.uniform(0.1, 0.9, len(lower)), 0.2, options)
+        while not search.stop():
+            points = search.ask()
+            search.tell(points, fun(lower + width * np.array(points)).tolist())
+        size *= 2
+
+
+def minion(algorithm: str, fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """One of minionpy's DE variants, with its early stop switched off."""
+    import minionpy
+
+    minionpy.Minimizer(
+        # An exception cannot pass through minionpy, so its callback ends the run.
+        lambda points: [np.inf] * len(points) if fun.done else fun(points).tolist(),
+        list(zip(lower.tolist(), upper.tolist(), strict=True)),
+        algo=algorithm,
+        maxevals=fun.budget,
+        callback=lambda _: bool(fun.done),
+        seed=seed,
+        options={"x_tol": -1.0},
+    ).optimize()
+
+
+PEERS = {
+    "L-SHADE": partial(minion, "LSHADE"),
+    "jSO": partial(minion, "jSO"),
+    "ARRDE": partial(minion, "ARRDE"),
+    "IPOP-CMA-ES": ipop_cma,
+    "SciPy DE": scipy_de,
+}
+
+
+def run_peer(name: str, fun: Metered, lower: ArrayLike, upper: ArrayLike, seed: int) -> float:
+    """Return the best value that a peer finds within the budget."""
+    with contextlib.suppress(Finished):
+        PEERS[name](fun, np.asarray(lower, float), np.asarray(upper, float), seed)
+    return fun.best

@@ -1,0 +1,78 @@
+"""Checks of user input that raise on concrete values and let traced ones pass."""
+
+import numbers
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: Any) -> ModuleType:
+    """Return NumPy where it will do: its results stay concrete inside the user's ``jit``."""
+    return jnp if is_traced(*trees) else np
+
+
+class Checks:
+    """Collects the verdicts that are not known until the solve runs."""
+
+    def __init__(self) -> None:
+        self.passed: Any = True
+
+    def require(self, holds: Any, message: str | Callable[[int], str]) -> None:
+        """Raise a ``ValueError`` unless all entries hold.
+
+        A callable ``message`` is given the flat index of the first entry that does not.
+        """
+        if is_traced(holds):
+            self.passed = self.passed & jnp.all(holds)
+        elif not np.all(holds):
+            first = int(np.argmin(np.asarray(holds)))
+            raise ValueError(message if isinstance(message, str) else message(first))
+
+
+def real_scalar(name: str, value: Any) -> Any:
+    """Return one real number as a float, or as it is if it is traced."""
+    array = value if is_traced(value) else np.asarray(value)
+    if getattr(array, "shape", None) != () or not is_real(array.dtype):
+        raise TypeError(f"`{name}` must be one real number, not {value!r}.")
+    return array if is_traced(array) else float(array)
+
+
+def is_real(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return a setting that fixes an array's shape, and so cannot be traced."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a plain (not traced) int, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be a plain (not traced) True or False, not {value!r}.")
+    return bool(value)
+
+
+def evaluation_count(name: str, value: Any) -> Any:
+    """Return a number of evaluations, which may be traced or written as ``1e5``."""
+    number = real_scalar(name, value)
+    dtype = jnp.result_type(int)
+    if is_traced(number):
+        return number.astype(dtype)
+    if not number.is_integer() or number < 0:
+        raise ValueError(f"`{name}` must be a whole number of evaluations, not {value}.")
+    if number > np.iinfo(dtype).max:
+        cure = "Lower it" + (", or turn on `jax_enable_x64`." if dtype == np.int32 else ".")
+        raise ValueError(f"`{name}` = {value} is more than {dtype} can count. {cure}")
+    return np.asarray(int(number), dtype)

@@ -1,0 +1,37 @@
+"""The box in which a method searches."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Box(NamedTuple):
+    """Bounds of shape (1, D), which broadcast against batches of points."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[1]
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def clip(self, points: Array) -> Array:
+        return jnp.clip(points, self.lower, self.upper)
+
+    def at(self, shares: Array) -> Array:
+        """Map points of the unit cube into the box."""
+        return self.clip(self.lower + shares.astype(self.lower.dtype) * self.width)
+
+    def mirror(self, points: Array) -> Array:
+        """Fold space into the box, as if its walls were mirrors."""
+        period = 2 * jnp.where(self.width > 0, self.width, 1)
+        offset = points - self.lower
+        folded = self.lower + jnp.abs(offset - period * jnp.round(offset / period))
+        # Folding rounds to the precision of the bounds, so points inside are left as they are.
+        inside = (points >= self.lower) & (points <= self.upper)
+        return jnp.where(inside, points, self.clip(folded))

@@ -1,0 +1,56 @@
+"""Random numbers as a hash of (seed, step, stream, position).
+
+The hash is O'Neill's PCG-RXS-M-XS output function, nested over its inputs as Jarzynski and Olano
+do. It is a few integer operations that fuse into the kernel that uses them, whereas JAX's
+generators would take most of a generation's time on a CPU. Having no state, it gives the same
+numbers alone, under ``vmap`` and after a pause.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Shape = tuple[int, ...]
+
+
+def pcg(word: Array) -> Array:
+    """Scramble 32-bit words, one to one."""
+    state = word * np.uint32(747796405) + np.uint32(2891336453)
+    word = ((state >> ((state >> 28) + 4)) ^ state) * np.uint32(277803737)
+    return (word >> 22) ^ word
+
+
+class Draws(NamedTuple):
+    """A source of random arrays. Equal ``stream`` numbers give equal bits."""
+
+    seed: Array  # (2,) uint32
+    step: Array
+
+    def bits(self, stream: int, shape: Shape) -> Array:
+        step = self.step.astype(jnp.uint32)
+        # Two words, so that steps whose first words overlap still differ.
+        first = pcg(pcg(pcg(step) + self.seed[0]) + self.seed[1])
+        second = pcg(pcg(pcg(~step) + self.seed[1]) + self.seed[0])
+        position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return pcg(pcg(position + first) + pcg(second + np.uint32(stream)))
+
+    def uniform(self, stream: int, shape: Shape) -> Array:
+        """Draw float32 numbers from the 2²³ midpoints of (0, 1): never 0, ½ or 1."""
+        odd = (self.bits(stream, shape) >> 8) | 1
+        return odd.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+
+    def normal(self, stream: int, shape: Shape) -> Array:
+        return math.sqrt(2) * lax.erf_inv(2 * self.uniform(stream, shape) - 1)
+
+    def index(self, stream: int, shape: Shape, size: int | Array) -> Array:
+        """Draw whole numbers below ``size``."""
+        scaled = self.uniform(stream, shape) * jnp.asarray(size, jnp.float32)
+        return scaled.astype(jnp.int32)
+
+    def other_index(self, stream: int, taken: Array, size: int | Array) -> Array:
+        """Draw whole numbers below ``size`` that differ from ``taken``."""
+        index = self.index(stream, taken.shape, size - 1)
+        return jnp.where(index >= taken, index + 1, index)

@@ -1,0 +1,78 @@
+"""Mantegna's Lévy steps, L = u / |v|^(1/λ) with u ~ N(0, σ²) and v ~ N(0, 1).
+
+A step is drawn from one uniform number, through the inverse distribution function of L. The
+p-quantile of |L| is p · (1 − p)^(−1/λ) · exp(h(p)): the first two factors are its exact behaviour
+at zero and in the tail, and h is smooth enough for a short polynomial.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.polynomial import chebyshev, polynomial
+from numpy.typing import NDArray
+
+MIN_EXPONENT, MAX_EXPONENT = 0.3, 2.0  # Mantegna's range; σ is 0 at its upper end
+_DEGREE = 8
+
+
+class Levy(NamedTuple):
+    """The distribution for one exponent, in float32."""
+
+    power: Array  # 1/λ
+    coefficients: Array  # of h, in powers of 2p − 1
+
+    def steps(self, uniform: Array) -> Array:
+        """Turn U(0, 1) draws into Lévy steps."""
+        signed = 2 * uniform - 1
+        p = jnp.abs(signed)
+        h = self.coefficients[_DEGREE]
+        for degree in reversed(range(_DEGREE)):
+            h = h * (2 * p - 1) + self.coefficients[degree]
+        return signed * jnp.exp(h - self.power * jnp.log(1 - p))
+
+
+def levy(exponent: ArrayLike) -> Levy:
+    """Prepare the distribution. The exponent λ may be traced."""
+    exponent = jnp.asarray(exponent, jnp.float32)
+    table = _table().astype(np.float32)
+    angle = jnp.arccos(jnp.clip(_to_unit(jnp.log(exponent)), -1, 1))
+    basis = jnp.cos(angle * np.arange(len(table), dtype=np.float32))
+    h = (basis[:, None] * table).sum(axis=0)
+    sine = jnp.log(jnp.sin(np.pi / 2 * (2 - exponent))) / exponent
+    return Levy(1 / exponent, h + jnp.where(np.arange(_DEGREE + 1) == 0, sine, 0))
+
+
+def _to_unit(log_exponent: Array) -> Array:
+    low, high = math.log(MIN_EXPONENT), math.log(MAX_EXPONENT)
+    return (2 * log_exponent - low - high) / (high - low)
+
+
+@functools.cache
+def _table() -> NDArray[np.float64]:
+    """Expand h's coefficients in Chebyshev polynomials of log λ."""
+    nodes = chebyshev.chebpts1(10)
+    exponents = MIN_EXPONENT * (MAX_EXPONENT / MIN_EXPONENT) ** ((nodes + 1) / 2)
+    return chebyshev.chebfit(nodes, [_fit(exponent) for exponent in exponents], len(nodes) - 1)
+
+
+def _fit(exponent: float) -> NDArray[np.float64]:
+    """Fit h for one exponent, but for σ's factor sin(πλ/2)^(1/λ), which is not smooth at 2."""
+    # log|L| = log|u| − log|v| / λ, so its density is a convolution.
+    step = 0.02
+    log_u, log_v = np.arange(-18, 3, step), np.arange(-18, 3, step * exponent)
+    of_u, of_v = (np.exp(t - np.exp(2 * t) / 2) for t in (log_u, log_v))
+    mass = np.convolve(of_u, of_v[::-1])
+    upper_edges = log_u[0] - log_v[-1] / exponent + step * (np.arange(len(mass)) + 0.5)
+
+    nodes = chebyshev.chebpts1(2 * _DEGREE)
+    p = (nodes + 1) / 2
+    log_quantile = np.interp(p, mass.cumsum() / mass.sum(), upper_edges)
+    gammas = math.gamma(1 + exponent) / math.gamma((1 + exponent) / 2)
+    log_sigma = math.log(gammas / (exponent * 2 ** ((exponent - 1) / 2))) / exponent
+    h = log_sigma + log_quantile - np.log(p) + np.log1p(-p) / exponent
+    return polynomial.polyfit(nodes, h, _DEGREE)

@@ -1,0 +1,84 @@
+"""The order of evaluated points: less violation first, then the lower value."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+# Up to this many points, comparing all pairs is faster than sorting them.
+PAIRWISE_LIMIT = 128
+
+
+class Score(NamedTuple):
+    """What evaluation gave, for one point or a batch. It never holds NaN."""
+
+    value: Array  # to be minimized
+    violation: Array | None  # None where the problem has no constraints
+
+
+class Scored(NamedTuple):
+    """One point or a batch, with its score."""
+
+    point: Array
+    score: Score
+
+
+def unscored(like: Score, shape: tuple[int, ...] = ()) -> Score:
+    """Return the score that ranks last."""
+    return jax.tree.map(lambda leaf: jnp.full(shape, jnp.inf, leaf.dtype), like)
+
+
+def better(a: Score, b: Score) -> Array:
+    """Tell where ``a`` is strictly better than ``b``."""
+    if a.violation is None or b.violation is None:
+        return a.value < b.value
+    return (a.violation < b.violation) | ((a.violation == b.violation) & (a.value < b.value))
+
+
+def best_index(scores: Score) -> Array:
+    """Return the position of the first best score."""
+    values = scores.value
+    if scores.violation is not None:
+        values = jnp.where(scores.violation == scores.violation.min(), values, jnp.inf)
+    return lax.argmin(values, 0, jnp.int32)
+
+
+def best_of(batch: Scored) -> Scored:
+    return take(batch, best_index(batch.score))
+
+
+def best_first(scores: Score) -> Array:
+    """Return the positions in order of merit."""
+    return jnp.lexsort(jax.tree.leaves(scores)).astype(jnp.int32)
+
+
+def ranks(scores: Score) -> Array:
+    """Return each score's place, from 0 for the best. Ties go to the earlier one."""
+    size = len(scores.value)
+    position = lax.iota(jnp.int32, size)
+    if size > PAIRWISE_LIMIT:
+        return position.at[best_first(scores)].set(position, unique_indices=True)
+    other = jax.tree.map(lambda leaf: leaf[:, None], scores)
+    own = jax.tree.map(lambda leaf: leaf[None, :], scores)
+    earlier = position[:, None] < position[None, :]
+    ahead = jnp.where(earlier, ~better(own, other), better(other, own))
+    return ahead.sum(axis=0, dtype=jnp.int32)
+
+
+def take(tree: Tree, index: Array) -> Tree:
+    """Index the leading axis of every leaf. The index must be in range."""
+    rows = index.astype(jnp.uint32)  # unsigned, so that no kernel wraps negative ones
+    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), tree)
+
+
+def choose(mask: Array, a: Tree, b: Tree) -> Tree:
+    """Take ``a`` where the mask holds and ``b`` elsewhere, along the leading axes of each leaf."""
+
+    def pick(first: Array, second: Array) -> Array:
+        wide = mask.reshape(mask.shape + (1,) * (second.ndim - mask.ndim))
+        return jnp.where(wide, jnp.broadcast_to(first, second.shape), second)
+
+    return jax.tree.map(pick, a, b)

@@ -1,0 +1,141 @@
+"""Turning the user's arguments into checked, typed objects."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa import methods
+from jocfpa.checks import Checks, array_module, evaluation_count, flag, real_scalar, whole_number
+from jocfpa.layout import PyTree
+from jocfpa.objective import Goal, Objective, pack
+from jocfpa.search import Plan, State
+from jocfpa.space import Space, make_space, starting_points
+
+EVALS_PER_VARIABLE = 10_000
+EQUALITY_TOL = 1e-4
+MAX_HISTORY = 40_000  # its square must fit an int32
+
+
+class Request(NamedTuple):
+    """A plan, and where to start it."""
+
+    plan: Plan
+    key: Array
+    x0: Array | None
+    max_evals: Array
+    state: State | None
+
+
+def make_request(
+    lower: PyTree,
+    upper: PyTree,
+    key: Any,
+    *,
+    method: str | methods.Method = "ocfpa",
+    max_evals: Any = None,
+    x0: PyTree = None,
+    maximize: bool = False,
+    target: Any = None,
+    history: int = 0,
+    equality_tol: Any = EQUALITY_TOL,
+    integer: PyTree = None,
+    log_scale: PyTree = None,
+    state: State | None = None,
+) -> Request:
+    checks = Checks()
+    space = make_space(lower, upper, integer, log_scale, checks)
+    method = methods.resolve(method, space.layout.dim, checks)
+    goal = _goal(maximize, target, equality_tol, checks)
+    x0 = starting_points(x0, space, method.pop_size, checks)
+    if whole_number("history", history, 0) > MAX_HISTORY:
+        raise ValueError(f"`history` must be at most {MAX_HISTORY}, not {history}.")
+    if state is not None:
+        _check_same_problem(state, space, goal, checks)
+    if max_evals is None:
+        default = EVALS_PER_VARIABLE * space.layout.dim
+        max_evals = default if state is None else state.clock.max_evals
+    budget = evaluation_count("max_evals", max_evals)
+    checks.require(
+        budget >= method.pop_size,
+        f"`max_evals` = {max_evals} is less than one population of {method.pop_size}. "
+        "Raise it, or lower the method's `pop_size`.",
+    )
+    if state is not None:
+        checks.require(
+            budget >= state.clock.nfev,
+            f"`max_evals` = {max_evals} is less than `state` has spent. It counts the whole run.",
+        )
+    # One type for all settings, so that `switch_prob=1` compiles nothing that 0.8 has not.
+    method = jax.tree.map(lambda value: _as(np.float32, value), method)
+    plan = Plan(space, method, goal, _as(bool, checks.passed), history)
+    return Request(plan, checked_key(key), x0, budget, state)
+
+
+def make_objective(
+    fun: Callable[..., Any],
+    *,
+    args: Any = (),
+    stochastic: bool = False,
+    batch_size: int | None = None,
+    constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+) -> Objective:
+    functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "fun"):
+            raise TypeError(f"`{name}` must be a function of `x`, not {function!r}.")
+    return Objective(
+        **pack(functions),
+        args=pack(args if type(args) is tuple else (args,)),
+        stochastic=flag("stochastic", stochastic),
+        batch_size=None if batch_size is None else whole_number("batch_size", batch_size, 1),
+    )
+
+
+def checked_key(key: Any) -> Any:
+    if isinstance(key, int) and not isinstance(key, bool):
+        # The words of `jax.random.key(key)`, with all 64 bits kept even where JAX drops half.
+        high = key >> 32 if key >= 0 or jax.config.jax_enable_x64 else 0
+        return np.array([high % 2**32, key % 2**32], np.uint32)
+    if isinstance(key, jax.Array | np.ndarray | np.integer):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.shape == () and (typed or jnp.issubdtype(key.dtype, jnp.integer)):
+            return key
+        if key.shape in ((2,), (4,)) and not typed and key.dtype == np.uint32:
+            return key
+    raise TypeError(
+        f"`key` must be one JAX key or an int, not {key!r}. "
+        "For several, use `jax.vmap` or `ocfpa_run(..., seeds=n)`."
+    )
+
+
+def _goal(maximize: bool, target: Any, equality_tol: Any, checks: Checks) -> Goal:
+    dtype = jnp.result_type(float)
+    tolerance = real_scalar("equality_tol", equality_tol)
+    checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
+    if target is not None:
+        target = _as(dtype, real_scalar("target", target))
+        checks.require(target == target, "`target` is NaN. Give a number, or None.")
+    sign = -1 if flag("maximize", maximize) else 1
+    return Goal(_as(dtype, sign), target, _as(dtype, tolerance))
+
+
+def _check_same_problem(state: State, space: Space, goal: Goal, checks: Checks) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
+    if state.seed.ndim != 1:
+        raise ValueError("`state` holds several runs. Go on with them by `vmap` or `ocfpa_run`.")
+    message = "`state` comes from other bounds, masks or `maximize`. Pass the first run's."
+    then, now = (state.space, state.sign), (space, goal.sign)
+    checks.require(jax.tree.structure(then) == jax.tree.structure(now), message)
+    for old, new in zip(jax.tree.leaves(then), jax.tree.leaves(now), strict=True):
+        xp = array_module(old, new)
+        checks.require(old.dtype == new.dtype and xp.asarray(old) == xp.asarray(new), message)
+
+
+def _as(dtype: Any, value: Any) -> Any:
+    return array_module(value).asarray(value).astype(dtype)

@@ -1,0 +1,103 @@
+"""``ocfpa_solve``: a whole run as one compiled, pure function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jocfpa.checks import evaluation_count
+from jocfpa.layout import PyTree
+from jocfpa.loop import Loop
+from jocfpa.methods import Method
+from jocfpa.objective import Objective
+from jocfpa.request import EQUALITY_TOL, Request, make_objective, make_request
+from jocfpa.result import Result
+
+
+def ocfpa_solve(
+    fun: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree,
+    key: ArrayLike,
+    *,
+    args: Any = (),
+    method: str | Method = "ocfpa",
+    max_evals: ArrayLike | None = None,
+    x0: PyTree = None,
+    maximize: bool = False,
+    target: ArrayLike | None = None,
+    stochastic: bool = False,
+    history: int = 0,
+    batch_size: int | None = None,
+    constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: ArrayLike = EQUALITY_TOL,
+    integer: PyTree = None,
+    log_scale: PyTree = None,
+    pause_at: ArrayLike | None = None,
+    state: Any = None,
+) -> Result:
+    """Find the lowest value of ``fun`` in a box.
+
+    The function is pure and already jitted, and works inside ``jit``, ``vmap`` and ``grad``.
+
+    >>> result = ocfpa_solve(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5], key=0)
+    >>> bool(result.fun < 1e-6)
+    True
+
+    Args:
+        fun: ``fun(x, *args)``, written in JAX, returning one number.
+        lower: Lower bounds: an array, a list of numbers or a pytree. ``x`` has their structure.
+        upper: Upper bounds. Either bound may be a scalar.
+        key: A JAX key or an int.
+        args: More arguments for ``fun`` and the constraints.
+        method: "ocfpa" (the paper's), "fpa", "ofpa", "cfpa", "adaptive" (for real problems),
+            ``OCFPA(...)`` or ``AdaptiveOCFPA(...)``.
+        max_evals: The budget of the whole run: 10,000 per variable, or that of ``state``.
+        x0: A point to include in the first population, or several along a leading axis.
+        maximize: Look for the highest value instead.
+        target: Stop once a feasible point is this good.
+        stochastic: Call ``fun(x, key, *args)``, with a fresh key each time.
+        history: Record the best value at this many evenly spaced points of the budget.
+        batch_size: Evaluate at most this many points at once.
+        constraints: ``constraints(x, *args)``, feasible where all entries are at most 0.
+        equalities: ``equalities(x, *args)``, feasible where all entries are near 0.
+        equality_tol: How near.
+        integer: Booleans shaped like ``x``: which variables take whole values only.
+        log_scale: Booleans shaped like ``x``: which variables are searched by their logarithm.
+        pause_at: Return once the run has spent this many evaluations in all.
+        state: Go on from ``result.state``; ``key`` and ``x0`` then have no effect.
+    """
+    objective = make_objective(
+        fun,
+        args=args,
+        stochastic=stochastic,
+        batch_size=batch_size,
+        constraints=constraints,
+        equalities=equalities,
+    )
+    request = make_request(
+        lower,
+        upper,
+        key,
+        method=method,
+        max_evals=max_evals,
+        x0=x0,
+        maximize=maximize,
+        target=target,
+        history=history,
+        equality_tol=equality_tol,
+        integer=integer,
+        log_scale=log_scale,
+        state=state,
+    )
+    pause = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
+    return _solve(request, objective, pause)
+
+
+@jax.jit
+def _solve(request: Request, objective: Objective, pause_at: Array) -> Result:
+    loop = Loop(request.plan, objective)
+    return loop.advance(loop.begin(request), pause_at)
