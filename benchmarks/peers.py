@@ -44,11 +44,13 @@ def scipy_de(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
     rng = np.random.default_rng(seed)
     while True:
         differential_evolution(
-            lambda x: fun(x[None])[0],
+            lambda columns: fun(columns.T),
             Bounds(lower, upper),
             maxiter=fun.budget,
             tol=1e-12,
             polish=False,
+            updating="deferred",
+            vectorized=True,
             rng=rng,
         )
 

@@ -1,7 +1,30 @@
-"""A global optimizer for JAX. Public are the names here, ``problems`` and ``plot``."""
+"""A global optimizer for JAX. Public are the names below, and the module ``jocfpa.plot``."""
 
-from jocfpa.methods import OCFPA
+import importlib
+from types import ModuleType
+
+from jocfpa import problems
+from jocfpa.host.ask_tell import AskTell
+from jocfpa.host.run import ocfpa_run
+from jocfpa.host.scipy_adapter import scipy_method
+from jocfpa.methods import OCFPA, AdaptiveOCFPA
 from jocfpa.result import Result, Status
 from jocfpa.solve import ocfpa_solve
 
-__all__ = ["OCFPA", "Result", "Status", "ocfpa_solve"]
+__all__ = [
+    "OCFPA",
+    "AdaptiveOCFPA",
+    "AskTell",
+    "Result",
+    "Status",
+    "ocfpa_run",
+    "ocfpa_solve",
+    "problems",
+    "scipy_method",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # imported on first use, since matplotlib is optional
+        return importlib.import_module("jocfpa.plot")
+    raise AttributeError(f"module 'jocfpa' has no attribute {name!r}")

@@ -19,6 +19,13 @@ class Loop:
     def __init__(self, plan: Plan, objective: Objective) -> None:
         self.search, self.objective = Search(plan), objective
         self.score = partial(objective.score, plan.space, plan.goal)
+        self.polish = None
+        self.steps = [partial(self.step, i) for i in range(len(self.search.algorithm.phases))]
+        if objective.polish is not False:
+            from jocfpa.gradients.polish import Polish  # Optax is slow to import
+
+            self.polish = polish = Polish(self.search, objective.polish, self.score)
+            self.steps.append(lambda state: polish.stretch(state, self.searching(state) == FINISHED))
 
     def begin(self, request: Request) -> State:
         """Start a run, or take up the one in the request."""
@@ -35,15 +42,26 @@ class Loop:
             )
         return with_budget(request.state, request.max_evals)
 
+    def budget(self, state: State) -> Array:
+        """Return the method's part of the budget."""
+        clock = state.clock
+        return clock.max_evals - (self.polish.allowance(clock) if self.polish else 0)
+
+    def searching(self, state: State) -> Array:
+        return self.search.next_phase(state, self.budget(state))
+
     def due(self, state: State) -> Array:
-        """Return the phase that comes next, or ``FINISHED``."""
-        phase = self.search.next_phase(state, state.clock.max_evals)
+        """Return which of the steps comes next, or ``FINISHED``."""
+        phase = self.searching(state)
+        if self.polish:
+            polishing = self.polish.due(state.clock, phase == FINISHED)
+            phase = jnp.where(polishing, len(self.steps) - 1, phase)
         over = ~self.search.plan.valid | self.search.reached_target(state)
         return jnp.where(over, FINISHED, phase)
 
     def step(self, index: int, state: State) -> State:
         """Evaluate one batch."""
-        points, absorb = self.search.propose(state, state.clock.max_evals, index)
+        points, absorb = self.search.propose(state, self.budget(state), index)
         serials = state.clock.nfev + lax.iota(state.clock.nfev.dtype, len(points))
 
         def score(point: Array, serial: Array) -> Score:
@@ -65,12 +83,12 @@ class Loop:
         def repeat(index: int, carry: tuple[State, Array]) -> tuple[State, Array]:
             return lax.while_loop(
                 lambda carry: carry[1] == index,
-                lambda carry: with_phase(self.step(index, carry[0])),
+                lambda carry: with_phase(self.steps[index](carry[0])),
                 carry,
             )
 
         def cycle(carry: tuple[State, Array]) -> tuple[State, Array]:
-            for index in range(len(self.search.algorithm.phases)):
+            for index in range(len(self.steps)):
                 carry = repeat(index, carry)
             return carry
 

@@ -88,19 +88,23 @@ class Objective:
     args: PyTree
     stochastic: bool = dataclasses.field(metadata={"static": True})
     batch_size: int | None = dataclasses.field(metadata={"static": True})
+    polish: Any = dataclasses.field(metadata={"static": True})  # a bool or an Optax optimizer
 
     @property
     def constrained(self) -> bool:
         return self.constraints is not None or self.equalities is not None
 
-    def value(self, x: PyTree, key: Array | None = None) -> Array:
+    def answers(self, x: PyTree, key: Array | None) -> tuple[Array, Array | None, Array | None]:
+        """Return the value, the constraints and the equalities at one of the user's points."""
         value = self._call("fun", x, *([key] if self.stochastic else []))
         if value.size != 1:
             raise ValueError(
                 f"`fun` must return one number, but returned {value.size}. "
                 "Reduce them, for example to a sum of squares."
             )
-        return value.reshape(())
+        inequalities = None if self.constraints is None else self._call("constraints", x)
+        equalities = None if self.equalities is None else self._call("equalities", x)
+        return value.reshape(()), inequalities, equalities
 
     def score(self, space: Space, goal: Goal, point: Array, seed: Array, serial: Array) -> Score:
         """Score one point of the box, as the run's ``serial``-th evaluation."""
@@ -109,9 +113,7 @@ class Objective:
         if self.stochastic:
             key = jax.random.wrap_key_data(~seed, impl="threefry2x32")
             key = jax.random.fold_in(key, serial.astype(jnp.uint32))
-        inequalities = None if self.constraints is None else self._call("constraints", x)
-        equalities = None if self.equalities is None else self._call("equalities", x)
-        return goal.score(self.value(x, key), inequalities, equalities)
+        return goal.score(*self.answers(x, key))
 
     def over_batch(self, score: Callable[..., Score], *batch: Array) -> Score:
         if self.batch_size is None:

@@ -45,7 +45,9 @@ def make_request(
     integer: PyTree = None,
     log_scale: PyTree = None,
     state: State | None = None,
+    lanes: int | None = None,
 ) -> Request:
+    """Check the arguments. ``lanes`` is the length of ``state``'s leading axis, if it has one."""
     checks = Checks()
     space = make_space(lower, upper, integer, log_scale, checks)
     method = methods.resolve(method, space.layout.dim, checks)
@@ -54,10 +56,10 @@ def make_request(
     if whole_number("history", history, 0) > MAX_HISTORY:
         raise ValueError(f"`history` must be at most {MAX_HISTORY}, not {history}.")
     if state is not None:
-        _check_same_problem(state, space, goal, checks)
+        _check_same_problem(state, lanes, space, goal, checks)
     if max_evals is None:
         default = EVALS_PER_VARIABLE * space.layout.dim
-        max_evals = default if state is None else state.clock.max_evals
+        max_evals = default if state is None else _latest(state.clock.max_evals)
     budget = evaluation_count("max_evals", max_evals)
     checks.require(
         budget >= method.pop_size,
@@ -66,7 +68,7 @@ def make_request(
     )
     if state is not None:
         checks.require(
-            budget >= state.clock.nfev,
+            budget >= _latest(state.clock.nfev),
             f"`max_evals` = {max_evals} is less than `state` has spent. It counts the whole run.",
         )
     # One type for all settings, so that `switch_prob=1` compiles nothing that 0.8 has not.
@@ -83,16 +85,21 @@ def make_objective(
     batch_size: int | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
+    polish: Any = False,
 ) -> Objective:
     functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
     for name, function in functions.items():
         if not callable(function) and (function is not None or name == "fun"):
             raise TypeError(f"`{name}` must be a function of `x`, not {function!r}.")
+    is_optimizer = all(callable(getattr(polish, name, None)) for name in ("init", "update"))
+    if not is_optimizer and not isinstance(polish, bool | np.bool_):
+        raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
     return Objective(
         **pack(functions),
         args=pack(args if type(args) is tuple else (args,)),
         stochastic=flag("stochastic", stochastic),
         batch_size=None if batch_size is None else whole_number("batch_size", batch_size, 1),
+        polish=polish if is_optimizer else bool(polish),
     )
 
 
@@ -124,17 +131,25 @@ def _goal(maximize: bool, target: Any, equality_tol: Any, checks: Checks) -> Goa
     return Goal(_as(dtype, sign), target, _as(dtype, tolerance))
 
 
-def _check_same_problem(state: State, space: Space, goal: Goal, checks: Checks) -> None:
+def _check_same_problem(state: State, lanes: int | None, space: Space, goal: Goal, checks: Checks) -> None:
     if not isinstance(state, State):
         raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
-    if state.seed.ndim != 1:
-        raise ValueError("`state` holds several runs. Go on with them by `vmap` or `ocfpa_run`.")
+    if state.seed.shape[:-1] != (() if lanes is None else (lanes,)):
+        raise ValueError(
+            f"`state` holds runs of shape {state.seed.shape[:-1]}. "
+            "Go on with them under the same `vmap`, or with the same `seeds`."
+        )
     message = "`state` comes from other bounds, masks or `maximize`. Pass the first run's."
     then, now = (state.space, state.sign), (space, goal.sign)
     checks.require(jax.tree.structure(then) == jax.tree.structure(now), message)
     for old, new in zip(jax.tree.leaves(then), jax.tree.leaves(now), strict=True):
         xp = array_module(old, new)
-        checks.require(old.dtype == new.dtype and xp.asarray(old) == xp.asarray(new), message)
+        old, new = xp.asarray(old), xp.broadcast_to(new, old.shape)
+        checks.require(old.dtype == new.dtype and old == new, message)
+
+
+def _latest(counter: Any) -> Any:
+    return array_module(counter).asarray(counter).max()
 
 
 def _as(dtype: Any, value: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jocfpa.layout import PyTree
-from jocfpa.search import Search, State, feasible_value
+from jocfpa.operators.ranking import feasible_value
+from jocfpa.search import Search, State
 
 
 class Status(enum.IntEnum):

@@ -13,7 +13,7 @@ from jocfpa import methods
 from jocfpa.methods.base import Clock, View
 from jocfpa.objective import Goal
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, unscored
+from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, feasible_value, unscored
 from jocfpa.space import Space
 
 FINISHED = -1  # in place of a phase
@@ -134,12 +134,6 @@ def history_marks(max_evals: Array, count: int) -> Array:
     k = np.arange(1, count + 1, dtype=max_evals.dtype)
     whole, rest = max_evals // count, max_evals % count  # apart, so that nothing overflows
     return whole * k + rest * k // count
-
-
-def feasible_value(score: Score) -> Array:
-    if score.violation is None:
-        return score.value
-    return jnp.where(score.violation == 0, score.value, jnp.inf)
 
 
 def seed_of(key: Array) -> Array:

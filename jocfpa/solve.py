@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count
+from jocfpa.gradients.implicit import with_derivatives
 from jocfpa.layout import PyTree
 from jocfpa.loop import Loop
 from jocfpa.methods import Method
@@ -36,6 +37,7 @@ def ocfpa_solve(
     equality_tol: ArrayLike = EQUALITY_TOL,
     integer: PyTree = None,
     log_scale: PyTree = None,
+    polish: Any = False,
     pause_at: ArrayLike | None = None,
     state: Any = None,
 ) -> Result:
@@ -67,6 +69,7 @@ def ocfpa_solve(
         equality_tol: How near.
         integer: Booleans shaped like ``x``: which variables take whole values only.
         log_scale: Booleans shaped like ``x``: which variables are searched by their logarithm.
+        polish: Spend a fifth of the budget on L-BFGS, or on the Optax optimizer given.
         pause_at: Return once the run has spent this many evaluations in all.
         state: Go on from ``result.state``; ``key`` and ``x0`` then have no effect.
     """
@@ -77,6 +80,7 @@ def ocfpa_solve(
         batch_size=batch_size,
         constraints=constraints,
         equalities=equalities,
+        polish=polish,
     )
     request = make_request(
         lower,
@@ -99,5 +103,8 @@ def ocfpa_solve(
 
 @jax.jit
 def _solve(request: Request, objective: Objective, pause_at: Array) -> Result:
-    loop = Loop(request.plan, objective)
-    return loop.advance(loop.begin(request), pause_at)
+    # No derivative goes through the loop: the solution's follow from its being an optimum.
+    fixed_request, fixed_objective = lax.stop_gradient((request, objective))
+    loop = Loop(fixed_request.plan, fixed_objective)
+    result = loop.advance(loop.begin(fixed_request), pause_at)
+    return with_derivatives(result, request.plan.space, objective)

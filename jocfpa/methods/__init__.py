@@ -1,18 +1,20 @@
 """The search methods. Internal, but for the settings classes that the package exports."""
 
 from jocfpa.checks import Checks
-from jocfpa.methods import ocfpa
+from jocfpa.methods import adaptive, ocfpa
+from jocfpa.methods.adaptive import AdaptiveAlgorithm, AdaptiveOCFPA
 from jocfpa.methods.base import Algorithm
 from jocfpa.methods.ocfpa import OCFPA
 from jocfpa.operators.box import Box
 
-Method = OCFPA
+Method = OCFPA | AdaptiveOCFPA
 
 NAMED: dict[str, Method] = {
     "ocfpa": OCFPA(),
     "fpa": OCFPA(orthogonal=False, catfish=False),
     "ofpa": OCFPA(catfish=False),
     "cfpa": OCFPA(orthogonal=False),
+    "adaptive": AdaptiveOCFPA(),
 }
 
 MAX_BATCH_ENTRIES = 2**27  # 1 GiB in float64, of which a step holds a few
@@ -28,12 +30,13 @@ def resolve(method: str | Method, dim: int, checks: Checks) -> Method:
             f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...) or "
             f"AdaptiveOCFPA(...), not {method!r}."
         )
-    rows = method.pop_size
+    cure = "Lower `pop_size`."
     if isinstance(method, OCFPA):
         ocfpa.check_settings(method, checks)
         rows = ocfpa.largest_batch(method, dim)
+    else:
+        rows = adaptive.largest_batch(method, dim)
     if rows * dim > MAX_BATCH_ENTRIES:
-        cure = "Lower `pop_size`."
         if rows > method.pop_size:
             cure = "Group the variables, as with `method=OCFPA(max_factors=40)`."
         raise ValueError(f"A batch of {rows:,} points in {dim:,} variables is too large. {cure}")
@@ -42,4 +45,6 @@ def resolve(method: str | Method, dim: int, checks: Checks) -> Method:
 
 def bind(method: Method, box: Box) -> Algorithm:
     """Set a method up for a box."""
+    if isinstance(method, AdaptiveOCFPA):
+        return AdaptiveAlgorithm(method, box)
     return ocfpa.PaperAlgorithm(method, box)

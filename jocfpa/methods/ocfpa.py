@@ -13,6 +13,7 @@ from jocfpa.methods.base import Absorb, Phase, View, settings_pytree
 from jocfpa.operators.box import Box
 from jocfpa.operators.catfish import catfish_count, opposite, sardines
 from jocfpa.operators.draws import Draws
+from jocfpa.operators.fusion import computed_once
 from jocfpa.operators.levy import MAX_EXPONENT, MIN_EXPONENT, levy
 from jocfpa.operators.orthogonal import best_levels, combine, grouped_array, row_count
 from jocfpa.operators.pollination import pollinate
@@ -135,34 +136,40 @@ class PaperAlgorithm:
 
     def generation(self, state: Meadow, view: View) -> tuple[Array, Absorb]:
         """Pollinate every flower. The prediction and the catfish take their flowers' slots."""
-        flowers, draws, size = state.flowers, view.draws, self.size
-        is_global = draws.uniform(Stream.SWITCH, (size,)) < self.switch_prob
-        if self.settings.orthogonal:
-            is_global |= self.is_learner(draws)  # had it drawn "local", it would be learning
-        # A flower needs either L or ε, so one draw serves both.
-        epsilon = draws.uniform(Stream.STEPS, flowers.point.shape)
-        steps = choose(is_global, self.step_scale * self.levy.steps(epsilon), epsilon)
-        j = draws.index(Stream.FIRST, (size,), size)
-        k = draws.other_index(Stream.SECOND, j, size)
-        pair = take(flowers.point, j), take(flowers.point, k)
-        trials = pollinate(flowers.point, view.best.point, pair, is_global, steps)
-
-        if self.settings.orthogonal:
-            learned = self.is_learner(draws) & (view.clock.last_phase == LEARNING)
-            trials = choose(learned, state.prediction, trials)
-        stirred = self.catfish_due(state)
-        forced = jnp.zeros(size, bool)
+        flowers, stirred = state.flowers, self.catfish_due(state)
+        forced = jnp.zeros(self.size, bool)
         if self.settings.catfish:
             forced = stirred & sardines(flowers.score, self.catfish_count)
-            trials = choose(forced, opposite(flowers.point, self.box), trials)
-        trials = choose(view.clock.nit == 0, flowers.point, trials)
+
+        def trials() -> Array:
+            points = self.pollinated(flowers.point, view)
+            if self.settings.orthogonal:
+                learned = self.is_learner(view.draws) & (view.clock.last_phase == LEARNING)
+                points = choose(learned, state.prediction, points)
+            points = choose(forced, opposite(flowers.point, self.box), points)
+            return self.box.clip(choose(view.clock.nit == 0, flowers.point, points))
 
         def absorb(batch: Scored, improved: Array) -> Meadow:
             kept = forced | better(batch.score, flowers.score)
             stagnation = jnp.where(improved, 0, jnp.where(stirred, 0, state.stagnation) + 1)
             return Meadow(choose(kept, batch, flowers), stagnation, state.prediction)
 
-        return self.box.clip(trials), absorb
+        return computed_once(trials), absorb
+
+    def pollinated(self, points: Array, view: View) -> Array:
+        draws, size = view.draws, self.size
+        is_global = draws.uniform(Stream.SWITCH, (size,)) < self.switch_prob
+        if self.settings.orthogonal:
+            is_global |= self.is_learner(draws)  # had it drawn "local", it would be learning
+        # A flower needs either L or ε, so one draw serves both.
+        epsilon = draws.uniform(Stream.STEPS, points.shape)
+        # Flat, so that the costly part fills whole vector registers whatever D is.
+        flights = computed_once(lambda: self.levy.steps(draws.uniform(Stream.STEPS, (points.size,))))
+        steps = choose(is_global, self.step_scale * flights.reshape(points.shape), epsilon)
+        j = draws.index(Stream.FIRST, (size,), size)
+        k = draws.other_index(Stream.SECOND, j, size)
+        pair = take(points, j), take(points, k)
+        return pollinate(points, view.best.point, pair, is_global, steps)
 
     def learning(self, state: Meadow, view: View) -> tuple[Array, Absorb]:
         """Algorithm 1: mix one flower, the best point and another flower by the array's rows."""

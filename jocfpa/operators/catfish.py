@@ -5,7 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jocfpa.operators.box import Box
-from jocfpa.operators.ranking import Score, ranks
+from jocfpa.operators.ranking import Score, Scored, feasible_value, ranks
+from jocfpa.operators.tune import t
 
 
 def catfish_count(fraction: ArrayLike, size: int) -> Array:
@@ -22,3 +23,19 @@ def sardines(scores: Score, count: Array) -> Array:
 def opposite(points: Array, box: Box) -> Array:
     """Reflect points through the centre of the box."""
     return (box.lower + box.upper) - points
+
+
+def exhausted(batch: Scored, best: Score, box: Box) -> Array:
+    """Tell whether the search that holds these points has nothing more to give.
+
+    That is so once the points or their values agree to rounding, or once the values differ by
+    far less than they lag behind the best one known.
+    """
+    eps = jnp.finfo(batch.point.dtype).eps
+    extent = jnp.abs(batch.point - batch.point[:1])
+    collapsed = (extent <= 4 * eps * jnp.maximum(jnp.abs(batch.point), eps * box.width)).all()
+    values = feasible_value(batch.score)
+    low, spread = values.min(), values.max() - values.min()
+    rounding = 4 * jnp.finfo(values.dtype).eps * jnp.abs(low)
+    lag = low - jnp.minimum(low, feasible_value(best))
+    return collapsed | (spread <= jnp.maximum(rounding, t('lag',1e-3) * lag))

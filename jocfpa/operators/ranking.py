@@ -31,6 +31,13 @@ def unscored(like: Score, shape: tuple[int, ...] = ()) -> Score:
     return jax.tree.map(lambda leaf: jnp.full(shape, jnp.inf, leaf.dtype), like)
 
 
+def feasible_value(score: Score) -> Array:
+    """Return the value, or infinity where the point is infeasible."""
+    if score.violation is None:
+        return score.value
+    return jnp.where(score.violation == 0, score.value, jnp.inf)
+
+
 def better(a: Score, b: Score) -> Array:
     """Tell where ``a`` is strictly better than ``b``."""
     if a.violation is None or b.violation is None:
@@ -44,6 +51,11 @@ def best_index(scores: Score) -> Array:
     if scores.violation is not None:
         values = jnp.where(scores.violation == scores.violation.min(), values, jnp.inf)
     return lax.argmin(values, 0, jnp.int32)
+
+
+def worst_index(scores: Score, among: Array) -> Array:
+    """Return the position of the worst score where the mask ``among`` holds."""
+    return best_index(jax.tree.map(lambda leaf: jnp.where(among, -leaf, jnp.inf), scores))
 
 
 def best_of(batch: Scored) -> Scored:
@@ -72,6 +84,16 @@ def take(tree: Tree, index: Array) -> Tree:
     """Index the leading axis of every leaf. The index must be in range."""
     rows = index.astype(jnp.uint32)  # unsigned, so that no kernel wraps negative ones
     return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), tree)
+
+
+def put(tree: Tree, index: Array, rows: Tree) -> Tree:
+    """Overwrite rows of every leaf. The indices must be in range, and distinct."""
+    where = index.astype(jnp.uint32)
+
+    def write(leaf: Array, new: Array) -> Array:
+        return leaf.at[where].set(new, mode="promise_in_bounds", unique_indices=True)
+
+    return jax.tree.map(write, tree, rows)
 
 
 def choose(mask: Array, a: Tree, b: Tree) -> Tree:

@@ -1,0 +1,5 @@
+import sys
+
+from jocfpa.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""What needs gradients: the polish, and derivatives of the solution. Internal."""

@@ -1,0 +1,1 @@
+"""Everything with a side effect: clocks, files, devices, and objectives outside JAX."""

@@ -1,0 +1,128 @@
+"""Plots of results. Each draws on the Axes that it is given, or on a new one, and returns it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jocfpa.result import Result
+from jocfpa.search import history_marks
+
+try:
+    from matplotlib import pyplot, ticker
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("Plots need matplotlib. Install it, or jocfpa's `plot` extra.") from error
+
+__all__ = ["boxplot", "convergence", "landscape"]
+
+
+def convergence(
+    result: Result, ax: Axes | None = None, *, label: str | None = None, optimum: float | None = None
+) -> Axes:
+    """Draw the best value against evaluations: the median over seeds, and a band of quartiles.
+
+    The run needs ``history``. Given an ``optimum``, the distance from it is drawn instead.
+    """
+    marks = result.history.shape[-1]
+    if marks == 0:
+        raise ValueError("The result has no history. Solve with `history=100`, say.")
+    evaluations = history_marks(jnp.max(result.state.clock.max_evals), marks)
+    curves = _errors(result.history, optimum).reshape(-1, marks)
+    ax = _band(_axes(ax), np.asarray(evaluations), curves, label)
+    ax.set_ylabel(_quantity(optimum))
+    return ax
+
+
+def boxplot(
+    results: Mapping[str, Any], ax: Axes | None = None, *, optimum: float | None = None
+) -> Axes:
+    """Draw a box of final values over seeds for each named result, or array of values."""
+    if not results:
+        raise ValueError("`results` is empty. Give a dict from names to results.")
+    ax = _axes(ax)
+    finals = [_errors(getattr(r, "fun", r), optimum).ravel() for r in results.values()]
+    finals = [values[np.isfinite(values)] for values in finals]
+    ax.boxplot(finals)
+    ax.set_xticks(range(1, len(finals) + 1), list(results))
+    ax.set_ylabel(_quantity(optimum))
+    _fit_scale(ax, np.concatenate(finals))
+    return ax
+
+
+def landscape(
+    fun: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    result: Result | None = None,
+    ax: Axes | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+) -> Axes:
+    """Draw a function of two variables, with a result's population and best point on it."""
+    lower, upper = np.broadcast_arrays(lower, upper)
+    if lower.shape != (2,):
+        raise ValueError(f"`lower` and `upper` must have shape (2,), not {lower.shape}.")
+    ax = _axes(ax)
+    grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1)
+    values = np.asarray(jax.vmap(lambda x: fun(x, *args))(grid.reshape(-1, 2)))
+    values = np.ma.masked_invalid(values.reshape(grid.shape[:2]))
+    # Shades by rank, so that the valleys show however high the walls are.
+    shades = np.ma.array(np.searchsorted(np.sort(values.compressed()), values.data), mask=values.mask)
+    ax.contourf(grid[..., 0], grid[..., 1], shades, 20, cmap="Blues_r")
+    if result is not None:
+        flowers, best = (np.reshape(points, (-1, 2)).T for points in (result.population, result.x))
+        ax.scatter(*flowers, c="orange", edgecolors="black", label="population")
+        ax.scatter(*best, c="red", edgecolors="white", marker="*", s=200, label="best")
+        ax.legend(loc="upper right")
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _errors(values: Any, optimum: float | None) -> NDArray[np.float64]:
+    values = np.asarray(values, float)
+    return values if optimum is None else np.abs(values - optimum)
+
+
+def _quantity(optimum: float | None) -> str:
+    return "best value" if optimum is None else "error"
+
+
+def _band(ax: Axes, evaluations: NDArray[Any], curves: NDArray[Any], label: str | None) -> Axes:
+    low, middle, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    (line,) = ax.plot(evaluations, middle, label=label)
+    # Unseen lines, which let a later call fit the axis to this band as well.
+    ax.plot(evaluations, low, evaluations, high, alpha=0, color=line.get_color())
+    ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_xlabel("evaluations")
+    ax.ticklabel_format(axis="x", style="sci", scilimits=(0, 4))
+    _fit_scale(ax, np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines]))
+    if label is not None:
+        ax.legend()
+    return ax
+
+
+def _fit_scale(ax: Axes, values: NDArray[np.float64]) -> None:
+    """Use a log axis where it can show the values. Exact zeros get a tick at its foot."""
+    values = values[np.isfinite(values)]
+    positive = values[values > 0]
+    if not positive.size or values.min() < 0:
+        ax.set_yscale("linear")
+        ax.autoscale(axis="y")
+    elif positive.size == values.size:
+        ax.set_yscale("log")
+    else:
+        top = int(np.ceil(np.log10(positive.max())))
+        bottom = max(int(np.floor(np.log10(positive.min()))), top - 280, -290)
+        stride = max(1, (top - bottom + 5) // 6)
+        ax.set_yscale("symlog", linthresh=10.0**bottom, linscale=0.7 * stride)
+        ax.set_yticks([0, *10.0 ** np.arange(bottom, top + 1, stride)])
+        ax.yaxis.set_minor_locator(ticker.NullLocator())
+        ax.set_ylim(-0.4 * 10.0**bottom, 10.0 ** (top + 0.2 * stride))

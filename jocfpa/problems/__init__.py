@@ -1,0 +1,48 @@
+"""Test problems with known optima."""
+
+import functools
+
+from jocfpa.checks import whole_number
+from jocfpa.problems.base import Problem
+from jocfpa.problems.classic import CLASSICS, classic_problem
+from jocfpa.problems.clusters import cluster
+from jocfpa.problems.design import DESIGNS
+
+__all__ = ["Problem", "get", "names"]
+
+# Asking again gives the same function, so that solving it again compiles nothing.
+_classic_problem = functools.lru_cache(maxsize=256)(classic_problem)
+
+
+def names() -> list[str]:
+    """List the problems: the paper's 14 functions, the design problems and the clusters."""
+    return [*CLASSICS, *DESIGNS, "lennard_jones"]
+
+
+def get(name: str, dim: int | None = None, shift: int | None = None) -> Problem:
+    """Return a problem.
+
+    >>> get("rastrigin", dim=3, shift=1).upper
+    array([5.12, 5.12, 5.12])
+
+    Args:
+        name: One of ``names()``.
+        dim: The number of variables: by default 30, or 39 (13 atoms) for "lennard_jones".
+            The design problems have their own.
+        shift: A seed. It moves the optimum of one of the paper's functions off the centre.
+    """
+    if name not in names():
+        raise ValueError(f"There is no problem {name!r}. Choose from {', '.join(names())}.")
+    dim = None if dim is None else whole_number("dim", dim, 1)
+    shift = None if shift is None else whole_number("shift", shift, 0)
+    if name in CLASSICS:
+        problem = _classic_problem(name, dim or 30, shift)
+    elif shift is not None:
+        raise ValueError(f"`shift` is for the paper's functions. Leave it out for {name}.")
+    else:
+        problem = DESIGNS[name] if name in DESIGNS else cluster(dim or 39)
+    if dim not in (None, len(problem.lower)):
+        raise ValueError(f"{name} has {len(problem.lower)} variables. Leave `dim` out.")
+    for bound in (problem.lower, problem.upper):
+        bound.flags.writeable = False  # every caller shares them
+    return problem
