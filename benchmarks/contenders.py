@@ -130,7 +130,8 @@ def scipy_de(task: Task) -> Run:
             [(-HALF_WIDTH, HALF_WIDTH)] * task.dim,
             init=rng.uniform(-HALF_WIDTH, HALF_WIDTH, (members, task.dim)),
             maxiter=int(budget) // members - 1,
-            callback=task.target and (lambda intermediate_result: intermediate_result.fun <= task.target),
+            callback=task.target
+            and (lambda intermediate_result: intermediate_result.fun <= task.target),
             tol=0,
             atol=-1,
             polish=False,

@@ -150,7 +150,9 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
 
 def _finite(report: dict[str, Any]) -> dict[str, Any]:
     """JSON has no NaN or infinity."""
-    return {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in report.items()}
+    return {
+        k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in report.items()
+    }
 
 
 def _text(report: dict[str, Any]) -> str:
@@ -176,7 +178,9 @@ def _figure(path: Path) -> Any:
     return figure
 
 
-def _draw(figure: Any, result: Result, problem: problems.Problem, options: argparse.Namespace) -> None:
+def _draw(
+    figure: Any, result: Result, problem: problems.Problem, options: argparse.Namespace
+) -> None:
     from jocfpa import plot
 
     optimum = problem.optimum if np.isfinite(problem.optimum) else None

@@ -114,7 +114,9 @@ def _is_scalar(node: Any) -> bool:
 
 def _is_numbers(node: Any) -> bool:
     """Tell a list or tuple of numbers, which is an array, from one of arrays, which is a tree."""
-    return type(node) in (list, tuple) and all(_is_scalar(n) or _is_numbers(n) for n in node)
+    if type(node) not in (list, tuple):
+        return False
+    return all(item is None or _is_scalar(item) or _is_numbers(item) for item in node)
 
 
 def _flatten(tree: PyTree) -> tuple[list[Any], Any]:

@@ -25,7 +25,9 @@ class Loop:
             from jocfpa.gradients.polish import Polish  # Optax is slow to import
 
             self.polish = polish = Polish(self.search, objective.polish, self.score)
-            self.steps.append(lambda state: polish.stretch(state, self.searching(state) == FINISHED))
+            self.steps.append(
+                lambda state: polish.stretch(state, self.searching(state) == FINISHED)
+            )
 
     def begin(self, request: Request) -> State:
         """Start a run, or take up the one in the request."""

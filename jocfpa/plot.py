@@ -21,7 +21,11 @@ __all__ = ["boxplot", "convergence", "landscape"]
 
 
 def convergence(
-    result: Result, ax: Axes | None = None, *, label: str | None = None, optimum: float | None = None
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    optimum: float | None = None,
 ) -> Axes:
     """Draw the best value against evaluations: the median over seeds, and a band of quartiles.
 
@@ -71,7 +75,9 @@ def landscape(
     values = np.asarray(jax.vmap(lambda x: fun(x, *args))(grid.reshape(-1, 2)))
     values = np.ma.masked_invalid(values.reshape(grid.shape[:2]))
     # Shades by rank, so that the valleys show however high the walls are.
-    shades = np.ma.array(np.searchsorted(np.sort(values.compressed()), values.data), mask=values.mask)
+    shades = np.ma.array(
+        np.searchsorted(np.sort(values.compressed()), values.data), mask=values.mask
+    )
     ax.contourf(grid[..., 0], grid[..., 1], shades, 20, cmap="Blues_r")
     if result is not None:
         flowers, best = (np.reshape(points, (-1, 2)).T for points in (result.population, result.x))

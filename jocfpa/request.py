@@ -131,7 +131,9 @@ def _goal(maximize: bool, target: Any, equality_tol: Any, checks: Checks) -> Goa
     return Goal(_as(dtype, sign), target, _as(dtype, tolerance))
 
 
-def _check_same_problem(state: State, lanes: int | None, space: Space, goal: Goal, checks: Checks) -> None:
+def _check_same_problem(
+    state: State, lanes: int | None, space: Space, goal: Goal, checks: Checks
+) -> None:
     if not isinstance(state, State):
         raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
     if state.seed.shape[:-1] != (() if lanes is None else (lanes,)):

@@ -78,7 +78,9 @@ class Result:
         names = ("x", "fun", "nfev", "nit", "success", "violation")
         shown = {name: repr(jax.tree.map(_Shown, getattr(self, name))) for name in names}
         shown["status"] = _describe(self.status)
-        lines = (f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items())
+        lines = (
+            f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items()
+        )
         return "\n".join(["Result", *lines])
 
 

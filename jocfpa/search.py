@@ -13,7 +13,15 @@ from jocfpa import methods
 from jocfpa.methods.base import Clock, View
 from jocfpa.objective import Goal
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, feasible_value, unscored
+from jocfpa.operators.ranking import (
+    Score,
+    Scored,
+    best_of,
+    better,
+    choose,
+    feasible_value,
+    unscored,
+)
 from jocfpa.space import Space
 
 FINISHED = -1  # in place of a phase

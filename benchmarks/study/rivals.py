@@ -86,7 +86,9 @@ class GravitationalSearch(Rival):
         distance = jnp.sqrt(jnp.square(toward).sum(axis=2)) + 1e-16
         pull = draws.uniform(0, distance.shape) * mass / distance
         force = pull @ x - pull.sum(axis=1, keepdims=True) * x
-        velocity = draws.uniform(1, self.shape) * velocity + 100 * jnp.exp(-20 * now.progress) * force
+        velocity = (
+            draws.uniform(1, self.shape) * velocity + 100 * jnp.exp(-20 * now.progress) * force
+        )
         x += velocity
         x = jnp.where(x == self.box.clip(x), x, self.box.at(draws.uniform(2, self.shape)))
         return x, now.evaluate(x), velocity
@@ -164,7 +166,9 @@ class ComprehensiveLearningPSO(Rival):
         fresh = jnp.where(learns, jnp.where(take(f, j) < take(f, k), j, k), self.members[:, None])
         teachers, stale = choose(stale >= 7, (fresh, 0 * stale), (teachers, stale))
         lesson = jnp.take_along_axis(memory, teachers, axis=0, mode="promise_in_bounds") - x
-        velocity = (0.9 - 0.5 * now.progress) * velocity + 1.49445 * draws.uniform(4, self.shape) * lesson
+        velocity = (0.9 - 0.5 * now.progress) * velocity + 1.49445 * draws.uniform(
+            4, self.shape
+        ) * lesson
         velocity = jnp.clip(velocity, -0.2 * self.box.width, 0.2 * self.box.width)
         # The particle may leave the box, but is evaluated at its nearest point inside.
         memory, better = self.greedy(memory, f, x + velocity, now)
@@ -225,7 +229,9 @@ def run_rival(
     def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         count, state, best = carry
         draws, seen = Draws(words, count + 1), [best]
-        state = rival.step(state, Moment(evaluator(draws, seen), draws, count * rival.cost / budget))
+        state = rival.step(
+            state, Moment(evaluator(draws, seen), draws, count * rival.cost / budget)
+        )
         return count + 1, state, jnp.nanmin(jnp.stack(seen))
 
     def until(carry: Any, mark: Array) -> tuple[Any, Array]:

@@ -21,7 +21,12 @@ from jocfpa.problems.classic import CLASSICS
 BUDGETS = {10: 100_000, 30: 200_000, 50: 300_000, 75: 450_000, 100: 600_000}
 MARKS = 50
 SHIFT_SEED = 1
-ADDITIONS = {"FPA": (False, False), "OFPA": (True, False), "CFPA": (False, True), "OCFPA": (True, True)}
+ADDITIONS = {
+    "FPA": (False, False),
+    "OFPA": (True, False),
+    "CFPA": (False, True),
+    "OCFPA": (True, True),
+}
 
 
 class Column(NamedTuple):
@@ -51,7 +56,9 @@ class Study:
         """Return the best value so far, (seeds, MARKS). A finished part is read from its file."""
 
         def compute() -> Array:
-            problem = jocfpa.problems.get(function, column.dim, SHIFT_SEED if column.shifted else None)
+            problem = jocfpa.problems.get(
+                function, column.dim, SHIFT_SEED if column.shifted else None
+            )
             offset = problem.solution - CLASSICS[function].solution
             # All functions share one compiled solver, but for the one that needs a key.
             group = tuple(f for f in self.functions if _is_noisy(f) == problem.stochastic)
@@ -84,7 +91,9 @@ def _solver(algorithm: str, pop_size: int, group: tuple[str, ...], budget: int) 
         method = algorithm
         if algorithm in ADDITIONS:
             orthogonal, catfish = ADDITIONS[algorithm]
-            method = jocfpa.OCFPA(pop_size, step_scale=step_scale, orthogonal=orthogonal, catfish=catfish)
+            method = jocfpa.OCFPA(
+                pop_size, step_scale=step_scale, orthogonal=orthogonal, catfish=catfish
+            )
         options = {"method": method, "max_evals": budget, "history": MARKS, "stochastic": noisy}
         return jocfpa.ocfpa_solve(fun, -upper, upper, seed, **options).history
 

@@ -6,15 +6,17 @@ ignore constraints, and spend a number of evaluations that differs between vmapp
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from jocfpa.operators.box import Box
+from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.ranking import Score, Scored, better, choose, unscored
-from jocfpa.operators.tune import t
 
 FIRST_STEP = 1e-3  # in units of the variables' scales
+BACK_OFF, SHORTEST = 0.25, 1e-6  # of the optimizer's step
 
 
 class Descent(NamedTuple):
@@ -28,7 +30,7 @@ class Descent(NamedTuple):
 
 
 def lbfgs() -> optax.GradientTransformation:
-    return optax.lbfgs(memory_size=t('mem',10), linesearch=None)
+    return optax.lbfgs(memory_size=10, linesearch=None)
 
 
 class Descender:
@@ -39,16 +41,26 @@ class Descender:
     def start(self, point: Array, relative: Array, like: Score) -> Descent:
         """Begin at a point, scaling each variable by its box or, if ``relative``, by its size."""
         width = self.box.width[0]
-        size = jnp.clip(jnp.abs(point), t('floor',1e-9) * width, width)
+        size = jnp.clip(jnp.abs(point), 1e-9 * width, width)
         scale = jnp.where(self.free, jnp.where(relative, size, width), 0)
         zeros, one = jnp.zeros_like(point), jnp.ones((), point.dtype)
         state = self.optimizer.init(zeros)
-        return Descent(Scored(point, unscored(like)), scale, zeros, one, 0 * one, jnp.zeros_like(like.value), state)
+        return Descent(
+            Scored(point, unscored(like)),
+            scale,
+            zeros,
+            one,
+            0 * one,
+            jnp.zeros_like(like.value),
+            state,
+        )
 
     def trial(self, descent: Descent) -> Array:
         return self.box.clip((descent.here.point + descent.length * descent.direction)[None])[0]
 
-    def step(self, descent: Descent, trial: Scored, gradient: Array, best: Score) -> tuple[Descent, Array]:
+    def step(
+        self, descent: Descent, trial: Scored, gradient: Array, best: Score
+    ) -> tuple[Descent, Array]:
         """Accept the trial point or back off from it. Also tell whether the descent is stuck."""
         point, scale = trial.point, descent.scale
         lower, upper = self.box.lower[0], self.box.upper[0]
@@ -66,17 +78,19 @@ class Descender:
         update = inward(update.astype(point.dtype))
         downhill = jnp.vdot(update, slope) < 0
         direction = scale * jnp.where(downhill, update, -update)
-        accepted = Descent(trial, scale, direction, jnp.ones_like(descent.length), unit, descent.pace, state)
+        accepted = Descent(
+            trial, scale, direction, jnp.ones_like(descent.length), unit, descent.pace, state
+        )
 
-        backed_off = descent._replace(length=descent.length * t('back',0.25))
+        backed_off = descent._replace(length=descent.length * BACK_OFF)
         before = descent.here.score.value
         descent = choose(better(trial.score, descent.here.score), accepted, backed_off)
         value = descent.here.score.value
         lag = value - best.value
-        pace = jnp.where(before == jnp.inf, lag, t('fade',0.6) * descent.pace + before - value)
+        pace = jnp.where(before == jnp.inf, lag, 0.6 * descent.pace + before - value)
         descent = descent._replace(pace=pace)
-        stuck = (descent.length < t('minlen',1e-6)) | (self.trial(descent) == descent.here.point).all()
-        stuck |= pace < t('plag',1e-3) * lag
+        stuck = (descent.length < SHORTEST) | (self.trial(descent) == descent.here.point).all()
+        stuck |= pace < HOPELESS * lag
         return descent, stuck
 
     def _update(self, slope: Array, state: Any, position: Array) -> tuple[Array, Any]:
@@ -86,4 +100,5 @@ class Descender:
 
         zero = jnp.zeros((), slope.dtype)
         extra = {"value": zero, "grad": slope, "value_fn": value_fn}
-        return self.optimizer.update(slope, state, position, **extra)
+        with jax.numpy_dtype_promotion("standard"):  # Optax's own code needs it
+            return self.optimizer.update(slope, state, position, **extra)

@@ -11,13 +11,12 @@ from jax import Array, lax
 from jocfpa.gradients.descent import Descender, Descent, lbfgs
 from jocfpa.methods.base import Clock
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.ranking import Score, Scored, choose, take
-from jocfpa.operators.tune import t
+from jocfpa.operators.ranking import Score, Scored, choose
 from jocfpa.search import Search, State, record
 
 Stream = enum.IntEnum("Stream", "SCALING SHARE MOVING REACH FRESH", start=300)
 
-SHARE = t('share',5)  # one evaluation in this many is the polish's
+SHARE = 5  # one evaluation in this many is the polish's
 
 
 class Polish:
@@ -26,9 +25,7 @@ class Polish:
     A descent that is stuck before its stretch ends gives way to one from another point.
     """
 
-    def __init__(
-        self, search: Search, optimizer: Any, score: Callable[..., Score]
-    ) -> None:
+    def __init__(self, search: Search, optimizer: Any, score: Callable[..., Score]) -> None:
         self.search, self.score = search, score
         space, box = search.plan.space, search.box
         free = box.width[0] > 0
@@ -38,10 +35,12 @@ class Polish:
 
     def allowance(self, clock: Clock) -> Array:
         """Return the polish's part of the budget."""
-        return jnp.minimum(clock.max_evals // SHARE, clock.max_evals - self.search.plan.method.pop_size)
+        return jnp.minimum(
+            clock.max_evals // SHARE, clock.max_evals - self.search.plan.method.pop_size
+        )
 
     def length(self, clock: Clock) -> Array:
-        return jnp.clip(self.allowance(clock), 1, t('len0',500) + t('len1',50) * self.search.box.dim)
+        return jnp.clip(self.allowance(clock), 1, 500 + 50 * self.search.box.dim)
 
     def due(self, clock: Clock, search_is_over: Array) -> Array:
         spent, length = clock.nfev - clock.searched, self.length(clock)
@@ -62,9 +61,13 @@ class Polish:
         def step(carry: tuple[State, Descent]) -> tuple[State, Descent]:
             state, descent = carry
             point = self.descender.trial(descent)
-            gradient, score = lax.stop_gradient(jax.grad(value, has_aux=True)(point, state.clock.nfev))
+            gradient, score = lax.stop_gradient(
+                jax.grad(value, has_aux=True)(point, state.clock.nfev)
+            )
             state = record(state, Scored(point, score), 1)
-            descent, stuck = self.descender.step(descent, Scored(point, score), gradient, state.best.score)
+            descent, stuck = self.descender.step(
+                descent, Scored(point, score), gradient, state.best.score
+            )
             return state, choose(stuck, self.hop(state), descent)
 
         def unfinished(carry: tuple[State, Descent]) -> Array:
@@ -73,7 +76,7 @@ class Polish:
         return lax.while_loop(unfinished, step, (state, self.begin(state, state.best.point)))[0]
 
     def begin(self, state: State, point: Array) -> Descent:
-        relative = Draws(state.seed, state.clock.nfev).uniform(Stream.SCALING, ()) < t('rel',0.5)
+        relative = Draws(state.seed, state.clock.nfev).uniform(Stream.SCALING, ()) < 0.5
         return self.descender.start(point, relative, state.best.score)
 
     def hop(self, state: State) -> Descent:
@@ -82,6 +85,6 @@ class Polish:
         share = box.dim ** -draws.uniform(Stream.SHARE, ())
         chance = jnp.where(self.descender.free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
         moving = self.descender.free & (chance <= jnp.maximum(share, chance.min()))
-        reach = jnp.minimum(1, t('r0',3.) * t('r1',0.03) ** draws.uniform(Stream.REACH, ())).astype(best.dtype)
+        reach = jnp.minimum(1, 3.0 * 0.03 ** draws.uniform(Stream.REACH, ())).astype(best.dtype)
         fresh = box.at(draws.uniform(Stream.FRESH, (1, box.dim)))[0]
         return self.begin(state, jnp.where(moving, best + reach * (fresh - best), best))

@@ -100,7 +100,9 @@ class AskTell:
         size = len(self._asked)
         values = _rows("values", values, size)
         if values.shape[1] != 1:
-            raise ValueError(f"`values` must hold one number for each point, not {values.shape[1]}.")
+            raise ValueError(
+                f"`values` must hold one number for each point, not {values.shape[1]}."
+            )
         sides = {"constraints": constraints, "equalities": equalities}
         tables = [None if rows is None else _rows(name, rows, size) for name, rows in sides.items()]
         columns = [0 if table is None else table.shape[1] for table in tables]
@@ -169,7 +171,9 @@ def _ask(plan: Plan, state: State, phase: int) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnames="phase")
-def _tell(plan: Plan, state: State, phase: int, points: Array, *answers: Any) -> tuple[State, Array]:
+def _tell(
+    plan: Plan, state: State, phase: int, points: Array, *answers: Any
+) -> tuple[State, Array]:
     _, absorb = Search(plan).propose(state, state.clock.max_evals, phase)
     state = absorb(Scored(points, plan.goal.score(*answers)))
     return state, _next_phase(plan, state)

@@ -48,7 +48,9 @@ def describe_objective(objective: Objective) -> dict[str, Any]:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(objective.args):
         is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key else jnp.asarray(leaf)).tobytes())
+        digest.update(
+            np.asarray(jax.random.key_data(leaf) if is_key else jnp.asarray(leaf)).tobytes()
+        )
     return {
         "args": digest.hexdigest(),
         "stochastic": objective.stochastic,
@@ -93,7 +95,9 @@ class Checkpoint:
                     arrays = dict(stored)
                 version = int(arrays.pop("format_version"))
                 if version <= FORMAT_VERSION:
-                    settings, notes = (dict(json.loads(str(arrays.pop(n)))) for n in ("settings", "notes"))
+                    settings, notes = (
+                        dict(json.loads(str(arrays.pop(n)))) for n in ("settings", "notes")
+                    )
             except Exception as error:  # zipfile, NumPy and json raise a dozen kinds between them
                 raise self.refusal(f"is damaged, or is no checkpoint ({error})") from error
         if version > FORMAT_VERSION:

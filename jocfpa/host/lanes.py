@@ -101,14 +101,21 @@ def _begin(request: Request, objective: Objective, seeds: int | None) -> State:
     loop = Loop(request.plan, objective)
     if seeds is None:
         return loop.begin(request)
-    keys = jax.random.split(jax.random.wrap_key_data(seed_of(request.key), impl="threefry2x32"), seeds)
+    keys = jax.random.split(
+        jax.random.wrap_key_data(seed_of(request.key), impl="threefry2x32"), seeds
+    )
     begin = jax.vmap(lambda key, state: loop.begin(request._replace(key=key, state=state)))
     return begin(keys, request.state)
 
 
 @partial(jax.jit, static_argnames=("mesh", "lockstep"))
 def _advance(
-    state: State, plan: Plan, objective: Objective, pause_at: Array, mesh: Mesh | None, lockstep: bool
+    state: State,
+    plan: Plan,
+    objective: Objective,
+    pause_at: Array,
+    mesh: Mesh | None,
+    lockstep: bool,
 ) -> Result:
     if mesh is None:
         return Loop(plan, objective).advance(state, pause_at)

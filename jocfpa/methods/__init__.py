@@ -1,13 +1,21 @@
 """The search methods. Internal, but for the settings classes that the package exports."""
 
+from collections.abc import Callable
+from typing import Any
+
 from jocfpa.checks import Checks
 from jocfpa.methods import adaptive, ocfpa
-from jocfpa.methods.adaptive import AdaptiveAlgorithm, AdaptiveOCFPA
+from jocfpa.methods.adaptive import AdaptiveOCFPA
 from jocfpa.methods.base import Algorithm
 from jocfpa.methods.ocfpa import OCFPA
 from jocfpa.operators.box import Box
 
 Method = OCFPA | AdaptiveOCFPA
+
+ALGORITHMS: dict[type, Callable[[Any, Box], Algorithm]] = {
+    OCFPA: ocfpa.PaperAlgorithm,
+    AdaptiveOCFPA: adaptive.AdaptiveAlgorithm,
+}
 
 NAMED: dict[str, Method] = {
     "ocfpa": OCFPA(),
@@ -45,6 +53,4 @@ def resolve(method: str | Method, dim: int, checks: Checks) -> Method:
 
 def bind(method: Method, box: Box) -> Algorithm:
     """Set a method up for a box."""
-    if isinstance(method, AdaptiveOCFPA):
-        return AdaptiveAlgorithm(method, box)
-    return ocfpa.PaperAlgorithm(method, box)
+    return ALGORITHMS[type(method)](method, box)

@@ -13,8 +13,7 @@ from jocfpa.methods.cloud import WIDE, Cloud, CloudSearch
 from jocfpa.methods.field import Field, FieldSearch
 from jocfpa.operators.box import Box
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.ranking import Score, Scored, better, choose
-from jocfpa.operators.tune import t
+from jocfpa.operators.ranking import Score, better, choose
 
 FIELD, SCOUT, SWARM = range(3)
 
@@ -62,21 +61,21 @@ def largest_batch(settings: AdaptiveOCFPA, dim: int) -> int:
 
 
 def swarm_size(dim: int) -> int:
-    return min(t('L',10) * dim + 10, t('Lmax',400))
+    return min(6 * dim + 10, 400)
 
 
 class AdaptiveAlgorithm:
     # A larger budget is cut into seasons, so that a run stopped early has tried every search.
     SEASON_PER_VARIABLE = 20_000
     # Shares of what the scout's first turn leaves. Its second turn gets the rest.
-    SWARM_SHARE = t('sw',0.42)
-    FIELD_SHARE = t('fs',0.45)
+    SWARM_SHARE = 0.38
+    FIELD_SHARE = 0.38
 
     def __init__(self, settings: AdaptiveOCFPA, box: Box) -> None:
         self.dim = box.dim
         self.field = FieldSearch(settings.pop_size, box)
-        self.scout = CloudSearch(t('l0',4) + int(3 * math.log(box.dim)), box, t('small',0.03))
-        self.swarm = CloudSearch(swarm_size(box.dim), box, 1.0)
+        self.scout = CloudSearch(4 + int(3 * math.log(box.dim)), box, narrowest=0.3)
+        self.swarm = CloudSearch(swarm_size(box.dim), box, narrowest=0.05)
         self.phases = [
             Phase(settings.pop_size, self.pollinate),
             Phase(self.scout.samples, self.explore),
@@ -92,7 +91,7 @@ class AdaptiveAlgorithm:
 
     def first_turn(self, length: Array) -> Array:
         """Give the scout what it takes to learn a covariance, but at most half of a long season."""
-        needed = t('need',100.0) * self.dim**2 + t('need1',1000.0) * self.dim
+        needed = 100.0 * self.dim * max(self.dim, 10)
         return jnp.minimum(length, jnp.clip(length / 2, 1000.0 * self.dim, needed))
 
     def timetable(self, view: View) -> Timetable:
@@ -122,7 +121,7 @@ class AdaptiveAlgorithm:
     def explore(self, state: Garden, view: View) -> tuple[Array, Absorb]:
         """Step the scout, which begins each turn by taking over from whoever holds the best."""
         best = view.best
-        size = jnp.where(view.clock.nit == 1, WIDE, t('narrow',0.01))
+        size = jnp.where(view.clock.nit == 1, WIDE, 0.01)
         leader = self.scout.around(best.point, size, best.score)
         for cloud in (state.swarm, state.scout):
             holds_best = ~better(best.score, cloud.record) & (view.clock.nit > 1)

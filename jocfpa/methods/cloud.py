@@ -14,13 +14,12 @@ from jocfpa.operators.folding import fold, unfold
 from jocfpa.operators.fusion import computed_once
 from jocfpa.operators.gaussian import Gaussian, Learner, round_gaussian
 from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, ranks, unscored
-from jocfpa.operators.tune import t
 
 Stream = enum.IntEnum("Stream", "SAMPLES CENTRE SIZE", start=100)
 
 # Deviations, as shares of the box. A cloud wider than WIDEST would overlap its mirror images
 # so much that its ranks gave no direction.
-WIDE, WIDEST = t('wide',0.15), t('cap',0.25)
+WIDE, WIDEST = 0.15, 0.25
 
 
 class Cloud(NamedTuple):
@@ -35,7 +34,7 @@ class CloudSearch:
     def __init__(self, samples: int, box: Box, narrowest: float) -> None:
         self.samples, self.box, self.narrowest = samples, box, narrowest
         self.learner = Learner(samples, box.dim)
-        self.patience = int(t('pat',1)*(40 + 60 * box.dim**1.5 / samples))
+        self.patience = int(40 + 60 * box.dim**1.5 / samples)
 
     def around(self, point: Array, size: Array, like: Score) -> Cloud:
         mean = unfold(point[None], self.box)[0]

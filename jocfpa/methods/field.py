@@ -25,13 +25,12 @@ from jocfpa.operators.ranking import (
     unscored,
     worst_index,
 )
-from jocfpa.operators.tune import t
 
 Stream = enum.IntEnum("Stream", "SLOT STEP RATE RIVALS FIRST SECOND OLD CROSS SURE", start=200)
 
-RIVALS = t('rivals',8)  # a flower moves toward the best of this many, which needs no sort
-ARCHIVE_SHARE = t('old',0.6)
-EVALS_PER_FLOWER = t('gens',300)
+RIVALS = 8  # a flower moves toward the best of this many, which needs no sort
+ARCHIVE_SHARE = 0.6
+EVALS_PER_FLOWER = 600
 
 
 class Field(NamedTuple):
@@ -45,7 +44,7 @@ class FieldSearch:
 
     def __init__(self, batch: int, box: Box) -> None:
         self.batch, self.box = batch, box
-        self.capacity = max(batch, min(t('N',18) * box.dim, 400))
+        self.capacity = max(batch, min(18 * box.dim, 400))
 
     def start(self, points: Array, like: Score) -> Field:
         points = jnp.resize(points, (self.capacity, self.box.dim))

@@ -164,7 +164,9 @@ class PaperAlgorithm:
         # A flower needs either L or ε, so one draw serves both.
         epsilon = draws.uniform(Stream.STEPS, points.shape)
         # Flat, so that the costly part fills whole vector registers whatever D is.
-        flights = computed_once(lambda: self.levy.steps(draws.uniform(Stream.STEPS, (points.size,))))
+        flights = computed_once(
+            lambda: self.levy.steps(draws.uniform(Stream.STEPS, (points.size,)))
+        )
         steps = choose(is_global, self.step_scale * flights.reshape(points.shape), epsilon)
         j = draws.index(Stream.FIRST, (size,), size)
         k = draws.other_index(Stream.SECOND, j, size)

@@ -1,4 +1,4 @@
-"""The catfish effect: the worst flowers give way to their opposites."""
+"""The catfish effect: when a search is stuck, and who then gives way to what."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,7 +6,9 @@ from jax.typing import ArrayLike
 
 from jocfpa.operators.box import Box
 from jocfpa.operators.ranking import Score, Scored, feasible_value, ranks
-from jocfpa.operators.tune import t
+
+# A search gives up once what it may still gain is this share of its lag behind the best.
+HOPELESS = 1e-3
 
 
 def catfish_count(fraction: ArrayLike, size: int) -> Array:
@@ -38,4 +40,4 @@ def exhausted(batch: Scored, best: Score, box: Box) -> Array:
     low, spread = values.min(), values.max() - values.min()
     rounding = 4 * jnp.finfo(values.dtype).eps * jnp.abs(low)
     lag = low - jnp.minimum(low, feasible_value(best))
-    return collapsed | (spread <= jnp.maximum(rounding, t('lag',1e-3) * lag))
+    return collapsed | (spread <= jnp.maximum(rounding, HOPELESS * lag))

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.operators.box import Box
-from jocfpa.operators.tune import t
 
-MARGIN = t('margin',0.05)  # of the width
+MARGIN = 0.05  # of the width
 
 
 def fold(points: Array, box: Box) -> Array:

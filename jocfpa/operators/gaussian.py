@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jocfpa.operators.tune import t
 
 # Beyond this many variables only their scales are learned. A full matrix would cost D² for each
 # point, and need more evaluations to learn than budgets usually hold.
@@ -48,16 +47,19 @@ class Learner:
 
     def __init__(self, samples: int, dim: int) -> None:
         raw = math.log((samples + 1) / 2) - np.log(np.arange(1, samples + 1))
-        good, bad = raw.clip(min=0) / raw.clip(min=0).sum(), raw.clip(max=0) / -raw.clip(max=0).sum()
+        good, bad = (
+            raw.clip(min=0) / raw.clip(min=0).sum(),
+            raw.clip(max=0) / -raw.clip(max=0).sum(),
+        )
         self.mass = mass = float(1 / (good**2).sum())  # the effective number of selected points
         boost = 1 if dim <= FULL_SHAPE_LIMIT else (dim + 2) / 3
         self.path_rate = (mass + 2) / (dim + mass + 5)
-        self.damping = t('damp',1.0)*(1 + self.path_rate + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1))
-        self.rank_one = t('c1',1)*boost * 2 / ((dim + 1.3) ** 2 + mass)
-        rank_mu = t('cmu',1)*boost * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
+        self.damping = 1 + self.path_rate + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1)
+        self.rank_one = boost * 2 / ((dim + 1.3) ** 2 + mass)
+        rank_mu = boost * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
         self.rank_mu = rank_mu = min(1 - self.rank_one, rank_mu)
         # The worse half pushes the shape away, but never so hard that it could lose an axis.
-        push = min(1 + self.rank_one / rank_mu, t('push',1)*(1 - self.rank_one - rank_mu) / (dim * rank_mu))
+        push = min(1 + self.rank_one / rank_mu, (1 - self.rank_one - rank_mu) / (dim * rank_mu))
         self.weights = good + push * bad
         self.normal_length = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
 

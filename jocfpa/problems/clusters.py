@@ -6,7 +6,15 @@ from jax import Array
 
 from jocfpa.problems.base import Problem
 
-KNOWN_MINIMA = {2: -1.0, 3: -3.0, 4: -6.0, 7: -16.505384, 13: -44.326801, 19: -72.659782, 38: -173.928427}
+KNOWN_MINIMA = {
+    2: -1.0,
+    3: -3.0,
+    4: -6.0,
+    7: -16.505384,
+    13: -44.326801,
+    19: -72.659782,
+    38: -173.928427,
+}
 
 
 def energy(x: Array) -> Array:

@@ -1,0 +1,212 @@
+"""Speed and memory beside other libraries, on whatever device JAX finds."""
+
+import argparse
+import importlib.util
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.common import hardware, interleaved, seconds, table
+from benchmarks.contenders import COMPILED, ON_HOST, Task
+
+SAMPLE_SECONDS = 0.2
+
+
+class Setting(NamedTuple):
+    seeds: int = 30
+    dim: int = 30
+    members: int = 20
+    dtype: str = "float64"
+    objective: str = "sphere"
+
+    def __str__(self) -> str:
+        changes = [
+            f"{name} {v}" for name, v in self._asdict().items() if v != self._field_defaults[name]
+        ]
+        return ", ".join(changes) or "base"
+
+
+HEADLINE = [Setting(), Setting(seeds=1)]
+CUT = [
+    Setting(seeds=1000),
+    Setting(dim=10),
+    Setting(dim=100),
+    Setting(seeds=1, dim=1000),
+    Setting(seeds=1, members=1000),
+    Setting(dtype="float32"),
+    Setting(objective="costly"),
+]
+
+
+def objective(name: str, dim: int, dtype: str = "float64") -> Any:
+    """Return a shifted function of (..., D), for NumPy and JAX alike. All but one are rotated."""
+    rng = np.random.default_rng(0)
+    centre = rng.uniform(-60, 60, dim).astype(dtype)
+    if name == "sphere":
+        return lambda x: ((x - centre) ** 2).sum(axis=-1)
+    rotation = np.linalg.qr(rng.normal(size=(dim, dim)))[0].astype(dtype)
+
+    def fun(x: Any) -> Any:
+        z = (x - centre) @ rotation / 20
+        if name == "ellipsoid":
+            return (np.logspace(0, 6, dim) * z**2).sum(axis=-1)
+        if name == "rosenbrock":
+            return (100 * (z[..., 1:] + 1 - (z[..., :-1] + 1) ** 2) ** 2 + z[..., :-1] ** 2).sum(
+                axis=-1
+            )
+        xp = jnp if isinstance(x, jax.Array) else np
+        return sum((z**2 + xp.sin(k * z) ** 2).sum(axis=-1) for k in range(1, 9))
+
+    return fun
+
+
+class Entrant:
+    """A contender, compiled for a task."""
+
+    def __init__(self, name: str, task: Task, seeds: int) -> None:
+        self.compile_seconds = self.bytes = np.nan
+        self.seed = np.arange(seeds) if seeds > 1 else np.asarray(0)
+        if name in ON_HOST:  # its seeds run one after another, so one stands for all
+            self.run, self.seed = ON_HOST[name](task), 0
+            return
+        run = COMPILED[name](task)
+        jax.clear_caches()
+        start = time.perf_counter()
+        self.run = (
+            jax.jit(jax.vmap(run, (0, None)) if seeds > 1 else run).lower(self.seed, 0).compile()
+        )
+        self.compile_seconds = time.perf_counter() - start
+        memory = self.run.memory_analysis()
+        self.bytes = memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    def calibrate(self, budget: int) -> None:
+        """Find a budget that takes long enough to time."""
+        self.run(self.seed, budget)
+        while (took := seconds(partial(self.run, self.seed, budget))) < SAMPLE_SECONDS / 2:
+            budget = int(budget * min(20, SAMPLE_SECONDS / took))
+        self.call = partial(self.run, self.seed, budget)
+        self.evaluations = int(np.sum(self.call()[1]))
+
+
+def rates(setting: Setting, names: list[str], rounds: int) -> dict[str, tuple[float, float, float]]:
+    """Return each contender's evaluations per second, compile time and memory."""
+    fun = objective(setting.objective, setting.dim, setting.dtype)
+    task = Task(fun, setting.dim, setting.members, np.dtype(setting.dtype))
+    with jax.enable_x64(setting.dtype == "float64"):
+        entrants = {name: Entrant(name, task, setting.seeds) for name in names}
+        for name, entrant in entrants.items():
+            # Ours need a budget that holds all of their phases.
+            whole = {
+                "ocfpa": 20 * setting.dim,
+                "adaptive": 4000 * setting.dim if setting in HEADLINE else 0,
+            }
+            entrant.calibrate(
+                max(whole.get(name, 0), 5 * max(setting.members, setting.dim * (name == "mutax")))
+            )
+        times = interleaved({name: entrant.call for name, entrant in entrants.items()}, rounds)
+    return {n: (e.evaluations / times[n], e.compile_seconds, e.bytes) for n, e in entrants.items()}
+
+
+def throughput(settings: list[Setting], names: list[str], options: argparse.Namespace) -> None:
+    found = {str(setting): rates(setting, names, options.rounds) for setting in settings}
+    views = {
+        "ns per evaluation": lambda r: f"{1e9 / r[0]:,.0f}",
+        "Compile, s": lambda r: f"{r[1]:.1f}",
+    }
+    views["Peak buffers, MB"] = lambda r: f"{r[2] / 1e6:.2g}" if r[2] < 1e7 else f"{r[2] / 1e6:.0f}"
+    for title, view in views.items():
+        rows = ([s, *(view(row[n]).replace("nan", "–") for n in names)] for s, row in found.items())
+        print(table([title, *names], rows), flush=True)
+    if options.plot and settings == HEADLINE:
+        draw(found, names, options.plot)
+
+
+def draw(found: dict[str, Any], names: list[str], path: Path) -> None:
+    from matplotlib import pyplot
+
+    figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
+    for shift, (row, label) in enumerate(zip(found.values(), ("30 seeds", "1 seed"), strict=True)):
+        ax.barh(
+            np.arange(len(names)) + 0.4 * shift - 0.2, [row[n][0] for n in names], 0.4, label=label
+        )
+    ax.set_yticks(range(len(names)), names)
+    ax.set(xscale="log", xlabel="evaluations per second (shifted sphere, D = 30, float64)")
+    ax.invert_yaxis()
+    ax.legend()
+    figure.savefig(path, dpi=100)
+
+
+def time_to_target(names: list[str], options: argparse.Namespace) -> None:
+    """Time single runs to 1e-8, within 10⁴·D evaluations. Each has its default population."""
+    names, columns = [name for name in names if name != "objective alone"], {}
+    for function, dim in (
+        ("ellipsoid", 10),
+        ("ellipsoid", 30),
+        ("rosenbrock", 10),
+        ("rosenbrock", 30),
+    ):
+        task = Task(objective(function, dim), dim, None, np.float64, 1e-8)
+        entrants = {name: Entrant(name, task, 1) for name in names}
+        times: dict[str, list[float]] = {name: [] for name in names}
+        for seed in range(options.rounds):
+            for name, entrant in entrants.items():
+                if np.isinf(times[name]).sum() > options.rounds / 2:
+                    continue  # its median is settled
+                start = time.perf_counter()
+                reached = float(entrant.run(np.asarray(seed), 10_000 * dim)[0]) <= task.target
+                times[name].append(time.perf_counter() - start if reached else np.inf)
+        columns[f"{function}, D = {dim}"] = {name: np.median(t) for name, t in times.items()}
+    rows = (
+        [n, *(f"{1e3 * c[n]:,.0f}".replace("inf", "never") for c in columns.values())]
+        for n in names
+    )
+    print(table(["Median ms to 1e-8", *columns], rows), flush=True)
+
+
+def scaling(options: argparse.Namespace) -> None:
+    """Time ten times the seeds, the members (for as many generations) and the budget."""
+    steps = {"base": (30, 20, 1), "300 seeds": (300, 20, 1), "10 × budget": (30, 20, 10)}
+    steps |= {"200 members": (30, 200, 10), "2,000 members": (30, 2000, 100)}
+    calls, spent = {}, {}
+    for name, (seeds, members, factor) in steps.items():
+        entrant = Entrant("ocfpa", Task(objective("sphere", 30), 30, members, np.float64), seeds)
+        calls[name] = partial(entrant.run, entrant.seed, 2000 * factor)
+        spent[name] = entrant.bytes / 1e6
+    times = interleaved(calls, options.rounds)
+    rows = ([name, f"{t / times['base']:.1f}", f"{spent[name]:.1f}"] for name, t in times.items())
+    print(table(["ocfpa", "Time, relative", "Peak buffers, MB"], rows), flush=True)
+
+
+def main() -> None:
+    parts = ["headline", "cut", "target", "scaling"]
+    installed = [
+        n
+        for n in (*COMPILED, *ON_HOST)
+        if n not in ("mutax", "NiaPy FPA") or importlib.util.find_spec(n.split()[0].lower())
+    ]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--contenders", nargs="+", choices=installed, default=installed)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--plot", type=Path, help="draw the headline in this file")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(hardware(), end="\n\n")
+    jax.jit(jnp.sin)(0.0)  # so that no contender pays for starting the compiler
+    if "headline" in options.parts:
+        throughput(HEADLINE, options.contenders, options)
+    if "target" in options.parts:
+        time_to_target(options.contenders, options)
+    if "scaling" in options.parts:
+        scaling(options)
+    if "cut" in options.parts:
+        throughput(CUT, options.contenders, options)
+
+
+if __name__ == "__main__":
+    main()

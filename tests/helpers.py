@@ -1,0 +1,57 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+LOWER, UPPER = np.full(4, -5.0), np.full(4, 5.0)
+CENTRE = np.array([1.0, -2.0, 3.0, 0.5])
+
+
+def bowl(x):
+    return jnp.sum((x - CENTRE.astype(x.dtype)) ** 2)
+
+
+def rugged(x):
+    z = x - CENTRE.astype(x.dtype)
+    return jnp.sum(z**2 + 5 * jnp.sin(3 * z) ** 2)
+
+
+class Spy:
+    """Wraps an objective, and keeps every point that it really receives."""
+
+    def __init__(self, fun):
+        self.fun, self.batches, self.answers = fun, [], []
+
+    def __call__(self, x, *args):
+        value = self.fun(x, *args)
+        like = jax.ShapeDtypeStruct((), value.dtype)
+        seen = jax.lax.stop_gradient((x, value))
+        return value + jax.pure_callback(self.note, like, *seen, vmap_method="broadcast_all")
+
+    def note(self, x, value):
+        self.batches.append(np.array(x).reshape(-1, x.shape[-1]))
+        self.answers.append(np.array(value).ravel())
+        return np.zeros(value.shape, value.dtype)
+
+    def watch(self, result):
+        """Wait for a run, and return the points and values seen since the last call."""
+        jax.block_until_ready(result)
+        points, values = np.concatenate(self.batches), np.concatenate(self.answers)
+        self.batches, self.answers = [], []
+        return points, values
+
+
+def assert_same(a, b):
+    """Assert that two pytrees are equal bit for bit."""
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for (path, left), right in zip(jax.tree.leaves_with_path(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(left, right, jax.tree_util.keystr(path), strict=True)
+
+
+def python(*arguments, **options):
+    options = {"cwd": ROOT, "capture_output": True, "text": True, "timeout": 500} | options
+    return subprocess.run([sys.executable, *map(str, arguments)], **options)

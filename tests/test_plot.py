@@ -1,0 +1,64 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jocfpa
+from jocfpa import problems
+
+PROBLEM = problems.get("step", 2)
+BOX = PROBLEM.lower, PROBLEM.upper
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jocfpa.ocfpa_run(PROBLEM.fun, *BOX, 0, seeds=5, history=20, max_evals=1000)
+
+
+@pytest.fixture
+def ax():
+    figure, ax = pyplot.subplots()
+    yield ax
+    figure.canvas.draw()
+    pyplot.close(figure)
+
+
+def test_convergence_shows_the_median_down_to_exact_zeros(result, ax):
+    assert jocfpa.plot.convergence(result, ax, label="ocfpa") is ax
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_array_equal(x, np.arange(50, 1001, 50))
+    np.testing.assert_array_equal(y, np.median(result.history, axis=0))
+    assert ax.get_ylim()[0] < y[-1] == 0 < y[0] < ax.get_ylim()[1]
+    assert ax.get_yscale() == "symlog"
+
+
+@pytest.mark.parametrize(
+    ("values", "scale"),
+    [
+        ([1, 1e-9, np.inf], "log"),
+        ([0, 1e-320, 1e9], "symlog"),
+        ([-3, 2], "linear"),
+        ([0, 0], "linear"),
+    ],
+)
+def test_boxplots_show_every_finite_value(values, scale, result, ax):
+    other = dataclasses.replace(result, fun=np.array(values))
+    assert jocfpa.plot.boxplot({"a": other, "b": values}, ax) is ax
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
+    assert ax.get_yscale() == scale
+    assert ax.get_ylim()[0] < min(values)
+
+
+def test_the_landscape_shows_the_population(result, ax):
+    assert jocfpa.plot.landscape(PROBLEM.fun, *BOX, result, ax) is ax
+    np.testing.assert_array_equal(
+        ax.collections[-2].get_offsets(), result.population.reshape(-1, 2)
+    )
+
+
+def test_mistakes_are_explained(result):
+    with pytest.raises(ValueError, match="history=100"):
+        jocfpa.plot.convergence(dataclasses.replace(result, history=np.zeros(0)))
+    with pytest.raises(ValueError, match=r"shape \(2,\)"):
+        jocfpa.plot.landscape(PROBLEM.fun, [0, 0, 0], 1)
