@@ -66,18 +66,22 @@ def main() -> None:
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--budgets", type=int, nargs="+", default=[100, 1000, 10_000], help="per D")
     parser.add_argument("--solvers", nargs="+", default=[*OURS, *PEERS], choices=[*methods, *PEERS])
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="our runs per instance; peers make 1"
+    )
     parser.add_argument("--ablation", action="store_true", help="the adaptive method's variants")
     parser.add_argument("--runs", type=Path, default=Path("runs/bbob"), help="finished parts")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
     names = ["adaptive", *ABLATIONS] if options.ablation else options.solvers
-    problems = suite(options.dim, options.instances)
     scores = {}
     for name in names:
         run = partial(peer_errors, name) if name in PEERS else partial(our_errors, methods[name])
+        instances = options.instances * (1 if name in PEERS else options.repeats)
+        problems = suite(options.dim, instances)
         for budget in options.budgets:
-            part = "-".join(map(str, [name, options.dim, budget, *options.instances]))
+            part = "-".join(map(str, [name, options.dim, budget, *instances]))
             compute = partial(run, problems, budget * options.dim)
             scores[name, budget] = shares(stored(options.runs / f"{part}.npy", compute))
 

@@ -24,7 +24,18 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_the_summary_with_progress_checkpoint_and_plot(folder):
-    words = ["-m", "jocfpa", "rastrigin", "--dim", "3", "--seeds", "4", "--float32", "--progress", "--checkpoint"]
+    words = [
+        "-m",
+        "jocfpa",
+        "rastrigin",
+        "--dim",
+        "3",
+        "--seeds",
+        "4",
+        "--float32",
+        "--progress",
+        "--checkpoint",
+    ]
     run = python(*words, folder / "run.npz", "--plot", folder / "run.png")
     assert run.returncode == 0, run.stderr
     names = {line[:16].strip() for line in run.stdout.splitlines()}
@@ -37,7 +48,22 @@ def test_the_summary_with_progress_checkpoint_and_plot(folder):
 
 def test_json_for_a_users_function(capsys):
     assert (
-        main(["mine.py:loss", "--lower", "-1e-1", "-2", "--upper", "1", "--seeds", "3", "--method", "fpa", "--json"]) == 0
+        main(
+            [
+                "mine.py:loss",
+                "--lower",
+                "-1e-1",
+                "-2",
+                "--upper",
+                "1",
+                "--seeds",
+                "3",
+                "--method",
+                "fpa",
+                "--json",
+            ]
+        )
+        == 0
     )
     report = json.loads(capsys.readouterr().out)
     assert report["x"] == pytest.approx([0.25, 0.25])
@@ -45,7 +71,9 @@ def test_json_for_a_users_function(capsys):
 
 
 def test_finding_nothing_is_a_failure_in_valid_json(capsys):
-    assert main(["mine.py:nowhere", "--lower", "0", "--upper", "1", "--method", "fpa", "--json"]) == 1
+    assert (
+        main(["mine.py:nowhere", "--lower", "0", "--upper", "1", "--method", "fpa", "--json"]) == 1
+    )
     assert json.loads(capsys.readouterr().out)["best"] is None
 
 

@@ -40,7 +40,8 @@ def test_polish_keeps_every_guarantee(optimizer):
         assert len(points) == result.nfev == budget
         assert ((lower <= points) & (points <= upper)).all()
         assert result.fun == values[points[:, 1] >= -1].min()
-    np.testing.assert_allclose(result.x, [2, -1, 1, 0.5], atol=1e-3)
+    np.testing.assert_allclose(result.x[:3], [2, -1, 1], atol=1e-3)
+    assert result.x[3] == pytest.approx(0.5, abs=0.02)  # by the search alone
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])

@@ -209,7 +209,7 @@ def test_a_thousand_variables(method):
     result = ocfpa_solve(
         jnp.linalg.norm, np.full(1000, -1, np.float32), 3, 0, method=method, max_evals=5000
     )
-    assert result.fun < 0.9 * np.linalg.norm(np.random.default_rng(0).uniform(-1, 3, 1000))
+    assert float(result.fun) < 0.9 * np.linalg.norm(np.random.default_rng(0).uniform(-1, 3, 1000))
     assert max(leaf.size for leaf in jax.tree.leaves(result)) < 1000**2
 
 

@@ -85,7 +85,7 @@ class GravitationalSearch(Rival):
         toward = x[None] - x[:, None]
         distance = jnp.sqrt(jnp.square(toward).sum(axis=2)) + 1e-16
         pull = draws.uniform(0, distance.shape) * mass / distance
-        force = pull @ x - pull.sum(axis=1, keepdims=True) * x
+        force = (pull[:, :, None] * toward).sum(axis=1)
         velocity = (
             draws.uniform(1, self.shape) * velocity + 100 * jnp.exp(-20 * now.progress) * force
         )

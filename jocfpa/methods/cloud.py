@@ -10,6 +10,7 @@ from jax import Array
 from jocfpa.methods.base import View
 from jocfpa.operators.box import Box
 from jocfpa.operators.catfish import exhausted
+from jocfpa.operators.draws import to_normal
 from jocfpa.operators.folding import fold, unfold
 from jocfpa.operators.fusion import computed_once
 from jocfpa.operators.gaussian import Gaussian, Learner, round_gaussian
@@ -47,7 +48,8 @@ class CloudSearch:
 
     def propose(self, cloud: Cloud, view: View) -> tuple[Array, Callable[[Scored], Cloud]]:
         box, gaussian = self.box, cloud.gaussian
-        z = computed_once(lambda: view.draws.normal(Stream.SAMPLES, (self.samples * box.dim,)))
+        flat = computed_once(lambda: view.draws.uniform(Stream.SAMPLES, (self.samples * box.dim,)))
+        z = computed_once(lambda: to_normal(flat))
         z = z.reshape(self.samples, box.dim).astype(gaussian.mean.dtype)
         steps = gaussian.stretch(z)
 

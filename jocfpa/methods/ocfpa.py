@@ -162,12 +162,10 @@ class PaperAlgorithm:
         if self.settings.orthogonal:
             is_global |= self.is_learner(draws)  # had it drawn "local", it would be learning
         # A flower needs either L or ε, so one draw serves both.
-        epsilon = draws.uniform(Stream.STEPS, points.shape)
-        # Flat, so that the costly part fills whole vector registers whatever D is.
-        flights = computed_once(
-            lambda: self.levy.steps(draws.uniform(Stream.STEPS, (points.size,)))
-        )
-        steps = choose(is_global, self.step_scale * flights.reshape(points.shape), epsilon)
+        # Each is computed flat and apart, which fills whole vector registers whatever D is.
+        uniform = computed_once(lambda: draws.uniform(Stream.STEPS, (points.size,)))
+        flights = computed_once(lambda: self.levy.steps(uniform)).reshape(points.shape)
+        steps = choose(is_global, self.step_scale * flights, uniform.reshape(points.shape))
         j = draws.index(Stream.FIRST, (size,), size)
         k = draws.other_index(Stream.SECOND, j, size)
         pair = take(points, j), take(points, k)

@@ -21,7 +21,9 @@ class Box(NamedTuple):
         return self.upper - self.lower
 
     def clip(self, points: Array) -> Array:
-        return jnp.clip(points, self.lower, self.upper)
+        # Unlike jnp.clip, this turns NaN into a bound, and is one instruction a side.
+        points = jnp.where(points > self.lower, points, self.lower)
+        return jnp.where(points < self.upper, points, self.upper)
 
     def at(self, shares: Array) -> Array:
         """Map points of the unit cube into the box."""
@@ -31,7 +33,7 @@ class Box(NamedTuple):
         """Fold space into the box, as if its walls were mirrors."""
         period = 2 * jnp.where(self.width > 0, self.width, 1)
         offset = points - self.lower
-        folded = self.lower + jnp.abs(offset - period * jnp.round(offset / period))
+        folded = self.lower + jnp.abs(offset - period * jnp.round(offset * (1 / period)))
         # Folding rounds to the precision of the bounds, so points inside are left as they are.
         inside = (points >= self.lower) & (points <= self.upper)
         return jnp.where(inside, points, self.clip(folded))

@@ -23,6 +23,10 @@ def pcg(word: Array) -> Array:
     return (word >> 22) ^ word
 
 
+def to_normal(uniform: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
+
+
 class Draws(NamedTuple):
     """A source of random arrays. Equal ``stream`` numbers give equal bits."""
 
@@ -43,7 +47,7 @@ class Draws(NamedTuple):
         return odd.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
     def normal(self, stream: int, shape: Shape) -> Array:
-        return math.sqrt(2) * lax.erf_inv(2 * self.uniform(stream, shape) - 1)
+        return to_normal(self.uniform(stream, shape))
 
     def index(self, stream: int, shape: Shape, size: int | Array) -> Array:
         """Draw whole numbers below ``size``."""

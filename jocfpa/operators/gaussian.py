@@ -28,12 +28,20 @@ class Gaussian(NamedTuple):
         """Apply the shape to each row."""
         if self.shape.ndim == 1:
             return z * self.shape[None]
-        return jnp.einsum("nk,dk->nd", z, self.shape, precision="highest")
+        return _dot(z, self.shape.T)
 
     def deviations(self) -> Array:
         """Return each variable's standard deviation, in its own unit."""
-        squares = jnp.square(self.shape).reshape(len(self.mean), -1)
-        return self.size * jnp.sqrt(squares.sum(axis=1))
+        return self.size * jnp.sqrt(_row_squares(self.shape.reshape(len(self.mean), -1)))
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.dot(a, b, precision="highest")  # a GPU would otherwise round float32 coarsely
+
+
+def _row_squares(rows: Array) -> Array:
+    """Sum each row's squares. On a CPU, a product is several times faster than a reduction."""
+    return _dot(jnp.square(rows), jnp.ones(rows.shape[1], rows.dtype))
 
 
 def round_gaussian(mean: Array, size: Array) -> Gaussian:
@@ -66,21 +74,20 @@ class Learner:
     def update(self, old: Gaussian, z: Array, steps: Array, places: Array, unit: Array) -> Gaussian:
         """Learn from the ranks ``places`` of the samples ``steps = old.stretch(z)``."""
         weights = jnp.asarray(self.weights, z.dtype)[places]
-        good = jnp.maximum(weights, 0)[:, None]
-        mean = old.mean + old.size * unit * (good * steps).sum(axis=0)
+        good = jnp.maximum(weights, 0)
+        mean = old.mean + old.size * unit * _dot(good, steps)
         gain = math.sqrt(self.mass * self.path_rate * (2 - self.path_rate))
-        path = (1 - self.path_rate) * old.path + gain * (good * z).sum(axis=0)
+        path = (1 - self.path_rate) * old.path + gain * _dot(good, z)
         excess = jnp.sqrt(jnp.square(path).sum()) / self.normal_length - 1
         size = old.size * jnp.exp(jnp.minimum(self.path_rate / self.damping * excess, 1))
 
         # shape ← shape · (I + ½ Σ rate · (v vᵀ − I)), over the samples and the path.
-        length = jnp.square(z).mean(axis=1)
+        length = _row_squares(z) / z.shape[1]
         rates = self.rank_mu / 2 * jnp.where(weights < 0, weights / length, weights)
         stretched, pull = steps * rates[:, None], self.rank_one / 2 * old.stretch(path[None])[0]
         if old.shape.ndim == 1:
             change = (stretched * z).sum(axis=0) + pull * path
         else:
-            change = jnp.einsum("nd,nk->dk", stretched, z, precision="highest")
-            change += jnp.outer(pull, path)
+            change = _dot(stretched.T, z) + jnp.outer(pull, path)
         decay = 1 - (self.rank_one + self.rank_mu * float(self.weights.sum())) / 2
         return Gaussian(mean, size, decay * old.shape + change, path)

@@ -1,0 +1,68 @@
+"""The rivals behave as they are known to, and the study runs."""
+
+import csv
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.study.report import COMPARISONS, signed_ranks
+from benchmarks.study.rivals import RIVALS, run_rival
+from jocfpa import problems
+from jocfpa.operators.box import Box
+from tests.helpers import Spy, python
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+@pytest.mark.parametrize(
+    ("name", "function", "error"),
+    [
+        ("CS", "sphere", 1e-10),  # converges steadily
+        ("GSA", "sphere", 1e-14),  # to the limit that its fading gravity sets
+        ("CMA-ES", "schwefel_1_2", 1e-20),  # learns coupled variables
+        ("OXDE", "rosenbrock", 1e-6),  # follows a curved valley
+        ("SGHS", "rastrigin", 1e-3),  # solves separable functions, to its bandwidth
+        ("CLPSO", "rastrigin", 1e-8),  # solves separable multimodal functions
+    ],
+)
+def test_a_rival_solves_what_it_is_known_for(name, function, error):
+    problem = problems.get(function, 10, shift=2)
+    box = Box(problem.lower[None], problem.upper[None])
+    run = jax.vmap(lambda s: run_rival(name, lambda x, _: problem.fun(x), box, s, 60_000, 2))
+    assert np.median(jax.jit(run)(jnp.arange(5))[:, -1]) < error
+
+
+@pytest.mark.parametrize("name", RIVALS)
+def test_a_rival_keeps_to_its_budget_and_box(name):
+    spy, box = Spy(lambda x, key: jnp.sum(x)), Box(np.zeros((1, 5)), np.ones((1, 5)))
+    curve = jax.jit(lambda seed: run_rival(name, spy, box, seed, 500, 2))(0)
+    points, values = spy.watch(curve)
+    assert 500 - RIVALS[name].cost < len(points) <= 500
+    assert ((points >= 0) & (points <= 1)).all()
+    assert curve[-1] == values.min()
+
+
+def test_signed_ranks():
+    ours, theirs = np.zeros(9), np.array([0, -1.0, 2, 3, 4, 5, 6, 7, 8])
+    assert signed_ranks(ours, theirs) == (35, 1, stats.wilcoxon(theirs[1:]).pvalue, "+")
+    assert signed_ranks(theirs, ours)[3] == "−"
+    assert signed_ranks(ours, ours) == (0, 0, 1, "=")
+
+
+@pytest.mark.slow
+def test_the_quick_study_writes_everything_and_skips_what_is_finished(tmp_path):
+    def study():
+        folders = "--runs", tmp_path / "runs", "--out", tmp_path
+        run = python("-m", "benchmarks.study", "--quick", *folders)
+        assert run.returncode == 0, run.stderr
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "runs").iterdir()}
+
+    assert study() == study()
+    for name, comparison in COMPARISONS.items():
+        with (tmp_path / f"{name}.csv").open(encoding="utf-8") as file:
+            assert [row["column"] for row in csv.DictReader(file)] == list(comparison)
+        assert "mean rank" in (tmp_path / f"{name}.md").read_text(encoding="utf-8")
+    assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "boxes.png"}
