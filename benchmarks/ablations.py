@@ -49,7 +49,7 @@ class WithOrthogonalLearning(AdaptiveAlgorithm):
 
     def learn(self, state: Garden, view: View) -> tuple[Array, Absorb]:
         flowers = state.field.flowers
-        chosen = view.draws.index(0, (3,), self.field.batch)
+        chosen = view.draws.below(0, (3,), self.field.batch)
 
         def absorb(rows: Scored, improved: Array) -> Garden:
             row, own = best_of(rows), take(flowers, chosen[0])

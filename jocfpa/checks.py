@@ -14,6 +14,10 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def x64_is_on() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
 def array_module(*trees: Any) -> ModuleType:
     """Return NumPy where it will do: its results stay concrete inside the user's ``jit``."""
     return jnp if is_traced(*trees) else np

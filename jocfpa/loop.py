@@ -1,5 +1,6 @@
 """The compiled loop: run a search on a JAX objective until it ends or pauses."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -20,7 +21,8 @@ class Loop:
         self.search, self.objective = Search(plan), objective
         self.score = partial(objective.score, plan.space, plan.goal)
         self.polish = None
-        self.steps = [partial(self.step, i) for i in range(len(self.search.algorithm.phases))]
+        phases = range(len(self.search.algorithm.phases))
+        self.steps: list[Callable[[State], State]] = [partial(self.step, i) for i in phases]
         if objective.polish is not False:
             from jocfpa.gradients.polish import Polish  # Optax is slow to import
 

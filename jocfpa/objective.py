@@ -30,8 +30,8 @@ class Static:
         try:
             hash(value)
             self.key = value
-        except TypeError:
-            self.key = id(value)
+        except TypeError:  # it is mutable, so what was compiled for it may be out of date
+            self.key = object()
 
     def __hash__(self) -> int:
         return hash(self.key)

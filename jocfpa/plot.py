@@ -81,8 +81,8 @@ def landscape(
     ax.contourf(grid[..., 0], grid[..., 1], shades, 20, cmap="Blues_r")
     if result is not None:
         flowers, best = (np.reshape(points, (-1, 2)).T for points in (result.population, result.x))
-        ax.scatter(*flowers, c="orange", edgecolors="black", label="population")
-        ax.scatter(*best, c="red", edgecolors="white", marker="*", s=200, label="best")
+        ax.scatter(flowers[0], flowers[1], c="orange", edgecolors="black", label="population")
+        ax.scatter(best[0], best[1], c="red", edgecolors="white", marker="*", s=200, label="best")
         ax.legend(loc="upper right")
     ax.set(xlabel="x[0]", ylabel="x[1]")
     return ax

@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array
 
 from jocfpa import methods
-from jocfpa.checks import Checks, array_module, evaluation_count, flag, real_scalar, whole_number
+from jocfpa.checks import (
+    Checks,
+    array_module,
+    evaluation_count,
+    flag,
+    real_scalar,
+    whole_number,
+    x64_is_on,
+)
 from jocfpa.layout import PyTree
 from jocfpa.objective import Goal, Objective, pack
 from jocfpa.search import Plan, State
@@ -106,7 +114,7 @@ def make_objective(
 def checked_key(key: Any) -> Any:
     if isinstance(key, int) and not isinstance(key, bool):
         # The words of `jax.random.key(key)`, with all 64 bits kept even where JAX drops half.
-        high = key >> 32 if key >= 0 or jax.config.jax_enable_x64 else 0
+        high = key >> 32 if key >= 0 or x64_is_on() else 0
         return np.array([high % 2**32, key % 2**32], np.uint32)
     if isinstance(key, jax.Array | np.ndarray | np.integer):
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
@@ -143,7 +151,7 @@ def _check_same_problem(
         )
     message = "`state` comes from other bounds, masks or `maximize`. Pass the first run's."
     then, now = (state.space, state.sign), (space, goal.sign)
-    checks.require(jax.tree.structure(then) == jax.tree.structure(now), message)
+    checks.require(len({jax.tree.structure(then), jax.tree.structure(now)}) == 1, message)
     for old, new in zip(jax.tree.leaves(then), jax.tree.leaves(now), strict=True):
         xp = array_module(old, new)
         old, new = xp.asarray(old), xp.broadcast_to(new, old.shape)

@@ -152,5 +152,5 @@ def seed_of(key: Array) -> Array:
         key = jax.random.key_data(key)
     seed = jnp.zeros(2, jnp.uint32)
     for start in range(0, len(key), 2):
-        seed = seed * np.uint32(747796405) + jnp.resize(key[start : start + 2], 2)
+        seed = seed * np.uint32(747796405) + jnp.resize(key[start : start + 2], (2,))
     return seed

@@ -47,6 +47,7 @@ sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_as_the_unbroken_one(tmp_path):
     call = CALL | {"max_evals": 300_000}
     whole, rng = ocfpa_run(**call), np.random.default_rng(0)

@@ -68,6 +68,10 @@ def test_polish_runs_during_the_search_and_leaves_integers_alone():
     assert {batch[0, 0] for batch in spy.batches if len(batch) == 1} == {1}
 
 
+def squared_distance(x, centre):
+    return (x - centre) ** 2
+
+
 def coupled(x, a, power):
     return (x[0] - a[0] ** power) ** 2 + (x[1] - x[0] * a[1]) ** 2 + jnp.sin(a[0]) + a[1] * x[2]
 
@@ -104,7 +108,7 @@ def test_derivatives_match_finite_differences_on_a_fit():
         masks = {"log_scale": {"size": False, "rate": True, "n": False}}
         masks["integer"] = {"size": False, "rate": False, "n": True}
         result = ocfpa_solve(
-            likelihood, lower, upper, 0, args=y, maximize=True, polish=True, **masks
+            likelihood, lower, upper, 0, args=y, maximize=True, polish=True, max_evals=6000, **masks
         )
         return jnp.stack([result.fun, *result.x.values()])
 
@@ -112,6 +116,23 @@ def test_derivatives_match_finite_differences_on_a_fit():
     moved = jax.vmap(lambda y: jax.jvp(fit, (y,), (step,)))(observed + np.outer([0, 1, -1], step))
     np.testing.assert_allclose(moved[1][0], (moved[0][1] - moved[0][2]) / 2, rtol=1e-3, atol=1e-9)
     assert np.count_nonzero(moved[1][0]) == 3
+
+
+@pytest.mark.parametrize(("centre", "expected"), [(-1, 0), (1e-4, 1)])
+def test_a_variable_short_of_its_bound_is_held_and_one_just_inside_is_not(centre, expected):
+    def solution(centre):  # the budget holds the first batch alone, of which x0 is the best
+        start = jnp.maximum(jax.lax.stop_gradient(centre), 1e-7)
+        return ocfpa_solve(
+            squared_distance, 0, 1, 0, args=centre, x0=start, max_evals=20, method="fpa"
+        ).x
+
+    assert jax.grad(solution)(float(centre)) == pytest.approx(expected)
+
+
+def test_the_optimum_of_a_reverse_mode_objective_has_a_gradient():
+    fun = jax.custom_gradient(lambda x, a: (x * x - a * x, lambda g: (g * (2 * x - a), -g * x)))
+    gradient = jax.grad(lambda a: ocfpa_solve(fun, -5, 5, 0, args=a, method="fpa").fun)(3.0)
+    assert gradient == pytest.approx(-1.5, rel=1e-6)
 
 
 def test_derivatives_reach_closures_and_second_order():

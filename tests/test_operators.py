@@ -102,8 +102,8 @@ def test_random_bits_are_uniform_and_independent(across):
     assert np.abs(sigmas).max() < stats.norm.isf(1e-4 / (2 * len(sigmas)))
 
 
-def test_other_index_is_uniform_over_the_others():
-    index = np.asarray(draws().other_index(0, jnp.full(40_000, 2, jnp.int32), 5))
+def test_other_below_is_uniform_over_the_others():
+    index = np.asarray(draws().other_below(0, jnp.full(40_000, 2, jnp.int32), 5))
     counts = np.bincount(index)
     assert (len(counts), counts[2]) == (5, 0)
     assert stats.chisquare(np.delete(counts, 2)).pvalue > 0.001

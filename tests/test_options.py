@@ -82,8 +82,10 @@ def test_args_and_objectives_need_be_neither_arrays_nor_hashable():
         def __call__(self, x, name, norm):
             return norm(x - {"centre": self.centre}[name])
 
-    result = ocfpa_solve(Loss(CENTRE), LOWER, UPPER, 0, args=("centre", jnp.linalg.norm))
-    np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
+    loss = Loss(CENTRE)
+    for loss.centre in (CENTRE, -CENTRE):
+        result = ocfpa_solve(loss, LOWER, UPPER, 0, args=("centre", jnp.linalg.norm), method="fpa")
+        np.testing.assert_allclose(result.x, loss.centre, atol=1e-3)
 
 
 def test_max_factors_shrinks_the_orthogonal_batch():

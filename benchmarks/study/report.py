@@ -67,7 +67,7 @@ def write_tables(study: Study, name: str, comparison: Comparison, folder: Path) 
         ]
     )
     legend = (
-        f"Mean error (deviation) over {study.seeds} seeds, and its rank. The sign says that OCFPA is "
+        f"Mean error (deviation) over {study.seeds} seeds, and its rank. The sign says OCFPA is "
         f"better (+), alike (=) or worse (−) by Wilcoxon's signed-rank test at {ALPHA}. "
         f"[{name}.csv]({name}.csv) adds medians, R+, R− and p."
     )

@@ -66,7 +66,7 @@ class CuckooSearch(Rival):
         (x, f), draws = state, now.draws
         flights = self.levy.steps(draws.uniform(0, self.shape)) * draws.normal(1, self.shape)
         x, f = self.greedy(x, f, x + 0.01 * flights * (x - x[f.argmin()]), now)
-        j, k = (draws.index(stream, (self.size,), self.size) for stream in (2, 3))
+        j, k = (draws.below(stream, (self.size,), self.size) for stream in (2, 3))
         walk = draws.uniform(4, ()) * (take(x, j) - take(x, k))
         return self.greedy(x, f, jnp.where(draws.uniform(5, self.shape) > 0.25, x + walk, x), now)
 
@@ -102,18 +102,18 @@ class OrthogonalCrossoverDE(Rival):
     def step(self, state: Any, now: Moment) -> Any:
         (x, f), draws, dim = state, now.draws, self.box.dim
         # Three distinct others, as offsets from each member.
-        a = draws.index(0, (self.size,), self.size - 1)
-        b = draws.other_index(1, a, self.size - 1)
-        c = draws.other_index(2, jnp.minimum(a, b), self.size - 2)
+        a = draws.below(0, (self.size,), self.size - 1)
+        b = draws.other_below(1, a, self.size - 1)
+        c = draws.other_below(2, jnp.minimum(a, b), self.size - 2)
         c += c >= jnp.maximum(a, b)
         base, first, second = (take(x, (self.members + 1 + r) % self.size) for r in (a, b, c))
-        sure = jnp.arange(dim) == draws.index(3, (self.size, 1), dim)
+        sure = jnp.arange(dim) == draws.below(3, (self.size, 1), dim)
         crossed = (draws.uniform(4, self.shape) < 0.9) | sure
         x, f = self.greedy(x, f, jnp.where(crossed, base + 0.9 * (first - second), x), now)
 
-        i = draws.index(5, (), self.size)
+        i = draws.below(5, (), self.size)
         mutant = self.box.clip((base + draws.uniform(6, ()) * (first - second))[i])
-        factor = (jnp.arange(dim)[:, None] > draws.index(7, (1, 3), dim - 1)).sum(axis=1)
+        factor = (jnp.arange(dim)[:, None] > draws.below(7, (1, 3), dim - 1)).sum(axis=1)
         low, high = jnp.minimum(x[i], mutant), jnp.maximum(x[i], mutant)
         rows = low + jnp.asarray(orthogonal_array(4), x.dtype)[:, factor] / 2 * (high - low)
         values = now.evaluate(rows)
@@ -135,7 +135,7 @@ class HarmonySearch(Rival):
         rates = jnp.clip(rates, jnp.array([0.9, 0]), 1)
         widest = self.box.width / 10
         bandwidth = jnp.maximum(5e-4, widest - (widest - 5e-4) * 2 * now.progress)
-        recalled = jnp.take_along_axis(x, draws.index(1, row, self.size), axis=0)
+        recalled = jnp.take_along_axis(x, draws.below(1, row, self.size), axis=0)
         new = recalled + (2 * draws.uniform(2, row) - 1) * bandwidth
         new = jnp.where(draws.uniform(3, row) < rates[1], x[f.argmin()], new)
         new = jnp.where(draws.uniform(4, row) < rates[0], new, self.box.at(draws.uniform(5, row)))
@@ -158,10 +158,10 @@ class ComprehensiveLearningPSO(Rival):
 
     def step(self, state: Any, now: Moment) -> Any:
         (x, velocity, memory, f, teachers, stale), draws = state, now.draws
-        j, k = (draws.index(stream, self.shape, self.size) for stream in (0, 1))
+        j, k = (draws.below(stream, self.shape, self.size) for stream in (0, 1))
         eagerness = 0.05 + 0.45 * jnp.expm1(10 * self.members / (self.size - 1)) / math.expm1(10)
         learns = draws.uniform(2, self.shape) < eagerness[:, None]
-        sure = jnp.arange(self.box.dim) == draws.index(3, (self.size, 1), self.box.dim)
+        sure = jnp.arange(self.box.dim) == draws.below(3, (self.size, 1), self.box.dim)
         learns |= sure & ~learns.any(axis=1, keepdims=True)
         fresh = jnp.where(learns, jnp.where(take(f, j) < take(f, k), j, k), self.members[:, None])
         teachers, stale = choose(stale >= 7, (fresh, 0 * stale), (teachers, stale))

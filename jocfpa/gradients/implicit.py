@@ -18,6 +18,7 @@ class Inputs(NamedTuple):
     """All that the solution may depend on."""
 
     space: Space
+    sign: Array
     objective: Objective
     captured: list[Array]  # traced values that the user's functions close over
 
@@ -43,7 +44,7 @@ def with_derivatives(result: Result, space: Space, objective: Objective) -> Resu
             )
         return closed(x, inputs.objective, *inputs.captured)[0]
 
-    inputs = Inputs(space, objective, captured)
+    inputs = Inputs(space, result.state.sign, objective, captured)
     x = _solution(value, x, inputs)
     fun = _optimum(value, result.fun, x, inputs)
     return dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
@@ -59,7 +60,7 @@ def _solution_jvp(value: Value, primals: Any, tangents: Any) -> tuple[Array, Arr
     """The gradient stays zero in the free variables: H dx = −d(∇f)."""
     inputs, d_inputs = primals[1], tangents[1]
     x = _solution(value, *primals)  # through the rule again, for higher derivatives
-    free, d_held = _held_motion(x, inputs.space, d_inputs.space)
+    free, d_held = _held_motion(value, x, inputs, d_inputs.space)
     d_gradient = jax.jvp(jax.grad(value), (x, inputs), (d_held, d_inputs))[1]
     both_free = free[:, None] & free[None, :]
     hessian = jnp.where(both_free, jax.hessian(value)(x, inputs), jnp.eye(len(x), dtype=x.dtype))
@@ -75,22 +76,34 @@ def _optimum(value: Value, fun: Array, x: Array, inputs: Inputs) -> Array:
 @_optimum.defjvp
 def _optimum_jvp(value: Value, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """At an optimum, the free variables' motion changes nothing to first order."""
-    (_, x, inputs), d_inputs = primals, tangents[2]
-    _, d_held = _held_motion(x, inputs.space, d_inputs.space)
-    # The chain rule by hand, since an infinite slope at a bound times no motion must give 0.
-    slope = jax.grad(value)(x, inputs)
-    by_bounds = jnp.vdot(jnp.where(jnp.isfinite(slope), slope, 0), d_held)
-    by_inputs = jax.jvp(partial(value, x), (inputs,), (d_inputs,))[1]
-    return _optimum(value, *primals), by_inputs + by_bounds.astype(by_inputs.dtype)
+    (fun, x, inputs), d_inputs = primals, tangents[2]
+    _, d_held = _held_motion(value, x, inputs, d_inputs.space)
+    # In reverse mode, which is all that some objectives (ODE solvers) support.
+    slope, by_inputs = jax.grad(value, (0, 1), allow_int=True)(x, inputs)
+    slope = jnp.where(jnp.isfinite(slope), slope, 0)  # an infinite one at a bound at rest gives 0
+    pairs = zip(
+        jax.tree.leaves((slope, by_inputs)), jax.tree.leaves((d_held, d_inputs)), strict=True
+    )
+    terms = [jnp.vdot(a, b).real.astype(fun.dtype) for a, b in pairs if a.dtype != jax.float0]
+    return _optimum(value, *primals), jnp.stack(terms).sum()
 
 
-def _held_motion(x: Array, space: Space, d_space: Space) -> tuple[Array, Array]:
-    """Mark the free variables, and give the motion of the others: that of their bound."""
-    box, point = space.box(), space.encode(lax.stop_gradient(x)[None])
-    # Not every method lands on a bound exactly, so a variable this near to one counts as held.
-    eps = jnp.finfo(x.dtype).eps
-    near = eps**0.75 * box.width + 4 * eps * jnp.abs(point)
-    at_lower, at_upper = (point - box.lower <= near)[0], (box.upper - point <= near)[0]
-    motion = jnp.where(at_lower, d_space.lower, jnp.where(at_upper, d_space.upper, 0))
+def _held_motion(value: Value, x: Array, inputs: Inputs, d_space: Space) -> tuple[Array, Array]:
+    """Mark the free variables, and give the motion of the others: that of their bound.
+
+    A search need not land on a bound exactly. A variable is held if it is there but for rounding,
+    or if it is close and would do no worse on it.
+    """
+    x, inputs = lax.stop_gradient((x, inputs))
+    space = inputs.space
+    nearer_lower = x - space.lower <= space.upper - x
+    bound = jnp.where(nearer_lower, space.lower, space.upper)
+    gap, width = jnp.abs(space.encode(x[None]) - space.encode(bound[None]))[0], space.box().width[0]
+    here = value(x, inputs)
+    on_bound = lax.map(lambda i: value(x.at[i].set(bound[i]), inputs), jnp.arange(len(x)))
+    loss = inputs.sign.astype(here.dtype) * (on_bound - here)
+    no_worse = loss <= 8 * jnp.finfo(here.dtype).eps * jnp.abs(here)
+    held = (gap <= jnp.finfo(x.dtype).eps ** 0.75 * width) | ((gap <= 1e-3 * width) & no_worse)
     whole = False if space.integer is None else space.integer
-    return ~(at_lower | at_upper | whole), jnp.where(whole, 0, motion)
+    motion = jnp.where(nearer_lower, d_space.lower, d_space.upper)
+    return ~(held | whole), jnp.where(held & ~jnp.asarray(whole), motion, 0)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jocfpa.checks import x64_is_on
 from jocfpa.objective import Objective
 from jocfpa.request import Request
 from jocfpa.search import State, seed_of
@@ -28,7 +29,7 @@ def describe(request: Request) -> dict[str, Any]:
     plan = request.plan
     space, layout = plan.space, plan.space.layout
     settings = {
-        "jax_enable_x64": bool(jax.config.jax_enable_x64),
+        "jax_enable_x64": x64_is_on(),
         "dtype": str(space.lower.dtype),
         "shape of x": [layout.paths(), layout.shapes],
         **{name: getattr(space, name) for name in ("lower", "upper", "integer", "log_scale")},
@@ -118,7 +119,7 @@ class Checkpoint:
             found = arrays.get(name)
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self.refusal(f"is damaged, or from another objective: `{name}` does not fit")
-        state = jax.tree.structure(like).unflatten(arrays[name] for name in wanted)
+        state = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
         if max_evals is not None and max_evals < (stored := state.clock.max_evals.max()):
             raise self.refusal(f"comes from a run with a larger `max_evals` ({stored})")
         return state

@@ -72,8 +72,8 @@ def ocfpa_run(
         settings = describe(request) | describe_objective(objective) | {"seeds": seeds}
         file = Checkpoint(Path(checkpoint), {"driver": "ocfpa_run"} | settings)
         if file.path.exists():
-            state = file.restore(file.read()[0], lanes.like(), options.get("max_evals"))
-            request = make_request(lower, upper, key, lanes=seeds, **options | {"state": state})
+            options["state"] = file.restore(file.read()[0], lanes.like(), options.get("max_evals"))
+            request = make_request(lower, upper, key, lanes=seeds, **options)
     lanes.begin(request)
     end = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
 
@@ -97,7 +97,7 @@ def ocfpa_run(
             if result is not None:
                 saver.save(result.state)
     assert result is not None
-    status = np.where(result.status == Status.PAUSED, np.int32(reason), result.status)
+    status: Any = np.where(result.status == Status.PAUSED, np.int32(reason), result.status)
     return jax.device_put(dataclasses.replace(result, status=status))
 
 

@@ -72,7 +72,7 @@ class FieldSearch:
         own = (turn + lax.iota(jnp.int32, n)) % size
         parents = take(field.flowers, own)
         unsown = parents.score.value == jnp.inf
-        remembered = take(field.memory, draws.index(Stream.SLOT, (n,), success_history.SLOTS))
+        remembered = take(field.memory, draws.below(Stream.SLOT, (n,), success_history.SLOTS))
         noise = draws.uniform(Stream.STEP, (n,)), draws.normal(Stream.RATE, (n,))
         tried = success_history.vary(remembered, *noise)
 
@@ -80,7 +80,7 @@ class FieldSearch:
             x, dim = parents.point, self.box.dim
             moved = self.moved(field, own, size, tried[:, :1].astype(x.dtype), draws)
             chance = draws.uniform(Stream.CROSS, x.shape)
-            sure = lax.iota(jnp.int32, dim)[None] == draws.index(Stream.SURE, (n, 1), dim)
+            sure = lax.iota(jnp.int32, dim)[None] == draws.below(Stream.SURE, (n, 1), dim)
             crossed = jnp.where((chance < tried[:, 1:]) | sure, moved, x)
             return choose(clock.nit == 0, x, choose(unsown, self.box.at(chance), crossed))
 
@@ -102,10 +102,10 @@ class FieldSearch:
     def moved(self, field: Field, own: Array, size: Array, step: Array, draws: Draws) -> Array:
         """Pollinate globally and locally in one move: x + F·(x_elite − x) + F·(x_j − x_k)."""
         points, scores = field.flowers
-        rivals = draws.index(Stream.RIVALS, (self.batch, RIVALS), size)
+        rivals = draws.below(Stream.RIVALS, (self.batch, RIVALS), size)
         elite = jax.vmap(lambda group: take(group, best_index(take(scores, group))))(rivals)
-        j = draws.other_index(Stream.FIRST, own, size)
-        k = draws.other_index(Stream.SECOND, j, size)
+        j = draws.other_below(Stream.FIRST, own, size)
+        k = draws.other_below(Stream.SECOND, j, size)
         archived = draws.uniform(Stream.OLD, (self.batch,)) < ARCHIVE_SHARE
         x, x_k = take(points, own), choose(archived, take(field.archive, k), take(points, k))
         moved = x + step * ((take(points, elite) - x) + (take(points, j) - x_k))

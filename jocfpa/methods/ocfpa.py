@@ -166,16 +166,16 @@ class PaperAlgorithm:
         uniform = computed_once(lambda: draws.uniform(Stream.STEPS, (points.size,)))
         flights = computed_once(lambda: self.levy.steps(uniform)).reshape(points.shape)
         steps = choose(is_global, self.step_scale * flights, uniform.reshape(points.shape))
-        j = draws.index(Stream.FIRST, (size,), size)
-        k = draws.other_index(Stream.SECOND, j, size)
+        j = draws.below(Stream.FIRST, (size,), size)
+        k = draws.other_below(Stream.SECOND, j, size)
         pair = take(points, j), take(points, k)
         return pollinate(points, view.best.point, pair, is_global, steps)
 
     def learning(self, state: Meadow, view: View) -> tuple[Array, Absorb]:
         """Algorithm 1: mix one flower, the best point and another flower by the array's rows."""
         flowers = state.flowers
-        learner = view.draws.index(Stream.LEARNER, (), self.size)
-        partner = view.draws.other_index(Stream.PARTNER, learner, self.size)
+        learner = view.draws.below(Stream.LEARNER, (), self.size)
+        partner = view.draws.other_below(Stream.PARTNER, learner, self.size)
         own, other = take(flowers.point, learner), take(flowers.point, partner)
         sources = jnp.stack([own, view.best.point, other])
 
@@ -191,7 +191,7 @@ class PaperAlgorithm:
 
     def is_learner(self, draws: Draws) -> Array:
         """Mark this generation's flower R."""
-        return lax.iota(jnp.int32, self.size) == draws.index(Stream.LEARNER, (), self.size)
+        return lax.iota(jnp.int32, self.size) == draws.below(Stream.LEARNER, (), self.size)
 
     def catfish_due(self, state: Meadow) -> Array:
         return state.stagnation >= self.settings.patience

@@ -49,12 +49,12 @@ class Draws(NamedTuple):
     def normal(self, stream: int, shape: Shape) -> Array:
         return to_normal(self.uniform(stream, shape))
 
-    def index(self, stream: int, shape: Shape, size: int | Array) -> Array:
+    def below(self, stream: int, shape: Shape, size: int | Array) -> Array:
         """Draw whole numbers below ``size``."""
         scaled = self.uniform(stream, shape) * jnp.asarray(size, jnp.float32)
         return scaled.astype(jnp.int32)
 
-    def other_index(self, stream: int, taken: Array, size: int | Array) -> Array:
+    def other_below(self, stream: int, taken: Array, size: int | Array) -> Array:
         """Draw whole numbers below ``size`` that differ from ``taken``."""
-        index = self.index(stream, taken.shape, size - 1)
+        index = self.below(stream, taken.shape, size - 1)
         return jnp.where(index >= taken, index + 1, index)

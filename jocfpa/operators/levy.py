@@ -53,14 +53,14 @@ def _to_unit(log_exponent: Array) -> Array:
 
 
 @functools.cache
-def _table() -> NDArray[np.float64]:
+def _table() -> NDArray[np.floating]:
     """Expand h's coefficients in Chebyshev polynomials of log λ."""
     nodes = chebyshev.chebpts1(10)
     exponents = MIN_EXPONENT * (MAX_EXPONENT / MIN_EXPONENT) ** ((nodes + 1) / 2)
     return chebyshev.chebfit(nodes, [_fit(exponent) for exponent in exponents], len(nodes) - 1)
 
 
-def _fit(exponent: float) -> NDArray[np.float64]:
+def _fit(exponent: float) -> NDArray[np.floating]:
     """Fit h for one exponent, but for σ's factor sin(πλ/2)^(1/λ), which is not smooth at 2."""
     # log|L| = log|u| − log|v| / λ, so its density is a convolution.
     step = 0.02
