@@ -13,7 +13,7 @@ BOX = PROBLEM.lower, PROBLEM.upper
 
 @pytest.fixture(scope="module")
 def result():
-    return jocfpa.ocfpa_run(PROBLEM.fun, *BOX, 0, seeds=5, history=20, max_evals=1000)
+    return jocfpa.ocfpa_run(PROBLEM.fun, *BOX, 0, seeds=5, history=20, max_evals=4000)
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def ax():
 def test_convergence_shows_the_median_down_to_exact_zeros(result, ax):
     assert jocfpa.plot.convergence(result, ax, label="ocfpa") is ax
     x, y = ax.lines[0].get_data()
-    np.testing.assert_array_equal(x, np.arange(50, 1001, 50))
+    np.testing.assert_array_equal(x, np.arange(200, 4001, 200))
     np.testing.assert_array_equal(y, np.median(result.history, axis=0))
     assert ax.get_ylim()[0] < y[-1] == 0 < y[0] < ax.get_ylim()[1]
     assert ax.get_yscale() == "symlog"

@@ -33,6 +33,7 @@ def test_a_shifted_rastrigin_over_several_seasons():
     assert result.fun.max() <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", problems.names()[14:20])
 def test_design_problems(name):
     problem = problems.get(name)

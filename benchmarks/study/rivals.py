@@ -44,7 +44,7 @@ class Rival:
         raise NotImplementedError
 
     def frozen(self, state: Any) -> Array | bool:
-        """Tell whether further steps could only evaluate the same point again."""
+        """Tell whether the search has converged, so that it ends before the budget does."""
         return False
 
     def greedy(self, x: Array, f: Array, trial: Array, now: Moment) -> tuple[Array, Array]:
@@ -193,8 +193,16 @@ class CMAES(Rival):
         points, search = self.strategy.ask(key, state[0], self.params)
         values = now.evaluate(self.box.mirror(points))
         search = self.strategy.tell(key, points, values, search, self.params)[0]
-        spread = jnp.abs(points - search.mean).max()
-        return search, state[1] | ~(spread > 1e-14 * jnp.abs(search.mean).max())
+        # Reflecting the whole state back changes nothing, but keeps the mean's precision.
+        sign = jnp.where(search.mean == self.box.clip(search.mean[None])[0], 1.0, -1.0)
+        search = search.replace(
+            mean=self.box.mirror(search.mean[None])[0],
+            C=search.C * jnp.outer(sign, sign),
+            p_c=search.p_c * sign,
+            p_std=search.p_std * sign,
+        )
+        # It ends at an error of exactly 0, or when its whole population has one value.
+        return search, state[1] | (values.min() == 0) | ~(values.max() > values.min())
 
     def frozen(self, state: Any) -> Array:
         return state[1]
