@@ -129,7 +129,7 @@ def scipy_de(task: Task) -> Run:
             lambda columns: task.fun(columns.T),
             [(-HALF_WIDTH, HALF_WIDTH)] * task.dim,
             init=rng.uniform(-HALF_WIDTH, HALF_WIDTH, (members, task.dim)),
-            maxiter=int(budget) // members - 1,
+            maxiter=max(1, int(budget) // members - 1),
             callback=task.target
             and (lambda intermediate_result: intermediate_result.fun <= task.target),
             tol=0,

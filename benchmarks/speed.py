@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 import time
+import tracemalloc
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,6 +74,7 @@ class Entrant:
         self.seed = np.arange(seeds) if seeds > 1 else np.asarray(0)
         if name in ON_HOST:  # its seeds run one after another, so one stands for all
             self.run, self.seed = ON_HOST[name](task), 0
+            self.run(0, 2 * (task.members or 20))  # imports what it needs
             return
         run = COMPILED[name](task)
         jax.clear_caches()
@@ -86,7 +88,11 @@ class Entrant:
 
     def calibrate(self, budget: int) -> None:
         """Find a budget that takes long enough to time."""
-        self.run(self.seed, budget)
+        tracemalloc.start()
+        jax.block_until_ready(self.run(self.seed, budget))
+        if np.isnan(self.bytes):  # a contender on the host, whose arrays are NumPy's
+            self.bytes = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
         while (took := seconds(partial(self.run, self.seed, budget))) < SAMPLE_SECONDS / 2:
             budget = int(budget * min(20, SAMPLE_SECONDS / took))
         self.call = partial(self.run, self.seed, budget)
