@@ -175,13 +175,14 @@ def time_to_target(names: list[str], options: argparse.Namespace) -> None:
 
 
 def scaling(options: argparse.Namespace) -> None:
-    """Time ten times the seeds, the members (for as many generations) and the budget."""
+    """Time ten times the seeds, the members or the budget. More members run as many generations."""
     steps = {"base": (30, 20, 1), "300 seeds": (300, 20, 1), "10 × budget": (30, 20, 10)}
-    steps |= {"200 members": (30, 200, 10), "2,000 members": (30, 2000, 100)}
+    steps |= {"200 members": (30, 200, 1), "2,000 members": (30, 2000, 1)}
     calls, spent = {}, {}
     for name, (seeds, members, factor) in steps.items():
+        budget = factor * 10 * (5 * members + 81)  # five generations hold one orthogonal batch
         entrant = Entrant("ocfpa", Task(objective("sphere", 30), 30, members, np.float64), seeds)
-        calls[name] = partial(entrant.run, entrant.seed, 2000 * factor)
+        calls[name] = partial(entrant.run, entrant.seed, budget)
         spent[name] = entrant.bytes / 1e6
     times = interleaved(calls, options.rounds)
     rows = ([name, f"{t / times['base']:.1f}", f"{spent[name]:.1f}"] for name, t in times.items())
