@@ -167,7 +167,7 @@ def test_new_values_compile_nothing(method, compilations):
     solve(1)
     assert compilations
     compilations.clear()
-    assert solve(3).nfev > 100
+    assert int(solve(3).nfev) > 100
     assert not compilations
 
 
