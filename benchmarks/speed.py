@@ -180,7 +180,9 @@ def scaling(options: argparse.Namespace) -> None:
     steps |= {"200 members": (30, 200, 1), "2,000 members": (30, 2000, 1)}
     calls, spent = {}, {}
     for name, (seeds, members, factor) in steps.items():
-        budget = factor * 10 * (5 * members + 81)  # five generations hold one orthogonal batch
+        # Five generations hold one orthogonal batch. A short base run would be mostly the cost of
+        # the call, which would flatter every ratio.
+        budget = factor * 100 * (5 * members + 81)
         entrant = Entrant("ocfpa", Task(objective("sphere", 30), 30, members, np.float64), seeds)
         calls[name] = partial(entrant.run, entrant.seed, budget)
         spent[name] = entrant.bytes / 1e6

@@ -65,16 +65,17 @@ def test_the_papers_settings_give_the_papers_results():
     assert median_of_30("rastrigin", "fpa") > 20
 
 
-def test_the_catfish_comes_after_seven_stale_generations_and_replaces_the_worst():
-    opt = AskTell([-1, 0], [3, 10], 0, method="cfpa")
+@pytest.mark.parametrize(("size", "count"), [(20, 2), (80, 8)])
+def test_the_catfish_comes_after_seven_stale_generations_and_replaces_the_worst(size, count):
+    opt = AskTell([-1, 0], [3, 10], 0, method=OCFPA(size, orthogonal=False))
     flowers = opt.ask()
-    values = np.random.default_rng(0).permutation(20)
+    values = np.random.default_rng(0).permutation(size)
     opt.tell(values)
-    worst, stirred = values >= 18, []
+    worst, stirred = values >= size - count, []
     for generation in range(1, 16):
         opposites = np.array([2, 10]) - flowers
         reflected = np.isclose(opt.ask(), opposites, rtol=0, atol=1e-12).all(axis=1)
-        opt.tell(np.full(20, 99))  # worse than all, so only a catfish can get in
+        opt.tell(np.full(size, 99))  # worse than all, so only a catfish can get in
         if reflected.any():
             stirred.append(generation)
             np.testing.assert_array_equal(reflected, worst)

@@ -17,6 +17,8 @@ from jocfpa.operators.levy import levy
 from jocfpa.operators.ranking import Score
 from tests import reference
 
+worst_for_each_count = jax.jit(jax.vmap(ranking.worst, (None, 0)))
+
 
 def draws(seed=0, step=0):
     return Draws(jnp.stack([0 * seed, seed]).astype(jnp.uint32), jnp.asarray(step))
@@ -116,6 +118,17 @@ def test_ranks_order_by_violation_then_value_then_position(size, seed):
     score = Score(jnp.asarray(values), jnp.asarray(np.where(values == np.inf, np.inf, violations)))
     order = np.lexsort((score.value, score.violation))
     np.testing.assert_array_equal(jax.jit(ranking.ranks)(score), np.argsort(order))
+
+
+@pytest.mark.parametrize("size", [20, ranking.QUICKSELECT_ABOVE + 1])
+@given(seed=st.integers(0, 10**6), levels=st.sampled_from([1, 3, 1000]), constrained=st.booleans())
+def test_worst_marks_the_last_in_rank_for_every_count(size, seed, levels, constrained):
+    values, violations = np.random.default_rng(seed).choice([np.inf, *range(levels)], (2, size))
+    score = Score(jnp.asarray(values), jnp.asarray(violations) if constrained else None)
+    places = np.argsort(np.lexsort(jax.tree.leaves(score)))
+    counts = np.arange(size + 1)
+    marked = worst_for_each_count(score, counts.astype(np.int32))
+    np.testing.assert_array_equal(marked, places >= size - counts[:, None])
 
 
 @pytest.mark.parametrize(("fraction", "size", "count"), [(0.1, 20, 2), (0.1, 5, 1), (0.35, 20, 7)])

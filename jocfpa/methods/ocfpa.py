@@ -11,13 +11,13 @@ from jax import Array, lax
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
 from jocfpa.methods.base import Absorb, Phase, View, settings_pytree
 from jocfpa.operators.box import Box
-from jocfpa.operators.catfish import catfish_count, opposite, sardines
+from jocfpa.operators.catfish import catfish_count, opposite
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.fusion import computed_once
 from jocfpa.operators.levy import MAX_EXPONENT, MIN_EXPONENT, levy
 from jocfpa.operators.orthogonal import best_levels, combine, grouped_array, row_count
 from jocfpa.operators.pollination import pollinate
-from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, take, unscored
+from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, take, unscored, worst
 
 GENERATION, LEARNING = range(2)
 Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING")
@@ -139,7 +139,7 @@ class PaperAlgorithm:
         flowers, stirred = state.flowers, self.catfish_due(state)
         forced = jnp.zeros(self.size, bool)
         if self.settings.catfish:
-            forced = stirred & sardines(flowers.score, self.catfish_count)
+            forced = worst(flowers.score, jnp.where(stirred, self.catfish_count, 0))
 
         def trials() -> Array:
             points = self.pollinated(flowers.point, view)

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jocfpa.operators.box import Box
-from jocfpa.operators.ranking import Score, Scored, feasible_value, ranks
+from jocfpa.operators.ranking import Score, Scored, feasible_value
 
 # A search gives up once what it may still gain is this share of its lag behind the best.
 HOPELESS = 1e-3
@@ -15,11 +15,6 @@ def catfish_count(fraction: ArrayLike, size: int) -> Array:
     """Return how many flowers are replaced: the share, rounded down, but at least one."""
     share = jnp.asarray(fraction, jnp.float32) * size
     return jnp.maximum(1, (share * (1 + 1e-6)).astype(jnp.int32))  # 0.35 · 20 must not give 6
-
-
-def sardines(scores: Score, count: Array) -> Array:
-    """Mark the ``count`` worst flowers."""
-    return ranks(scores) >= len(scores.value) - count
 
 
 def opposite(points: Array, box: Box) -> Array:

@@ -4,12 +4,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
-# Up to this many points, comparing all pairs is faster than sorting them.
-PAIRWISE_LIMIT = 128
+# Up to these many points, comparing all pairs is faster than a sort, and than a quickselect.
+PAIRWISE_LIMIT, QUICKSELECT_ABOVE = 128, 64
 
 
 class Score(NamedTuple):
@@ -78,6 +79,30 @@ def ranks(scores: Score) -> Array:
     earlier = position[:, None] < position[None, :]
     ahead = jnp.where(earlier, ~better(own, other), better(other, own))
     return ahead.sum(axis=0, dtype=jnp.int32)
+
+
+def worst(scores: Score, count: Array) -> Array:
+    """Mark the ``count`` scores that rank last.
+
+    A large batch gets a quickselect, which takes linear time, and none where the count is 0.
+    """
+    size = len(scores.value)
+    if size <= QUICKSELECT_ABOVE:
+        return ranks(scores) >= size - count
+    position = lax.iota(jnp.int32, size)
+    # Pivots come in a shuffled order, since tied scores are in order of rank already.
+    turns = np.random.default_rng(0).permutation(size).astype(np.int32)
+
+    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        undecided, marked = carry
+        index = lax.argmin(jnp.where(undecided, turns, size), 0, jnp.int32)
+        pivot = take(scores, index)
+        tail = jnp.where(position >= index, ~better(scores, pivot), better(pivot, scores))
+        fits = tail.sum(dtype=jnp.int32) <= count
+        return undecided & (tail != fits) & (position != index), jnp.where(fits, tail, marked)
+
+    start = jnp.full(size, count > 0), jnp.zeros(size, bool)
+    return lax.while_loop(lambda carry: carry[0].any(), narrow, start)[1]
 
 
 def take(tree: Tree, index: Array) -> Tree:
