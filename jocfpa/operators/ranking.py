@@ -84,7 +84,7 @@ def ranks(scores: Score) -> Array:
 def worst(scores: Score, count: Array) -> Array:
     """Mark the ``count`` scores that rank last.
 
-    A large batch gets a quickselect, which takes linear time, and none where the count is 0.
+    A large batch gets a quickselect: about 2 ln n passes over it, and none if the count is 0.
     """
     size = len(scores.value)
     if size <= QUICKSELECT_ABOVE:
