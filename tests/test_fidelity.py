@@ -59,6 +59,7 @@ def median_of_30(name, method):
     return np.median(solve(jnp.arange(30)).fun)
 
 
+@pytest.mark.slow
 def test_the_papers_settings_give_the_papers_results():
     assert median_of_30("sphere", "ocfpa") < 1e-80
     assert median_of_30("rastrigin", "ocfpa") < 1e-8

@@ -43,12 +43,14 @@ def test_design_problems(name):
     assert np.median(result.fun) < problem.optimum * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_seven_atoms():
     problem = problems.get("lennard_jones", 21)
     result = solve(problem, 3, polish=True, max_evals=40_000)
     np.testing.assert_allclose(result.fun, problem.optimum, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_measured_solar_cell(data):
     problem = datasets.solar(data, "one diode")
     np.testing.assert_allclose(solve(problem, 3, max_evals=50_000).fun, problem.optimum, rtol=1e-5)

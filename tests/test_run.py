@@ -105,6 +105,7 @@ print("values", *jocfpa.ocfpa_run(*call, **options).fun.tolist())
 """
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_seeds(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
