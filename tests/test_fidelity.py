@@ -36,16 +36,19 @@ def agreement(name, shifted, method, **additions):
     return mannwhitneyu(ours, theirs).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shifted", [False, True])
 @pytest.mark.parametrize("name", HALF_WIDTHS)
 def test_agrees_with_the_literal_algorithm(name, shifted):
     assert agreement(name, shifted, "ocfpa") > 0.05 / 6
 
 
+@pytest.mark.slow
 def test_fpa_agrees_with_the_literal_algorithm():
     assert agreement("sphere", True, "fpa", orthogonal=False, catfish=False) > 0.01
 
 
+@pytest.mark.slow
 def test_the_rank_test_tells_another_algorithm_apart():
     assert agreement("rastrigin", True, "ocfpa", orthogonal=False) < 1e-4
 

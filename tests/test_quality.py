@@ -26,6 +26,7 @@ def test_a_rotated_ellipsoid(dtype, error):
     assert solve(problem, 5, max_evals=10_000).fun.max() < error
 
 
+@pytest.mark.slow
 def test_a_shifted_rastrigin_over_several_seasons():
     result = solve(
         problems.get("rastrigin", 5, shift=1), 5, max_evals=10**9, target=1e-8, pause_at=300_000

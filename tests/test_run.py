@@ -22,7 +22,11 @@ def run(**options):
     return ocfpa_run(rugged, LOWER, UPPER, 5, **options)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "adaptive", "polish": True}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"method": "adaptive", "polish": True}, marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_it_ends_as_the_compiled_solve_does(options):
     seen = []
     result = run(callback=seen.append, history=4, **options)

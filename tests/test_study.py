@@ -17,6 +17,7 @@ from tests.helpers import Spy, python
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "function", "error"),
     [
