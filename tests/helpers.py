@@ -5,10 +5,16 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parent.parent
 LOWER, UPPER = np.full(4, -5.0), np.full(4, 5.0)
 CENTRE = np.array([1.0, -2.0, 3.0, 0.5])
+
+
+def slow(*values):
+    """A case of a parametrized test that is left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def bowl(x):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jocfpa import AskTell, Status, ocfpa_run, ocfpa_solve
-from tests.helpers import LOWER, UPPER, Spy, assert_same, rugged
+from tests.helpers import LOWER, UPPER, Spy, assert_same, rugged, slow
 
 batch_rugged = jax.jit(jax.vmap(rugged))
 
@@ -17,7 +17,7 @@ def finish(opt, constrained=False):
 
 
 @pytest.mark.parametrize(
-    ("method", "constrained"), [("ocfpa", False), ("ocfpa", True), ("adaptive", False)]
+    ("method", "constrained"), [("ocfpa", False), ("ocfpa", True), slow("adaptive", False)]
 )
 def test_it_visits_the_points_of_the_compiled_solve(method, constrained):
     options = {"method": method, "max_evals": 900, "integer": np.arange(4) == 1, "history": 3}

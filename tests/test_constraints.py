@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import chisquare
 
 from jocfpa import OCFPA, AskTell, Status, ocfpa_solve
-from tests.helpers import LOWER, UPPER, Spy, bowl
+from tests.helpers import LOWER, UPPER, Spy, bowl, slow
 
 methods = pytest.mark.parametrize("method", ["ocfpa", "adaptive"])
 
@@ -35,7 +35,7 @@ def test_constraints_under_jit_and_vmap(method):
     assert (result.history[2] == np.inf).all()
 
 
-@methods
+@pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
 def test_equalities_hold_to_their_tolerance(method):
     def solve(tolerance):
         options = {"equalities": lambda x: x @ x - 1, "equality_tol": tolerance, "method": method}
@@ -55,7 +55,7 @@ def test_an_infeasible_point_does_not_reach_the_target():
     assert result.fun == pytest.approx(1.5)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "adaptive", "polish": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
 def test_the_objective_sees_whole_values_inside_the_bounds(options):
     spy = Spy(lambda x: jnp.sum((x - np.array([2.4, -9, 0.8, 0.3, 37.2])) ** 2))
     lower, upper = np.array([-3.5, -2.5, 0, 0, 1]), np.array([7.9, 2, 1, 1, 1000])

@@ -96,6 +96,7 @@ def test_derivatives_match_closed_forms():
     assert fun_floor == pytest.approx(0.7)
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_on_a_fit():
     times = np.linspace(0, 2, 9)
     observed = 3 * np.exp(-1.3 * times) + 0.1 * np.sin(9 * times)

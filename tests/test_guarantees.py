@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jocfpa import OCFPA, AdaptiveOCFPA, Status, ocfpa_solve
-from tests.helpers import CENTRE, LOWER, UPPER, Spy, assert_same, bowl, rugged
+from tests.helpers import CENTRE, LOWER, UPPER, Spy, assert_same, bowl, rugged, slow
 
 VARIANTS = ["ocfpa", "fpa", "ofpa", "cfpa", OCFPA(ol_timing="random", max_factors=2), "adaptive"]
 main_methods = pytest.mark.parametrize("method", ["ocfpa", "adaptive"])
@@ -88,7 +88,9 @@ def test_a_paused_run_equals_the_unbroken_one(method):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": VARIANTS[4]}, {"method": "adaptive"}, {"polish": True}], ids=str
+    "options",
+    [{}, {"method": VARIANTS[4]}, slow({"method": "adaptive"}), slow({"polish": True})],
+    ids=str,
 )
 def test_a_paused_run_equals_the_unbroken_one_under_vmap(options):
     def solve(key, state=None, pause_at=None):
@@ -101,7 +103,7 @@ def test_a_paused_run_equals_the_unbroken_one_under_vmap(options):
     assert_same(jax.vmap(solve)(keys, paused.state), jax.vmap(solve)(keys))
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "adaptive"}, {"polish": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "adaptive"}, slow({"polish": True})], ids=str)
 def test_vmapped_seeds_do_no_hidden_work(options):
     spy = Spy(lambda x: jnp.sum(x**2))
     dim = 5 if options else 30
@@ -112,7 +114,7 @@ def test_vmapped_seeds_do_no_hidden_work(options):
     assert len(spy.watch(result)[0]) == result.nfev.sum()
 
 
-@main_methods
+@pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
 def test_a_lane_gets_the_numbers_of_its_key_alone(method):
     def solve(key):
         return ocfpa_solve(rugged, LOWER, UPPER, key, method=method, max_evals=300)
@@ -134,7 +136,7 @@ def rescaled(x, unit, scale, offset):
     return scale * rugged(x / unit) + offset
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "adaptive", "polish": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
 def test_no_rule_depends_on_scale_offset_or_units(options):
     def solve(unit, scale, offset, budget):
         box, args = (LOWER * unit, UPPER * unit), (unit, scale, offset)

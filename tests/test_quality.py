@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import datasets
 from jocfpa import ocfpa_solve, problems
+from tests.helpers import slow
 
 
 def solve(problem, seeds, **options):
@@ -15,7 +16,7 @@ def solve(problem, seeds, **options):
     return solve(jnp.arange(seeds))
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-12), slow(np.float32, 1e-4)])
 def test_a_rotated_ellipsoid(dtype, error):
     rng = np.random.default_rng(0)
     matrix = (np.logspace(0, 3, 10)[:, None] * np.linalg.qr(rng.normal(size=(10, 10)))[0]).astype(

@@ -13,7 +13,7 @@ import pytest
 from jocfpa import Status, ocfpa_run, ocfpa_solve
 from jocfpa.host import lanes
 from jocfpa.request import make_objective, make_request
-from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged
+from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 ENDLESS = 10**13
 
@@ -22,11 +22,7 @@ def run(**options):
     return ocfpa_run(rugged, LOWER, UPPER, 5, **options)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{}, pytest.param({"method": "adaptive", "polish": True}, marks=pytest.mark.slow)],
-    ids=str,
-)
+@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
 def test_it_ends_as_the_compiled_solve_does(options):
     seen = []
     result = run(callback=seen.append, history=4, **options)
@@ -70,7 +66,8 @@ def test_the_progress_bar_shows_evaluations_and_the_best_value(capsys):
 
 
 @pytest.mark.parametrize(
-    ("seeds", "devices", "target"), [(5, 1, None), (5, None, None), (1, 2, None), (5, 2, 3.0)]
+    ("seeds", "devices", "target"),
+    [slow(5, 1, None), (5, None, None), slow(1, 2, None), slow(5, 2, 3.0)],
 )
 def test_results_do_not_depend_on_the_devices(seeds, devices, target):
     options = {"max_evals": 1500, "target": target}
