@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jocfpa import problems
+from jocfpa.fit import ocfpa_fit
 from jocfpa.host.ask_tell import AskTell
 from jocfpa.host.run import ocfpa_run
 from jocfpa.host.scipy_adapter import scipy_method
@@ -17,6 +18,7 @@ __all__ = [
     "AskTell",
     "Result",
     "Status",
+    "ocfpa_fit",
     "ocfpa_run",
     "ocfpa_solve",
     "problems",

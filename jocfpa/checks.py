@@ -9,6 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+MAX_DIM = 2**24
+
+
+def check_dim(dim: int) -> None:
+    if dim > MAX_DIM:
+        raise ValueError(f"{dim:,} variables are too many. The limit is {MAX_DIM:,}.")
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

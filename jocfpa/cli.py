@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import runpy
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 
 from jocfpa import Result, Status, ocfpa_run, problems
+from jocfpa.checks import check_dim
 from jocfpa.methods import NAMED
 
 HISTORY = 100  # always recorded, so that a checkpoint serves with and without --plot
@@ -47,6 +49,7 @@ def _parser() -> _Parser:
     add("--seeds", type=int, default=1, help="the number of runs (default: 1)")
     add("--key", type=int, default=0, help="the random key (default: 0)")
     add("--max-evals", type=float, help="the budget of each run (default: 10,000 per variable)")
+    add("--tol", type=float, help="stop once more search is unlikely to help, as with 1e-8")
     add("--float32", action="store_true", help="search in float32, not float64")
     add("--progress", action="store_true", help="show a progress bar")
     add("--checkpoint", type=Path, metavar="FILE", help="save to this file, and resume from it")
@@ -102,6 +105,7 @@ def _problem(options: argparse.Namespace) -> problems.Problem:
     dim = max(counts) if options.dim is None else options.dim
     if dim < 1 or set(counts) - {1, dim}:
         raise ValueError(f"--lower and --upper need 1 or --dim ({dim}) numbers, not {counts}.")
+    check_dim(dim)
     sys.path.insert(0, str(Path(file).resolve().parent))  # as when Python runs the file
     fun = runpy.run_path(file).get(name)
     if not callable(fun):
@@ -112,13 +116,14 @@ def _problem(options: argparse.Namespace) -> problems.Problem:
 def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result, dict[str, Any]]:
     times = [time.perf_counter()]  # and then the end of each stretch, of which the first compiles
     result = ocfpa_run(
-        problem.fun,
+        functools.partial(_named, (options.problem, options.shift), problem.fun),
         problem.lower,
         problem.upper,
         options.key,
         seeds=options.seeds,
         method=options.method,
         max_evals=options.max_evals,
+        tol=options.tol,
         history=HISTORY,
         progress=options.progress,
         checkpoint=options.checkpoint,
@@ -146,6 +151,11 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
         "run_seconds": times[-1] - times[1],
         "x": host.x[best].tolist(),
     }
+
+
+def _named(name: tuple[str, int | None], fun: Any, *arguments: Any) -> Any:
+    """Call ``fun``. A checkpoint knows a partial's bound values, and so the problem's name."""
+    return fun(*arguments)
 
 
 def _finite(report: dict[str, Any]) -> dict[str, Any]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jocfpa.inputs.objective import as_tuple
 from jocfpa.result import Result
-from jocfpa.search import history_marks
+from jocfpa.driver.history import history_marks
 
 try:
     from matplotlib import pyplot, ticker
@@ -17,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it, or jocfpa's `plot` extra.") from error
 
-__all__ = ["boxplot", "convergence", "landscape"]
+__all__ = ["boxplot", "convergence", "landscape", "residuals"]
 
 
 def convergence(
@@ -30,6 +31,11 @@ def convergence(
     """Draw the best value against evaluations: the median over seeds, and a band of quartiles.
 
     The run needs ``history``. Given an ``optimum``, the distance from it is drawn instead.
+
+    >>> from jocfpa import ocfpa_solve
+    >>> result = ocfpa_solve(jnp.square, -1, 2, key=0, history=20, max_evals=1000)
+    >>> convergence(result, optimum=0).get_yscale()
+    'log'
     """
     marks = result.history.shape[-1]
     if marks == 0:
@@ -44,7 +50,11 @@ def convergence(
 def boxplot(
     results: Mapping[str, Any], ax: Axes | None = None, *, optimum: float | None = None
 ) -> Axes:
-    """Draw a box of final values over seeds for each named result, or array of values."""
+    """Draw a box of final values over seeds for each named result, or array of values.
+
+    >>> len(boxplot({"one": [3, 4, 5], "other": [1, 2, 6]}).get_xticks())
+    2
+    """
     if not results:
         raise ValueError("`results` is empty. Give a dict from names to results.")
     ax = _axes(ax)
@@ -54,6 +64,42 @@ def boxplot(
     ax.set_xticks(range(1, len(finals) + 1), list(results))
     ax.set_ylabel(_quantity(optimum))
     _fit_scale(ax, np.concatenate(finals))
+    return ax
+
+
+def residuals(
+    residuals: Callable[..., Any],
+    fit: Result,
+    ax: Axes | None = None,
+    *,
+    args: Any = (),
+    against: Any = None,
+) -> Axes:
+    """Draw a fit's residuals: a series for each array that the function returns.
+
+    They stand in their order, or at the values ``against``, such as the times of measurement.
+
+    >>> from jocfpa import ocfpa_fit
+    >>> t = np.arange(4.0)
+    >>> def misfit(slope):
+    ...     return slope * t - t**1.1
+    >>> residuals(misfit, ocfpa_fit(misfit, 0, 9, key=0), against=t).get_ylabel()
+    'residual'
+    """
+    if np.ndim(fit.fun):
+        raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
+    series = jax.tree.leaves_with_path(residuals(fit.x, *as_tuple(args)))
+    if against is not None and any(np.shape(a)[:1] != np.shape(against) for _, a in series):
+        raise ValueError("`against` must hold one number for each row of the residuals.")
+    ax = _axes(ax)
+    ax.axhline(0, color="0.6", linewidth=1)
+    for path, values in series:
+        values = np.atleast_1d(values)
+        places = np.arange(len(values)) if against is None else np.asarray(against)
+        ax.plot(places, values.reshape(len(values), -1), ".", label=jax.tree_util.keystr(path))
+    ax.set(xlabel="measurement" if against is None else "", ylabel="residual")
+    if len(series) > 1:
+        ax.legend()
     return ax
 
 

@@ -2,20 +2,26 @@
 
 import dataclasses
 import enum
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.layout import PyTree
+from jocfpa.inputs.layout import PyTree
 from jocfpa.operators.ranking import feasible_value
-from jocfpa.search import Search, State
+from jocfpa.driver.search import Search
+from jocfpa.driver.state import State
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. ``Result.status`` holds these as integers."""
+    """Why a run ended. ``Result.status`` holds these as integers.
+
+    >>> Status(1).name, Status(1).message
+    ('TARGET_REACHED', 'The target is reached.')
+    """
 
     BUDGET_USED = 0
     TARGET_REACHED = 1
@@ -26,9 +32,12 @@ class Status(enum.IntEnum):
     STOPPED = 6
     TIME_LIMIT = 7
     INTERRUPTED = 8
+    CONVERGED = 9
+    UNBOUNDED = 10
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return _MESSAGES[self]
 
 
@@ -36,12 +45,16 @@ _MESSAGES = {
     Status.BUDGET_USED: "The budget is used up.",
     Status.TARGET_REACHED: "The target is reached.",
     Status.PAUSED: "Paused. Pass `state=result.state` to go on.",
-    Status.NO_FINITE_VALUE: "No value was finite. Check `fun`, narrow the bounds or give `x0`.",
+    Status.NO_FINITE_VALUE: (
+        "No value was finite. Look for NaN in the data, check `fun`, narrow the bounds or give `x0`."
+    ),
     Status.INFEASIBLE: "No point was feasible. Check the constraints, or raise `max_evals`.",
     Status.INVALID_INPUT: "A traced argument is invalid. Call without jit or vmap to see which.",
     Status.STOPPED: "The callback stopped the run.",
     Status.TIME_LIMIT: "`max_seconds` ran out.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C.",
+    Status.CONVERGED: "More search is unlikely to gain more than `tol`.",
+    Status.UNBOUNDED: "The objective is unbounded: infinitely good at `x`. Keep the box from there.",
 }
 
 
@@ -50,16 +63,23 @@ _MESSAGES = {
 class Result:
     """The outcome of a run: a pytree, whose leaves gain a leading axis under ``vmap``.
 
+    >>> from jocfpa import ocfpa_solve
+    >>> result = ocfpa_solve(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5], key=0)
+    >>> result.x.shape, Status(int(result.status)).name
+    ((2,), 'BUDGET_USED')
+
     Attributes:
         x: The best point, in the structure of the bounds.
-        fun: Its value.
+        fun: Its value. Under noise, the adaptive method gives a mean of fresh draws.
         nfev: The number of evaluations.
-        nit: The number of generations, the first included.
+        nit: The number of generations, the first included. For the adaptive method, of batches.
         status: A ``Status``, as an integer.
         success: Whether ``x`` is feasible and has a finite value.
         violation: By how much ``x`` misses the constraints, summed over them.
-        population: The flowers, shaped like ``x`` with a leading axis.
-        history: The best feasible value at evenly spaced points of the budget.
+        population: ``pop_size`` points along a leading axis: the flowers, or the adaptive
+            method's latest batch, repeated to that length.
+        history: The best feasible value at evenly spaced points of the budget. It is
+            infinite until a point is feasible, and constant after the run has stopped.
         state: Pass it as ``state`` to go on. What it holds is not public.
     """
 
@@ -81,7 +101,35 @@ class Result:
         lines = (
             f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items()
         )
-        return "\n".join(["Result", *lines])
+        return "\n".join([type(self).__name__, *lines])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Result):
+    """A ``Result`` with the uncertainty of the fitted parameters. It prints as a table.
+
+    Attributes:
+        covariance: (D, D), in the user's units, in the order of ``ravel_pytree(x)``.
+        stderr: The roots of its diagonal, shaped like ``x``.
+    """
+
+    covariance: Array
+    stderr: PyTree
+
+    def __repr__(self) -> str:
+        if not _is_readable(self.fun) or np.ndim(self.fun):
+            errors = repr(jax.tree.map(_Shown, self.stderr)).replace("\n", "\n" + " " * 13)
+            return f"{super().__repr__()}\n{'stderr':>11}: {errors}"
+        layout = self.state.space.layout
+        names = [re.sub(r"^\['([^']*)'\]|^\.", r"\1", layout.entry(i)) for i in range(layout.dim)]
+        names = [name if name[:1] not in "[" else f"x{name}" for name in names]
+        columns = (layout.flatten("x", part, float) for part in (self.x, self.stderr))
+        width = max(9, *map(len, names))
+        rows = [f"{n:{width}} {x:15.8g} {e:11.4g}" for n, x, e in zip(names, *columns, strict=True)]
+        head = f"{'parameter':{width}} {'value':>15} {'stderr':>11}"
+        foot = f"Sum of squares {float(self.fun):.8g} after {int(self.nfev):,} evaluations."
+        return "\n".join([head, *rows, foot, _describe(self.status)])
 
 
 class _Shown:
@@ -113,15 +161,22 @@ def _describe(status: Any) -> str:
     return "\n".join(f"{s.name}{n}: {s.message}" for s, n in zip(found, times, strict=True))
 
 
-def summarize(search: Search, state: State, unfinished: Array) -> Result:
+class Verdicts(NamedTuple):
+    unfinished: Array
+    converged: Array
+
+
+def summarize(search: Search, state: State, ending: Verdicts) -> Result:
     """Describe a state in the user's terms."""
     plan, best = search.plan, state.best
     space, value = plan.space, best.score.value
     violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
     verdicts = {
         Status.INVALID_INPUT: ~plan.valid,
+        Status.UNBOUNDED: search.unbounded(state),
         Status.TARGET_REACHED: search.reached_target(state),
-        Status.PAUSED: unfinished,
+        Status.CONVERGED: ending.converged,
+        Status.PAUSED: ending.unfinished,
         Status.NO_FINITE_VALUE: value == jnp.inf,
         Status.INFEASIBLE: violation > 0,
     }
@@ -135,7 +190,7 @@ def summarize(search: Search, state: State, unfinished: Array) -> Result:
         nfev=state.clock.nfev,
         nit=state.clock.nit,
         status=status,
-        success=plan.valid & (feasible_value(best.score) < jnp.inf),
+        success=plan.valid & jnp.isfinite(feasible_value(best.score)),
         violation=violation,
         population=space.layout.unflatten(space.decode(search.algorithm.population(state.method))),
         history=sign * state.history,

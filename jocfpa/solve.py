@@ -1,19 +1,22 @@
 """``ocfpa_solve``: a whole run as one compiled, pure function."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count
+from jocfpa.driver.loop import Loop
+from jocfpa.driver.prepare import prepare, stamps_agree
+from jocfpa.driver.state import stamp_of
 from jocfpa.gradients.implicit import with_derivatives
-from jocfpa.layout import PyTree
-from jocfpa.loop import Loop
+from jocfpa.inputs.layout import PyTree
+from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.request import EQUALITY_TOL, Request
 from jocfpa.methods import Method
-from jocfpa.objective import Objective
-from jocfpa.request import EQUALITY_TOL, Request, make_objective, make_request
+from jocfpa.operators.control import vary, varying_axes
 from jocfpa.result import Result
 
 
@@ -29,6 +32,7 @@ def ocfpa_solve(
     x0: PyTree = None,
     maximize: bool = False,
     target: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     stochastic: bool = False,
     history: int = 0,
     batch_size: int | None = None,
@@ -43,7 +47,8 @@ def ocfpa_solve(
 ) -> Result:
     """Find the lowest value of ``fun`` in a box.
 
-    The function is pure and already jitted, and works inside ``jit``, ``vmap`` and ``grad``.
+    The function is pure and already jitted, and works inside ``jit``, ``vmap``, ``shard_map``
+    and ``grad``.
 
     >>> result = ocfpa_solve(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5], key=0)
     >>> bool(result.fun < 1e-6)
@@ -54,57 +59,70 @@ def ocfpa_solve(
         lower: Lower bounds: an array, a list of numbers or a pytree. ``x`` has their structure.
         upper: Upper bounds. Either bound may be a scalar.
         key: A JAX key or an int.
-        args: More arguments for ``fun`` and the constraints.
+        args: More arguments for ``fun`` and the constraints. Anything but a tuple is one argument.
         method: "ocfpa" (the paper's), "fpa", "ofpa", "cfpa", "adaptive" (for real problems),
             ``OCFPA(...)`` or ``AdaptiveOCFPA(...)``.
         max_evals: The budget of the whole run: 10,000 per variable, or that of ``state``.
-        x0: A point to include in the first population, or several along a leading axis.
+        x0: A point to include in the first population, or up to ``pop_size`` of them along a
+            leading axis.
         maximize: Look for the highest value instead.
         target: Stop once a feasible point is this good.
-        stochastic: Call ``fun(x, key, *args)``, with a fresh key each time.
-        history: Record the best value at this many evenly spaced points of the budget.
+        tol: Stop once more search is unlikely to gain this share of what the run has gained over
+            its first random points.
+        stochastic: Call ``fun(x, key, *args)``, with a fresh key each time. The adaptive method
+            then answers by the evidence of many draws, and the paper's with its luckiest.
+        history: Record the best value at this many evenly spaced points of the budget, up to
+            40,000.
         batch_size: Evaluate at most this many points at once.
         constraints: ``constraints(x, *args)``, feasible where all entries are at most 0.
         equalities: ``equalities(x, *args)``, feasible where all entries are near 0.
         equality_tol: How near.
         integer: Booleans shaped like ``x``: which variables take whole values only.
         log_scale: Booleans shaped like ``x``: which variables are searched by their logarithm.
-        polish: Spend a fifth of the budget on L-BFGS, or on the Optax optimizer given.
+        polish: Spend part of the budget on descents with JAX's derivatives: BFGS or SQP, or the
+            Optax optimizer given.
         pause_at: Return once the run has spent this many evaluations in all.
         state: Go on from ``result.state``; ``key`` and ``x0`` then have no effect.
     """
-    objective = make_objective(
+    request, objective = prepare(
         fun,
-        args=args,
-        stochastic=stochastic,
-        batch_size=batch_size,
-        constraints=constraints,
-        equalities=equalities,
-        polish=polish,
-    )
-    request = make_request(
         lower,
         upper,
         key,
+        args=args,
         method=method,
         max_evals=max_evals,
         x0=x0,
         maximize=maximize,
         target=target,
+        tol=tol,
+        stochastic=stochastic,
         history=history,
+        batch_size=batch_size,
+        constraints=constraints,
+        equalities=equalities,
         equality_tol=equality_tol,
         integer=integer,
         log_scale=log_scale,
+        polish=polish,
         state=state,
     )
+    return solve(request, objective, pause_at)
+
+
+def solve(request: Request, objective: Objective, pause_at: ArrayLike | None) -> Any:
     pause = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
-    return _solve(request, objective, pause)
+    return objective.compiled(_solve)(objective.operands, request, pause)
 
 
-@jax.jit
-def _solve(request: Request, objective: Objective, pause_at: Array) -> Result:
+def _solve(objective: Objective, request: Request, pause_at: Array) -> Result:
+    request = vary(request, varying_axes(request, objective.operands, pause_at))
     # No derivative goes through the loop: the solution's follow from its being an optimum.
-    fixed_request, fixed_objective = lax.stop_gradient((request, objective))
-    loop = Loop(fixed_request.plan, fixed_objective)
-    result = loop.advance(loop.begin(fixed_request), pause_at)
-    return with_derivatives(result, request.plan.space, objective)
+    fixed, operands = lax.stop_gradient((request, objective.operands))
+    still = dataclasses.replace(objective, operands=operands)
+    plan = fixed.plan
+    if fixed.state is not None:
+        same = stamps_agree(fixed.state.stamp, stamp_of(still))
+        plan = dataclasses.replace(plan, valid=plan.valid & same)
+    loop = Loop(plan, still, len(request.x0))
+    return with_derivatives(loop.advance(loop.begin(fixed), pause_at), request.plan, objective)

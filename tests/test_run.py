@@ -12,7 +12,7 @@ import pytest
 
 from jocfpa import Status, ocfpa_run, ocfpa_solve
 from jocfpa.host import lanes
-from jocfpa.request import make_objective, make_request
+from jocfpa.inputs.request import make_objective, make_request
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 ENDLESS = 10**13

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jocfpa.operators.box import Box
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.fusion import computed_once
+from jocfpa.operators.control import computed_once
 from jocfpa.operators.levy import levy
 from jocfpa.operators.orthogonal import orthogonal_array
 from jocfpa.operators.ranking import Score, choose, ranks, take

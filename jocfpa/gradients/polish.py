@@ -1,90 +1,186 @@
-"""The polish: stretches of gradient descent between the search's steps, and after the last."""
+"""The polish: stretches of descent with JAX's derivatives, between the search's batches.
+
+Stretches have set lengths, so that vmapped seeds stay in step. A descent that is stuck gives way
+to one from another point, and any descent to one from a better point that the search has found.
+A fit is a polish by Levenberg–Marquardt, with a larger share of the budget.
+"""
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jocfpa.gradients.descent import Descender, Descent, lbfgs
+from jocfpa.driver.search import Search
+from jocfpa.driver.state import State
+from jocfpa.gradients.covariance import covariance
+from jocfpa.gradients.optax_descent import OptaxDescent
+from jocfpa.gradients.probes import Prober, Reading
+from jocfpa.inputs.objective import Objective
 from jocfpa.methods.base import Clock
+from jocfpa.methods.bfgs import GIVE_UP, T
+from jocfpa.methods.local import descent_for
+from jocfpa.methods.marquardt import Marquardt
+from jocfpa.operators.agreement import Agreement, no_agreement
+from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.ranking import Score, Scored, choose
-from jocfpa.search import Search, State, record
+from jocfpa.operators.ranking import Score, better, choose, feasible_value, take
+from jocfpa.result import Fit, Result
 
-Stream = enum.IntEnum("Stream", "SCALING SHARE MOVING REACH FRESH", start=300)
+Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH", start=300)
 
-SHARE = 5  # one evaluation in this many is the polish's
+SHARE = 5  # one evaluation in this many is the polish's, beside the paper's method
+
+
+class PolishState(NamedTuple):
+    descent: Any
+    steps: Array  # of this descent; −1 once it is stuck
+    independent: Array  # whether it began away from the best point
+    known: Score  # the run's best, as of the last step
+    at_best: Reading | None  # for a fit's errors
+    agreement: Agreement | None
 
 
 class Polish:
-    """Stretches have set lengths, so that vmapped seeds stay in step.
+    def __init__(
+        self, search: Search, objective: Objective, words: Callable[[Array, Array], Array | None]
+    ) -> None:
+        self.search, self.objective, self.words = search, objective, words
+        self.setup, self.prober = search.setup, Prober(search, objective)
+        self.cost, optimizer = self.prober.cost, objective.options.polish
+        self.descent: Any
+        if not isinstance(optimizer, bool):
+            self.descent = OptaxDescent(optimizer, self.setup)
+        elif search.fit and not self.setup.sides:
+            self.descent = Marquardt(self.setup)
+        else:
+            self.descent = descent_for(self.setup)
+        self.leads = search.plan.method.descends  # it stands in for the method's local search
+        self.restarts = search.fit or self.setup.sides > 0  # many starts pay on these
 
-    A descent that is stuck before its stretch ends gives way to one from another point.
-    """
-
-    def __init__(self, search: Search, optimizer: Any, score: Callable[..., Score]) -> None:
-        self.search, self.score = search, score
-        space, box = search.plan.space, search.box
-        free = box.width[0] > 0
-        if space.integer is not None:
-            free &= ~space.integer
-        self.descender = Descender(lbfgs() if optimizer is True else optimizer, box, free)
+    def init(self) -> PolishState:
+        origin, worst = jnp.zeros_like(self.setup.box.lower[0]), self.setup.unscored()
+        at_best = None
+        if self.search.fit:
+            like = jax.eval_shape(self.prober.read, origin, origin, None)
+            at_best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+        counts = self.search.fit and self.setup.stops
+        descent, agreement = self.descent.start(origin, origin), no_agreement(worst.value)
+        no = jnp.zeros((), bool)
+        return PolishState(descent, jnp.int32(-1), no, worst, at_best, agreement if counts else None)
 
     def allowance(self, clock: Clock) -> Array:
-        """Return the polish's part of the budget."""
-        return jnp.minimum(
-            clock.max_evals // SHARE, clock.max_evals - self.search.plan.method.pop_size
-        )
-
-    def length(self, clock: Clock) -> Array:
-        return jnp.clip(self.allowance(clock), 1, 500 + 50 * self.search.box.dim)
+        """Return the part of the budget that the method must leave."""
+        spare = clock.max_evals - self.search.plan.method.least_budget
+        if self.leads:  # what is spent, and one last look at the best point
+            return clock.nfev - clock.searched + jnp.minimum(self.cost, spare)
+        return jnp.minimum(clock.max_evals // SHARE, spare)
 
     def due(self, clock: Clock, search_is_over: Array) -> Array:
-        spent, length = clock.nfev - clock.searched, self.length(clock)
-        earned = spent + length <= clock.searched // (SHARE - 1)
-        leaves_a_last_one = spent + 2 * length <= self.allowance(clock)
-        return jnp.where(search_is_over, clock.nfev < clock.max_evals, earned & leaves_a_last_one)
+        spent, dim = clock.nfev - clock.searched, self.setup.box.dim
+        if self.leads:
+            length: Any = self.cost * (100 + 20 * dim)
+            rate = 4 * self.cost if self.search.fit else 1
+            earned = spent // rate < (clock.searched if self.restarts else clock.searched // (SHARE - 1))
+        else:
+            length = jnp.clip(self.allowance(clock), 1, 500 + 50 * dim)
+            earned = spent + length <= clock.searched // (SHARE - 1)
+            earned &= spent + 2 * length <= self.allowance(clock)  # leave one for the end
+        fits = clock.nfev + self.cost <= clock.max_evals
+        return fits & (search_is_over | earned | (spent % length != 0))
 
-    def stretch(self, state: State, is_last: Array) -> State:
-        """Descend from the best point, and then from others."""
-        clock = state.clock
-        end = jnp.where(is_last, clock.max_evals, clock.nfev + self.length(clock))
-        end = jnp.minimum(end, clock.max_evals)
+    def step(self, state: State) -> State:
+        """Evaluate one point with its derivatives."""
+        old: PolishState = state.polish
+        overtaken = better(state.best.score, old.known)
+        anew = overtaken | (old.steps < 0)
+        point, scale, independent = self.next_start(state, overtaken)
+        descent = choose(anew, self.descent.start(point, scale), old.descent)
+        independent = jnp.where(anew, independent, old.independent)
 
-        def value(point: Array, serial: Array) -> tuple[Array, Score]:
-            score = self.score(point, state.seed, serial)
-            return score.value, score
+        words = self.words(state.seed, state.clock.nfev)
+        reading = self.prober.read(descent.trial, getattr(descent, "scale", scale), words)
+        answers, before = jax.tree.map(lambda leaf: leaf[None], reading.answers), state.best.score
+        state, _ = self.search.record(state, descent.trial[None], answers, self.cost)
+        if isinstance(self.descent, Marquardt):
+            descent = self.descent.step(descent, reading.probe.values[0], reading.factor)  # type: ignore[arg-type]
+        else:
+            descent = self.descent.step(descent, reading.probe)
 
-        def step(carry: tuple[State, Descent]) -> tuple[State, Descent]:
-            state, descent = carry
-            point = self.descender.trial(descent)
-            gradient, score = lax.stop_gradient(
-                jax.grad(value, has_aux=True)(point, state.clock.nfev)
-            )
-            state = record(state, Scored(point, score), 1)
-            descent, stuck = self.descender.step(
-                descent, Scored(point, score), gradient, state.best.score
-            )
-            return state, choose(stuck, self.hop(state), descent)
+        steps, best = jnp.where(anew, 1, old.steps + 1), feasible_value(state.best.score)
+        stuck = (descent.failures >= GIVE_UP) | (descent.pace < T("PH", 1) * HOPELESS * (descent.value - best))
+        at_best, agreement = old.at_best, old.agreement
+        gained = better(state.best.score, before)
+        # A long descent goes on only while it is the one that improves the best.
+        stuck |= (steps > 100 + 20 * self.setup.box.dim) & ~(descent.value <= best)
+        if at_best is not None:
+            at_best = choose(overtaken | gained, reading, at_best)
+        if agreement is not None:
+            counted = agreement.after(descent.value, best, self.search.margin(state), independent)  # type: ignore[arg-type]
+            agreement = choose(stuck, counted, agreement)
+        steps = jnp.where(stuck, -1, steps)
+        polish = PolishState(descent, steps, independent, state.best.score, at_best, agreement)
+        return state._replace(polish=polish)
 
-        def unfinished(carry: tuple[State, Descent]) -> Array:
-            return (carry[0].clock.nfev < end) & ~jnp.asarray(self.search.reached_target(carry[0]))
+    def next_start(self, state: State, at_best: Array) -> tuple[Array, Array, Array]:
+        """Pick the best point, a hop from it, a point of the search, or a fresh one.
 
-        return lax.while_loop(unfinished, step, (state, self.begin(state, state.best.point)))[0]
-
-    def begin(self, state: State, point: Array) -> Descent:
-        relative = Draws(state.seed, state.clock.nfev).uniform(Stream.SCALING, ()) < 0.5
-        return self.descender.start(point, relative, state.best.score)
-
-    def hop(self, state: State) -> Descent:
-        """Begin near the best point: a few or many of its variables move, a little or far."""
-        box, best, draws = self.search.box, state.best.point, Draws(state.seed, state.clock.nfev)
-        share = box.dim ** -draws.uniform(Stream.SHARE, ())
-        chance = jnp.where(self.descender.free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
-        moving = self.descender.free & (chance <= jnp.maximum(share, chance.min()))
-        reach = jnp.minimum(1, 3.0 * 0.03 ** draws.uniform(Stream.REACH, ())).astype(best.dtype)
+        In a hop, a few or many variables move, a little or far.
+        """
+        box, free = self.setup.box, self.setup.continuous()
+        draws = Draws(state.seed, state.clock.nfev)
+        best = self.search.view(state, state.clock.max_evals).best.point
+        best = jnp.where(at_best, state.best.point, best)
+        source, member, share, reach, scaling = draws.uniform(Stream.CHOICES, (5,))
+        chance = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
+        moving = chance <= jnp.maximum(box.dim**-share, chance.min())
         fresh = box.at(draws.uniform(Stream.FRESH, (1, box.dim)))[0]
-        return self.begin(state, jnp.where(moving, best + reach * (fresh - best), best))
+        reach = jnp.minimum(1, 3.0 * 0.03**reach).astype(best.dtype)
+        point = jnp.where(moving, best + reach * (fresh - best), best)
+        hops = source < (T("HOP", 0.4) if self.restarts else 0.8)
+        population = self.search.algorithm.population(state.method)
+        member = take(population, (member * len(population)).astype(jnp.int32))
+        point = jnp.where(hops, point, jnp.where(source > 0.9, member, fresh))
+        point = box.clip(jnp.where(free & ~at_best, point, best)[None])[0]
+        opening = state.clock.nfev == state.clock.searched
+        own = jnp.where(opening & self.leads, self.setup.given > 0, scaling < T("POWN", 0.5))
+        scale = jnp.where(free, jnp.where(own, box.own_scale(point), box.width[0]), 0)
+        return point, scale, ~hops | at_best
+
+    def converged(self, state: State) -> Array:
+        """Want several starts to agree, and the more starts, the more of them have ended elsewhere."""
+        if state.polish.agreement is None or self.search.plan.goal.tol is None:
+            return jnp.zeros((), bool)
+        _, hits, misses = state.polish.agreement
+        wanted = T("FH", 6) + T("FM", 2) * jnp.minimum(misses, int(T("FC", 30))).astype(jnp.float32)
+        enough = (hits >= int(T("FL", 3))) & ((hits + misses).astype(jnp.float32) >= wanted)
+        return enough & (self.search.plan.goal.tol > 0) & ~self.is_behind(state)
+
+    def is_behind(self, state: State) -> Array:
+        return better(state.best.score, state.polish.known)
+
+    def owes_jacobian(self, state: State) -> Array:
+        return self.is_behind(state) & (state.clock.nfev + self.cost <= state.clock.max_evals)
+
+    def futile(self, state: State) -> Array:
+        """A model may fail in much of the box, but NaN in the data makes it fail everywhere."""
+        tried = state.clock.nfev >= 1000 * self.setup.box.dim
+        return tried & (state.best.score.value == jnp.inf) & self.setup.stops
+
+    def with_errors(self, result: Result) -> Fit:
+        state, space = result.state, self.search.plan.space
+        eps = float(jnp.finfo(state.best.point.dtype).eps)
+        matrix = covariance(
+            state.polish.at_best,
+            self.setup,
+            self.objective.count("constraints"),
+            accuracy=8 * eps if self.cost == 1 else eps**0.42,
+            absolute_sigma=self.objective.options.absolute_sigma,
+        )
+        stretch = space.stretch(space.decode(state.best.point[None])[0]).astype(matrix.dtype)
+        matrix = matrix * stretch[:, None] * stretch[None]
+        matrix = jnp.where(result.success & ~self.is_behind(state), matrix, jnp.nan)
+        stderr = space.layout.unflatten(jnp.sqrt(jnp.diagonal(matrix)))
+        return Fit(**vars(result), covariance=matrix, stderr=stderr)

@@ -1,9 +1,10 @@
 """``AskTell``: the search with the objective left to the user."""
 
 import os
+import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +12,34 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.host.checkpoint import Checkpoint, describe
-from jocfpa.layout import PyTree
+from jocfpa.checks import flag
+from jocfpa.driver.history import closed, noted, opened, with_budget
+from jocfpa.driver.prepare import warn_of_equalities
+from jocfpa.driver.search import FINISHED, Search, Traits
+from jocfpa.driver.state import State
+from jocfpa.host import version_1
+from jocfpa.host.checkpoint import Checkpoint
+from jocfpa.host.identity import describe
+from jocfpa.inputs.layout import PyTree
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.request import EQUALITY_TOL, Plan, Request, make_request
 from jocfpa.methods import Method
-from jocfpa.operators.ranking import Score, Scored
-from jocfpa.request import EQUALITY_TOL, Request, make_request
-from jocfpa.result import Result, summarize
-from jocfpa.search import FINISHED, Plan, Search, State, with_budget
+from jocfpa.result import Result, Verdicts, summarize
+
+FOREIGN = -2  # in place of a phase: a batch that the method did not ask for, from an old file
+
+
+class Asked(NamedTuple):
+    points: Array  # of the box
+    x: np.ndarray  # in the user's units
+    phase: int
 
 
 class AskTell:
     """Optimize any Python function: ask for points, evaluate them, and tell their values.
 
     The arguments mean what they do in ``ocfpa_solve``, and the same key visits the same points.
+    ``stochastic=True`` says that the told values are noisy.
 
     >>> opt = AskTell([-5, -5], [5, 5], key=0, max_evals=2000)
     >>> while not opt.done:
@@ -43,6 +59,8 @@ class AskTell:
         x0: PyTree = None,
         maximize: bool = False,
         target: float | None = None,
+        tol: float | None = None,
+        stochastic: bool = False,
         history: int = 0,
         equality_tol: float = EQUALITY_TOL,
         integer: PyTree = None,
@@ -57,27 +75,28 @@ class AskTell:
             x0=x0,
             maximize=maximize,
             target=target,
+            tol=tol,
             history=history,
             equality_tol=equality_tol,
             integer=integer,
             log_scale=log_scale,
         )
-        self._max_evals = max_evals
+        self._max_evals, self._noisy = max_evals, flag("stochastic", stochastic)
         self._plan = jax.device_put(self._request.plan)
-        self._state, self._phase = _start(self._request, constrained=False), 0
         self._columns: list[int] | None = None  # constraints and equalities, once told
-        self._asked: Array | None = None
-        self._may_ask_again = False
+        self._state, self._phase = _start(self._request, self._traits(None)), 0
+        self._asked: Asked | None = None
+        self._may_ask_again = self._warned = False
 
     @property
     def done(self) -> bool:
-        """Whether the budget is used up or the target reached."""
+        """Whether the run has ended: by its budget, its target or ``tol``."""
         return self._phase == FINISHED
 
     @property
     def result(self) -> Result:
         """The best so far."""
-        return _summarize(self._plan, self._state, not self.done)
+        return _summarize(self._plan, self._traits(self._columns), self._state, not self.done)
 
     def ask(self) -> PyTree:
         """Return the next batch: NumPy arrays shaped like ``x``, with a leading axis."""
@@ -85,9 +104,13 @@ class AskTell:
             raise RuntimeError("The run is over. Check `done` before `ask`, and read `result`.")
         if self._asked is not None and not self._may_ask_again:
             raise RuntimeError("The last batch has no values yet. Call `tell` before `ask`.")
-        self._asked, x = _ask(self._plan, self._state, self._phase)
-        self._may_ask_again = False
-        return self._plan.space.layout.unflatten(np.array(x))
+        self._asked, self._may_ask_again = self._asked or self._next_batch(), False
+        return self._plan.space.layout.unflatten(self._asked.x.copy())
+
+    def _next_batch(self) -> Asked:
+        traits = self._traits(self._columns)
+        points, x, self._state = _ask(self._plan, traits, self._state, self._phase)
+        return Asked(points, np.asarray(x), self._phase)
 
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
         """Take the values of the last batch, in its order. NaN marks a failed evaluation.
@@ -97,7 +120,7 @@ class AskTell:
         """
         if self._asked is None:
             raise RuntimeError("No batch is waiting for values. Call `ask` before `tell`.")
-        size = len(self._asked)
+        size = len(self._asked.x)
         values = _rows("values", values, size)
         if values.shape[1] != 1:
             raise ValueError(
@@ -106,22 +129,29 @@ class AskTell:
         sides = {"constraints": constraints, "equalities": equalities}
         tables = [None if rows is None else _rows(name, rows, size) for name, rows in sides.items()]
         columns = [0 if table is None else table.shape[1] for table in tables]
-        state = self._state
+        state, traits = self._state, self._traits(columns)
         if self._columns is None:
-            state = _start(self._request, constrained=any(columns))
+            state = _start(self._request, traits) if any(columns) else state
+            if columns[1]:
+                warn_of_equalities(self._plan, stacklevel=3)
         elif columns != self._columns:
             raise ValueError(
                 f"Each point has {columns[0]} `constraints` and {columns[1]} `equalities`, but "
                 f"had {self._columns[0]} and {self._columns[1]} before. Give the same each time."
             )
-        tables = [table if count else None for table, count in zip(tables, columns, strict=True)]
-        state, phase = _tell(self._plan, state, self._phase, self._asked, values[:, 0], *tables)
+        self._check_precision(values[:, 0], self._asked.x)
+        told = [table if count else None for table, count in zip(tables, columns, strict=True)]
+        with np.errstate(over="ignore"):
+            answers = jax.tree.map(lambda a: a.astype(traits.dtype), Answers(values[:, 0], *told))
+        state, phase = _tell(self._plan, traits, state, self._asked.phase, self._asked.points, answers)
         self._state, self._phase, self._columns, self._asked = state, int(phase), columns, None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
         notes = {"columns": self._columns, "asked": self._asked is not None}
-        self._checkpoint(path).write(self._state, notes)
+        foreign = self._asked is not None and self._asked.phase == FOREIGN
+        more = {"foreign": self._asked.points} if self._asked and foreign else {}
+        self._checkpoint(path).write(self._state, notes, **more)
 
     def load(self, path: str | os.PathLike[str]) -> Self:
         """Take up a saved run, on an optimizer made with the same arguments, and return it.
@@ -130,21 +160,50 @@ class AskTell:
         ``ask`` gives it again.
         """
         file = self._checkpoint(path)
-        arrays, notes = file.read()
-        like = _start(self._request, constrained=any(notes["columns"] or ()))
-        state = file.restore(arrays, like, self._max_evals)
+        version, arrays, notes = stored = file.read()
+        traits, method = self._traits(notes["columns"]), self._plan.method
+        state = jax.device_put(file.restore(stored, _start(self._request, traits), self._max_evals))
+        foreign = arrays.get("foreign")
+        if version == 1 and notes["asked"] and method.descends:
+            foreign = version_1.waiting_batch(arrays, self._plan.space.box(), method.pop_size)
         if self._max_evals is not None:
-            if notes["asked"] and self._max_evals != state.clock.max_evals:
+            if self._max_evals != state.clock.max_evals and not method.descends:
                 notes["asked"] = False  # under another budget, another batch may be due
-            state = with_budget(jax.device_put(state), self._request.max_evals)
-        self._state, self._phase = state, int(_next_phase(self._plan, state))
-        self._columns, self._may_ask_again = notes["columns"], True
-        waiting = notes["asked"] and not self.done
-        self._asked = _ask(self._plan, state, self._phase)[0] if waiting else None
+            state = with_budget(state, self._request.max_evals)
+        self._state, self._phase = state, int(_next_phase(self._plan, traits, state))
+        self._columns, self._may_ask_again, self._asked = notes["columns"], True, None
+        if foreign is not None:
+            x = np.asarray(self._plan.space.decode(jnp.asarray(foreign)))
+            self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
+        elif notes["asked"] and not self.done:
+            self._asked = self._next_batch()
         return self
 
+    def _traits(self, columns: list[int] | None) -> Traits:
+        inequalities, equalities = columns or (0, 0)
+        return Traits(jnp.result_type(float), inequalities + 2 * equalities, self._noisy)
+
     def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
-        return Checkpoint(Path(path), {"driver": "AskTell"} | describe(self._request))
+        own = {"driver": "AskTell", "stochastic": self._noisy or None}
+        return Checkpoint(Path(path), own | describe(self._request))
+
+    def _check_precision(self, values: np.ndarray, x: np.ndarray) -> None:
+        """Warn if float32 cannot tell apart the values of points that are still far apart."""
+        if self._warned or jnp.result_type(float) == np.float64:
+            return
+        values, space = values[np.isfinite(values)], self._request.plan.space
+        with np.errstate(over="ignore"):
+            rounded = values.astype(np.float32)
+        rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0
+        merged = 2 * len(np.unique(rounded)) <= len(np.unique(values)) > 3
+        apart = np.ptp(x, axis=0) > 1e-2 * (space.upper - space.lower)
+        if np.isinf(rounded).any() or (merged and apart.mean() > 0.5):
+            self._warned = True
+            warnings.warn(
+                "float32 loses the differences between the told values. Use float64, by turning "
+                "on `jax_enable_x64`, or shift and scale the values.",
+                stacklevel=3,
+            )
 
 
 def _rows(name: str, numbers: Any, size: int) -> np.ndarray:
@@ -154,38 +213,44 @@ def _rows(name: str, numbers: Any, size: int) -> np.ndarray:
         raise TypeError(f"`{name}` must be numbers, as many for each point: {error}") from None
     if table.shape[:1] != (size,):
         raise ValueError(f"`{name}` has shape {table.shape}, but the batch has {size} points.")
-    with np.errstate(over="ignore"):
-        return table.reshape(size, -1).astype(jnp.result_type(float))
+    return table.reshape(size, -1)
 
 
-@partial(jax.jit, static_argnames="constrained")
-def _start(request: Request, constrained: bool) -> State:
-    like = Score(jnp.zeros(()), jnp.zeros(()) if constrained else None)
-    return Search(request.plan).start(request.key, request.x0, request.max_evals, like)
+@partial(jax.jit, static_argnames="traits")
+def _start(request: Request, traits: Traits) -> State:
+    return Search(request.plan, traits, len(request.x0)).start(request)
 
 
-@partial(jax.jit, static_argnames="phase")
-def _ask(plan: Plan, state: State, phase: int) -> tuple[Array, Array]:
-    points, _ = Search(plan).propose(state, state.clock.max_evals, phase)
-    return points, plan.space.decode(points)
+@partial(jax.jit, static_argnames=("traits", "phase"))
+def _ask(plan: Plan, traits: Traits, state: State, phase: int) -> tuple[Array, Array, State]:
+    points, state = Search(plan, traits, len(state.x0)).ask(state, state.clock.max_evals, phase)
+    return points, plan.space.decode(points), state
 
 
-@partial(jax.jit, static_argnames="phase")
+@partial(jax.jit, static_argnames=("traits", "phase"))
 def _tell(
-    plan: Plan, state: State, phase: int, points: Array, *answers: Any
+    plan: Plan, traits: Traits, state: State, phase: int, points: Array, answers: Answers
 ) -> tuple[State, Array]:
-    _, absorb = Search(plan).propose(state, state.clock.max_evals, phase)
-    state = absorb(Scored(points, plan.goal.score(*answers)))
-    return state, _next_phase(plan, state)
+    search, before = Search(plan, traits, len(state.x0)), state
+    if phase == FOREIGN:
+        state, _ = search.record(state, points, answers, len(points))
+        clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
+        state = state._replace(clock=clock)
+    else:
+        state = search.tell(state, state.clock.max_evals, phase, points, answers)
+    if plan.history:
+        state = state._replace(history=closed(noted(opened(before), state)))
+    return state, _next_phase(plan, traits, state)
 
 
-@jax.jit
-def _next_phase(plan: Plan, state: State) -> Array:
-    search = Search(plan)
-    phase = search.next_phase(state, state.clock.max_evals)
-    return jnp.where(search.reached_target(state), FINISHED, phase)
+@partial(jax.jit, static_argnames="traits")
+def _next_phase(plan: Plan, traits: Traits, state: State) -> Array:
+    search = Search(plan, traits, len(state.x0))
+    over = search.reached_target(state) | search.unbounded(state) | search.converged(state)
+    return jnp.where(over, FINISHED, search.next_phase(state, state.clock.max_evals))
 
 
-@jax.jit
-def _summarize(plan: Plan, state: State, unfinished: Array) -> Result:
-    return summarize(Search(plan), state, unfinished)
+@partial(jax.jit, static_argnames="traits")
+def _summarize(plan: Plan, traits: Traits, state: State, unfinished: Array) -> Result:
+    search = Search(plan, traits, len(state.x0))
+    return summarize(search, state, Verdicts(unfinished, search.converged(state)))

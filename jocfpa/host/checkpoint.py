@@ -1,64 +1,33 @@
 """Checkpoint files. docs/long-runs.md describes the format.
 
 A change to ``State`` or to a method's state changes the format: raise ``FORMAT_VERSION``, and
-migrate the older files in ``Checkpoint.read``.
+migrate the older files, as ``version_1.py`` does.
 """
 
 import dataclasses
-import hashlib
+import glob
 import json
 import os
+import time
+import uuid
 import zipfile
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jocfpa.checks import x64_is_on
-from jocfpa.objective import Objective
-from jocfpa.request import Request
-from jocfpa.search import State, seed_of
+from jocfpa.driver.state import State, graft, named
+from jocfpa.host import version_1
 
-FORMAT_VERSION = 1
-
-
-def describe(request: Request) -> dict[str, Any]:
-    """List the settings that a run must share with its checkpoint."""
-    plan = request.plan
-    space, layout = plan.space, plan.space.layout
-    settings = {
-        "jax_enable_x64": x64_is_on(),
-        "dtype": str(space.lower.dtype),
-        "shape of x": [layout.paths(), layout.shapes],
-        **{name: getattr(space, name) for name in ("lower", "upper", "integer", "log_scale")},
-        "method": type(plan.method).__name__,
-        **dataclasses.asdict(plan.method),
-        "key": seed_of(jnp.asarray(request.key)),
-        "x0": request.x0,
-        "maximize": plan.goal.sign < 0,
-        "equality_tol": plan.goal.equality_tol,
-        "history": plan.history,
-    }
-    return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
+FORMAT_VERSION = 2
+ABANDONED_SECONDS = 3600  # a temporary file this old was left by a run that was killed
 
 
-def describe_objective(objective: Objective) -> dict[str, Any]:
-    """List what can be known of an objective without calling it."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(objective.args):
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(
-            np.asarray(jax.random.key_data(leaf) if is_key else jnp.asarray(leaf)).tobytes()
-        )
-    return {
-        "args": digest.hexdigest(),
-        "stochastic": objective.stochastic,
-        "constraints": objective.constraints is not None,
-        "equalities": objective.equalities is not None,
-        "polish": objective.polish if isinstance(objective.polish, bool) else "custom",
-    }
+class Stored(NamedTuple):
+    version: int
+    arrays: dict[str, Any]
+    notes: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,25 +36,34 @@ class Checkpoint:
 
     path: Path
     settings: dict[str, Any]
+    args: Any = ()  # version 1 digested them in its own way
 
-    def write(self, state: State, notes: dict[str, Any] | None = None) -> None:
+    def write(self, state: State, notes: dict[str, Any], **more: Any) -> None:
         """Replace the file in one step, so that a kill leaves either the old one or the new."""
         arrays: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "settings": json.dumps(self.settings),
-            "notes": json.dumps(notes or {}),
-            **_named(state),
+            "notes": json.dumps(notes),
+            **named(state),
+            **more,
         }
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        partial = self.path.with_name(self.path.name + ".partial")
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.path)
+        folder = self.path.absolute().parent
+        created = [path for path in (folder, *folder.parents) if not path.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = folder / f"{self.path.name}.{uuid.uuid4().hex}.partial"
+        try:
+            with partial.open("xb") as file:
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+        for changed in (folder, *(path.parent for path in created)):
+            _sync(changed)
 
-    def read(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the file's arrays and notes, having checked that they belong to this run."""
+    def read(self) -> Stored:
+        """Return what the file holds, having checked that it belongs to this run."""
         with self.path.open("rb") as file:
             try:
                 with zipfile.ZipFile(file) as archive:
@@ -106,28 +84,46 @@ class Checkpoint:
                 f"{self.path} has the newer format {version}, but this jocfpa reads up to "
                 f"{FORMAT_VERSION}. Upgrade jocfpa."
             )
+        if version == 1:
+            settings = version_1.settings_now(settings, self.settings, self.args)
         for name, value in self.settings.items():
             if settings.get(name) != value:
                 both = f"{settings.get(name)!s:.60} there, {value!s:.60} here"
                 raise self.refusal(f"comes from a run with another `{name}` ({both})")
-        return arrays, notes
+        self._sweep()
+        return Stored(version, arrays, notes)
 
-    def restore(self, arrays: dict[str, Any], like: State, max_evals: Any) -> State:
-        """Build a state shaped as ``like``. The budget may have grown since, but not shrunk."""
-        wanted = _named(like)
-        for name, leaf in wanted.items():
-            found = arrays.get(name)
-            if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
-                raise self.refusal(f"is damaged, or from another objective: `{name}` does not fit")
-        state = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
-        if max_evals is not None and max_evals < (stored := state.clock.max_evals.max()):
-            raise self.refusal(f"comes from a run with a larger `max_evals` ({stored})")
+    def restore(self, stored: Stored, fresh: State, max_evals: Any) -> State:
+        """Fill a fresh state from the file. The budget may have grown since, but not shrunk."""
+        arrays = stored.arrays
+        if stored.version == 1:
+            arrays = version_1.arrays_now(arrays, fresh)
+        parts = {name: graft(arrays, getattr(fresh, name), f"state.{name}") for name in State._fields}
+        # These change their form with `tol`, or with an Optax optimizer, and then begin anew.
+        optional = ("first", "polish") if self.settings.get("polish") == "custom" else ("first",)
+        for name, part in parts.items():
+            if part is None and getattr(fresh, name) is not None and name not in optional:
+                raise self.refusal(f"is damaged, or from another objective: `state.{name}` does not fit")
+        state = fresh._replace(**{name: part for name, part in parts.items() if part is not None})
+        if max_evals is not None and max_evals < (budget := state.clock.max_evals.max()):
+            raise self.refusal(f"comes from a run with a larger `max_evals` ({budget})")
         return state
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"{self.path} {cause}. To start afresh, choose another file.")
 
+    def _sweep(self) -> None:
+        for partial in self.path.parent.glob(f"{glob.escape(self.path.name)}.{'?' * 32}.partial"):
+            with suppress(OSError):
+                if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
+                    partial.unlink()
 
-def _named(state: State) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {"state" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+def _sync(folder: Path) -> None:
+    """Make a folder's entries survive a power cut, on systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,7 +1,7 @@
 """Running a stretch of the compiled loop for each seed, spread over devices."""
 
+import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,14 +11,17 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jocfpa.checks import whole_number
-from jocfpa.loop import Loop
-from jocfpa.objective import Objective
-from jocfpa.request import Request
+from jocfpa.driver.loop import Loop
+from jocfpa.driver.state import State, seed_of
+from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.request import Plan, Request
 from jocfpa.result import Result
-from jocfpa.search import Plan, State, seed_of
 
 Devices = int | Sequence[Any] | None
 SPLIT, WHOLE = PartitionSpec("seeds"), PartitionSpec()
+
+MAX_SEEDS = 2**20
+MAX_ENTRIES = 2**29  # in all seeds' states and batches: 4 GiB in float64, for each process
 
 
 class Lanes:
@@ -30,31 +33,61 @@ class Lanes:
         self.request, self.objective, self.seeds = request, objective, seeds
         chosen = _choose_devices(devices, seeds)
         self.mesh = Mesh(np.array(chosen), ("seeds",))
-        self.shared = len({device.process_index for device in chosen}) > 1
+        self.split = self.shared = len({device.process_index for device in chosen}) > 1
+        if seeds is not None:
+            self._check_size(seeds)
 
-    def like(self) -> State:
-        """Return the shapes of a state."""
-        return _begin.eval_shape(self.request._replace(state=None), self.objective, self.seeds)
+    def _check_size(self, seeds: int) -> None:
+        def batch(objective: Objective, request: Request) -> Any:
+            loop = Loop(request.plan, objective, len(request.x0))
+            rows = max(phase.size for phase in loop.search.algorithm.phases)
+            return loop.search.start(request), jax.numpy.zeros((rows, request.x0.shape[1]))
+
+        shapes = jax.eval_shape(lambda request: batch(self.objective, request), self.request)
+        each = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+        most = min(MAX_SEEDS, MAX_ENTRIES // each) * jax.process_count()
+        if seeds > max(most, 1):
+            raise ValueError(
+                f"`seeds` = {seeds:,} would not fit in memory: this problem allows {most:,}. "
+                "Make several calls, with different keys."
+            )
+
+    def start(self, request: Request) -> State:
+        """Return the state that a request begins with, on the host."""
+        begin = self.objective.compiled(_begin, ["seeds"])
+        return jax.device_get(begin(self.objective.operands, request, seeds=self.seeds))
 
     def begin(self, request: Request) -> None:
-        state = jax.device_get(_begin(request, self.objective, self.seeds))
-        self.lockstep = request.plan.goal.target is None and (
-            getattr(request.plan.method, "ol_timing", "even") == "even"
-            and all(np.ptp(counter) == 0 for counter in state.clock)
-        )
+        state, plan = self.start(request), request.plan
+        self.lockstep = plan.goal.target is None and plan.goal.tol is None and plan.method.in_step
+        self.lockstep &= all(np.ptp(counter) == 0 for counter in state.clock)
+        self.lockstep &= not self.objective.options.fit
         if self.seeds is not None:
             # Every device needs as many lanes, so the last seed is repeated.
             lanes = np.minimum(np.arange(self.seeds + -self.seeds % self.mesh.size), self.seeds - 1)
             state = jax.tree.map(lambda leaf: leaf[lanes], state)
         self.state = self._place(state, WHOLE if self.seeds is None else SPLIT)
-        self.inputs = self._place((request.plan, self.objective), WHOLE)
+        inputs = self.objective.operands, plan
+        # Between processes, `device_put` would compare the values, and take NaN for a difference.
+        self.inputs = inputs if self.split else self._place(inputs, WHOLE)
+
+    def join(self, identity: str) -> None:
+        """Act as one with the other processes, if all were given the same run."""
+        words = np.frombuffer(bytes.fromhex(identity), np.int32)
+        self.shared = bool((multihost_utils.process_allgather(words) == words).all())
+        if self.split and not self.shared:
+            raise ValueError(
+                "The processes were given different arguments, or see different checkpoints. "
+                "Give all the same, or give each its own `devices`."
+            )
 
     def advance(self, pause_at: Any) -> Result:
         """Run on to ``pause_at`` evaluations, and return all seeds' results as NumPy arrays."""
         mesh = None if self.seeds is None else self.mesh
-        result = _advance(self.state, *self.inputs, pause_at, mesh, self.lockstep)
+        advance = self.objective.compiled(_advance, ["mesh", "lockstep"])
+        result = advance(*self.inputs, self.state, pause_at, mesh=mesh, lockstep=self.lockstep)
         self.state = result.state
-        if self.shared:
+        if self.split:
             result = multihost_utils.process_allgather(result, tiled=True)
         result = jax.device_get(result)
         return result if self.seeds is None else jax.tree.map(lambda a: a[: self.seeds], result)
@@ -71,7 +104,12 @@ class Lanes:
         return not self.shared or jax.process_index() == 0
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        return jax.device_put(tree, NamedSharding(self.mesh, spec))
+        sharding = NamedSharding(self.mesh, spec)
+        if not self.split:
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__, a.dtype), tree
+        )
 
 
 def _choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
@@ -96,9 +134,8 @@ def _choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
     return list(devices)
 
 
-@partial(jax.jit, static_argnames="seeds")
-def _begin(request: Request, objective: Objective, seeds: int | None) -> State:
-    loop = Loop(request.plan, objective)
+def _begin(objective: Objective, request: Request, seeds: int | None) -> State:
+    loop = Loop(request.plan, objective, len(request.x0))
     if seeds is None:
         return loop.begin(request)
     keys = jax.random.split(
@@ -108,27 +145,23 @@ def _begin(request: Request, objective: Objective, seeds: int | None) -> State:
     return begin(keys, request.state)
 
 
-@partial(jax.jit, static_argnames=("mesh", "lockstep"))
 def _advance(
-    state: State,
-    plan: Plan,
-    objective: Objective,
-    pause_at: Array,
-    mesh: Mesh | None,
-    lockstep: bool,
+    objective: Objective, plan: Plan, state: State, pause_at: Array, mesh: Mesh | None, lockstep: bool
 ) -> Result:
+    given = state.x0.shape[-2]
     if mesh is None:
-        return Loop(plan, objective).advance(state, pause_at)
+        return Loop(plan, objective, given).advance(state, pause_at)
 
-    def on_device(states: State, plan: Plan, objective: Objective, pause_at: Array) -> Result:
+    def on_device(states: State, plan: Plan, operands: Any, pause_at: Array) -> Result:
         def lane(state: State) -> Result:
             if lockstep:  # with one clock for all, vmap adds no masking of finished lanes
                 state = state._replace(clock=jax.tree.map(lambda leaf: leaf[0], states.clock))
-            return Loop(plan, objective).advance(state, pause_at)
+            own = Objective(objective.program, objective.options, operands)
+            return Loop(plan, own, given).advance(state, pause_at)
 
         return jax.vmap(lane)(states)
 
     # Each device loops over its own seeds, so none waits for another within a stretch.
     specs = (SPLIT, WHOLE, WHOLE, WHOLE)
     spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
-    return spread(state, plan, objective, pause_at)
+    return spread(state, plan, objective.operands, pause_at)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.result import Result
-from jocfpa.search import State
+from jocfpa.driver.state import State
 
 
 class ProgressBar:
@@ -43,8 +43,8 @@ class ProgressBar:
 class Saver:
     """Saves often in a young run, at least every 30 s later, and within 2% of the time."""
 
-    def __init__(self, file: Checkpoint | None) -> None:
-        self.file = file
+    def __init__(self, file: Checkpoint | None, notes: dict[str, str]) -> None:
+        self.file, self.notes = file, notes
         self.started = self.due = time.monotonic()
 
     def offer(self, state: State) -> None:
@@ -55,6 +55,6 @@ class Saver:
         if self.file is None:
             return
         before = time.monotonic()
-        self.file.write(state)
+        self.file.write(state, self.notes)
         now = time.monotonic()
         self.due = now + max(min((now - self.started) / 10, 30), 50 * (now - before))

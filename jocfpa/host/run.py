@@ -1,7 +1,7 @@
 """``ocfpa_run``: the compiled loop in stretches, with the host in charge between them."""
 
 import dataclasses
-import inspect
+import json
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -13,13 +13,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced, real_scalar, whole_number
-from jocfpa.host.checkpoint import Checkpoint, describe, describe_objective
+from jocfpa.driver.prepare import prepare
+from jocfpa.driver.state import State
+from jocfpa.fit import FIT_TOL
+from jocfpa.host import identity
+from jocfpa.host.checkpoint import Checkpoint, Stored
 from jocfpa.host.lanes import Devices, Lanes
 from jocfpa.host.monitors import ProgressBar, Saver
-from jocfpa.layout import PyTree
-from jocfpa.request import make_objective, make_request
+from jocfpa.inputs.layout import PyTree
+from jocfpa.inputs.request import EQUALITY_TOL, make_request
+from jocfpa.methods import Method
 from jocfpa.result import Result, Status
-from jocfpa.solve import ocfpa_solve
 
 STRETCH_SECONDS = 0.25  # long against the host's work between stretches, short for a person
 MAX_GROWTH = 4  # of a stretch over the one before
@@ -37,9 +41,30 @@ def ocfpa_run(
     callback: Callable[[Result], Any] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> Result:
+    fit: bool = False,
+    absolute_sigma: bool = False,
+    args: Any = (),
+    method: str | Method | None = None,
+    max_evals: ArrayLike | None = None,
+    x0: PyTree = None,
+    maximize: bool = False,
+    target: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    stochastic: bool = False,
+    history: int = 0,
+    batch_size: int | None = None,
+    constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: ArrayLike = EQUALITY_TOL,
+    integer: PyTree = None,
+    log_scale: PyTree = None,
+    polish: Any = False,
+    pause_at: ArrayLike | None = None,
+    state: Any = None,
+) -> Any:
     """Run ``ocfpa_solve`` under the host's control. Ctrl-C returns the best so far.
+
+    The arguments from ``args`` on are those of ``ocfpa_solve``, and so is the ``Result``.
 
     >>> ocfpa_run(lambda x: (x**2).sum(), [-5, -5], [5, 5], key=0, seeds=3).fun.shape
     (3,)
@@ -52,32 +77,67 @@ def ocfpa_run(
         callback: Called with the result so far after each stretch. Return True to stop.
         max_seconds: Stop this long after the call, compilation included.
         checkpoint: A file to save the run in, and to resume from if it is there.
-        **options: Any other argument of ``ocfpa_solve``.
+        fit: Run ``ocfpa_fit`` instead: ``fun`` returns residuals. ``tol`` is then on by default,
+            and 0 turns it off.
+        absolute_sigma: As for ``ocfpa_fit``.
     """
     deadline = time.monotonic() + _time_limit(max_seconds)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of the result so far, not {callback!r}.")
-    if is_traced(lower, upper, key, options):
-        raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
-    inspect.signature(ocfpa_solve).bind(fun, lower, upper, key, **options)  # refuses a typo
+    if fit and (maximize or stochastic or polish is not False):
+        raise ValueError("A fit takes no `maximize`, `stochastic` or `polish`. Leave them out.")
+    if absolute_sigma and not fit:
+        raise ValueError("`absolute_sigma` is for fits. Pass `fit=True` too.")
     seeds = None if seeds is None else whole_number("seeds", seeds, 1)
-    pause_at = options.pop("pause_at", None)
-    own = options.keys() & inspect.signature(make_objective).parameters.keys()
-    objective = make_objective(fun, **{name: options.pop(name) for name in own})
-    request = make_request(lower, upper, key, lanes=seeds, **options)
-    lanes = Lanes(request, objective, seeds, devices)
+    search: dict[str, Any] = {
+        "method": ("adaptive" if fit else "ocfpa") if method is None else method,
+        "max_evals": max_evals,
+        "x0": x0,
+        "maximize": maximize,
+        "target": target,
+        "tol": FIT_TOL if fit and tol is None else tol,
+        "history": history,
+        "equality_tol": equality_tol,
+        "integer": integer,
+        "log_scale": log_scale,
+        "lanes": seeds,
+    }
+    calls = {
+        "args": args,
+        "stochastic": stochastic,
+        "batch_size": batch_size,
+        "constraints": constraints,
+        "equalities": equalities,
+        "polish": polish,
+        "fit": fit,
+        "absolute_sigma": absolute_sigma,
+    }
+    if is_traced(lower, upper, key, search, calls, pause_at, state):
+        raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
 
-    file = None
+    watched = progress or (checkpoint, callback, max_seconds) != (None, None, None)
+    together = jax.process_count() > 1 and (seeds is not None or (watched and devices is None))
+    settings, notes, file, stored = {}, {}, None, None
+    if checkpoint is not None or together:
+        settings = identity.describe(make_request(lower, upper, key, **search))
+        settings |= identity.describe_objective(fun, calls) | {"seeds": seeds}
     if checkpoint is not None:
-        settings = describe(request) | describe_objective(objective) | {"seeds": seeds}
-        file = Checkpoint(Path(checkpoint), {"driver": "ocfpa_run"} | settings)
-        if file.path.exists():
-            options["state"] = file.restore(file.read()[0], lanes.like(), options.get("max_evals"))
-            request = make_request(lower, upper, key, lanes=seeds, **options)
+        file = Checkpoint(Path(checkpoint), {"driver": "ocfpa_run"} | settings, args)
+        stored = file.read() if file.path.exists() else None
+    request, objective = prepare(fun, lower, upper, key, state=state, **search, **calls)
+    lanes = Lanes(request, objective, seeds, devices)
+    if file is not None:
+        notes = identity.describe_program(objective)
+        if stored is not None:
+            state = _resumed(file, stored, notes, lanes, max_evals)
+            request = make_request(lower, upper, key, state=state, **search)
+    if lanes.split or (together and seeds is None):
+        begun = None if state is None else int(np.sum(state.clock.nfev))
+        lanes.join(identity.digest([json.dumps([settings, begun]).encode()]))
     lanes.begin(request)
     end = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
 
-    saver = Saver(file if lanes.leads else None)
+    saver = Saver(file if lanes.leads else None, notes)
     result, reason = None, Status.PAUSED
     with ProgressBar(int(request.max_evals), progress and lanes.leads) as bar:
         try:
@@ -99,6 +159,26 @@ def ocfpa_run(
     assert result is not None
     status: Any = np.where(result.status == Status.PAUSED, np.int32(reason), result.status)
     return jax.device_put(dataclasses.replace(result, status=status))
+
+
+def _resumed(
+    file: Checkpoint, stored: Stored, notes: dict[str, str], lanes: Lanes, max_evals: Any
+) -> State:
+    """Restore a state, having made sure that the functions still compute what they did."""
+    request, objective = lanes.request._replace(state=None), lanes.objective
+    state = file.restore(stored, lanes.start(request), max_evals)
+    if stored.notes.get("program") == notes["program"]:
+        return state
+    # A harmless edit or another JAX changes the program too, so its answers decide, if they can.
+    edited = stored.notes.get("jax") == notes["jax"]
+    if objective.options.stochastic:
+        same = not edited
+    else:
+        telling = np.any(np.isfinite(state.best.score.value) & (state.best.score.value != 0))
+        same = (telling or not edited) and identity.gives_same_answers(objective, request.plan, state)
+    if not same:
+        raise file.refusal("comes from a run with another `fun`, `args` or constraints")
+    return state
 
 
 def _stretches(lanes: Lanes, end: Any, deadline: float) -> Iterator[Result]:

@@ -3,20 +3,21 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
+from jocfpa.checks import evaluation_count, whole_number, x64_is_on
 from jocfpa.host.ask_tell import AskTell
-from jocfpa.request import EQUALITY_TOL
-from jocfpa.result import Result, Status
+from jocfpa.host.scipy_constraints import Floats, ranges_of, sides_at
+from jocfpa.host.workers import Call, evaluate, mapper, worker_count
+from jocfpa.inputs.labels import aligned
+from jocfpa.inputs.request import EQUALITY_TOL
+from jocfpa.methods import AdaptiveOCFPA
+from jocfpa.result import Status
 
-Floats = NDArray[np.float64]
-
-# `minimize` passes these on to every method. This one uses no derivatives and no tolerance.
-IGNORED = {"jac", "hess", "hessp", "tol"}
+POINTS_PER_VARIABLE = 15  # in a batch for an unknown number of workers, as in SciPy's evolution
 
 
 def scipy_method(
@@ -27,9 +28,13 @@ def scipy_method(
     bounds: Any = None,
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
-    seed: int = 0,
+    seed: Any = 0,
+    workers: int | Callable[..., Any] = 1,
+    vectorized: bool = False,
+    min_batch: int | None = None,
     target: float | None = None,
     integer: Any = None,
     log_scale: Any = None,
@@ -40,106 +45,108 @@ def scipy_method(
     """Minimize a NumPy function globally, in float64: ``minimize(..., method=scipy_method)``.
 
     ``bounds`` are required. The arguments from ``maxfev`` on go in ``minimize``'s ``options``.
+    Any that it does not use, ``jac`` included, gets an ``OptimizeWarning``.
+
+    >>> from scipy.optimize import minimize, rosen
+    >>> minimize(rosen, [0, 0], method=scipy_method, bounds=[(-5, 5)] * 2, tol=1e-7).x.round(4)
+    array([1., 1.])
 
     Args:
+        tol: Stop once more search is unlikely to help, as in ``ocfpa_solve``.
         maxfev: The budget: by default 10,000 evaluations per variable.
-        maxiter: Stop after this many batches.
-        seed: The same seed gives the same result.
+        maxiter: Stop, without success, this many batches after the first.
+        seed: An int or a NumPy generator. The same seed gives the same result.
+        workers: A number of processes (−1 for one on each core), or a map-like callable.
+        vectorized: Call ``fun`` and the constraints with all S points at once, shaped (D, S).
+        min_batch: The least number of points in a batch. By default it is the number of workers,
+            and 15 per variable for a map-like callable.
+        target: As for ``ocfpa_solve``, and so are ``integer``, ``log_scale`` and ``equality_tol``.
         disp: Print the result.
-        target, integer, log_scale, equality_tol: As for ``ocfpa_solve``.
     """
     from scipy.optimize import OptimizeWarning
 
-    if unknown := [name for name in others if name not in IGNORED and others[name] is not None]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
-    lower, upper = _box(bounds, np.size(x0))
-    several = isinstance(constraints, list | tuple)
-    ranges = [_range(c) for c in (constraints if several else [constraints]) if c is not None]
+    count = worker_count(workers)
+    unused = [name for name, value in others.items() if value is not None]
+    if vectorized and count != 1:
+        vectorized, unused = False, [*unused, "vectorized (`workers` overrides it)"]
+    if unused:
+        warnings.warn(f"Unknown or unused solver options: {', '.join(unused)}", OptimizeWarning, 3)
+    maxiter = None if maxiter is None else whole_number("maxiter", _whole(maxiter), 0)
+    lower, upper, x0 = _box(bounds, x0, integer)
+    ranges, call = ranges_of(constraints), Call(fun, args, x64_is_on())
     with jax.enable_x64(True):
+        if min_batch is None and count != 1:
+            min_batch = count or POINTS_PER_VARIABLE * len(x0)
+            if maxfev is not None:
+                min_batch = max(1, min(min_batch, int(evaluation_count("maxfev", maxfev))))
         opt = AskTell(
             lower,
             upper,
-            seed,
-            method="adaptive",
+            _key(seed),
+            method=AdaptiveOCFPA(min_batch=min_batch),
             max_evals=maxfev,
-            x0=np.clip(x0, lower, upper),
+            x0=x0,
             target=target,
+            tol=tol,
             equality_tol=equality_tol,
             integer=integer,
             log_scale=log_scale,
         )
-        batches, halt = 0, None
+    nit, nfev, halt = -1, 0, None
+    with mapper(workers) as spread:
         while not opt.done and halt is None:
-            points = opt.ask()
-            values = [np.ravel(fun(x.copy(), *args)) for x in points]
-            sides = zip(*(_sides(ranges, x) for x in points), strict=True) if ranges else ()
-            opt.tell(values, *sides)
-            batches += 1
-            if batches == maxiter and not opt.done:
+            with jax.enable_x64(True):
+                points = opt.ask()
+            *sides, allowed = sides_at(ranges, points, vectorized)
+            values = np.full(len(points), np.nan)
+            values[allowed] = evaluate(call, points[allowed], spread, vectorized)
+            with jax.enable_x64(True):
+                opt.tell(values, *sides)
+            nit, nfev = nit + 1, nfev + int(allowed.sum())
+            if nit == maxiter and not opt.done:
                 halt = {"status": Status.PAUSED.value, "message": "`maxiter` is reached."}
-            if callback is not None and _stops(callback, opt):
+            if nit and callback is not None and _stops(callback, _converted(opt, nit, nfev)):
                 halt = {"status": 99, "message": "`callback` raised `StopIteration`."}
-                halt["success"] = False
-        result = _converted(opt.result)
-    result.update(halt or {})
+    result = _converted(opt, nit, nfev)
+    if halt:
+        result.update(halt, success=False)
     if disp:
         print(result)
     return result
 
 
-def _box(bounds: Any, dim: int) -> tuple[Floats, Floats]:
+def _whole(number: Any) -> Any:
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _key(seed: Any) -> Any:
+    if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes((seed or np.random.default_rng()).bytes(7))
+    return seed
+
+
+def _box(bounds: Any, x0: Any, integer: Any) -> tuple[Floats, Floats, Floats]:
+    """Return the bounds, and the start moved inside them."""
     if bounds is None:
         raise ValueError("A global search needs a box. Pass finite `bounds` to `minimize`.")
     if hasattr(bounds, "lb"):
-        lower, upper = bounds.lb, bounds.ub
+        lower, upper, x0 = aligned(lower=bounds.lb, upper=bounds.ub, x0=x0).values()
+    elif hasattr(bounds, "iloc"):
+        raise TypeError("`minimize` drops the labels of `x0`, so give `bounds` without labels too.")
     else:
         lower = [-np.inf if low is None else low for low, _ in bounds]
         upper = [np.inf if high is None else high for _, high in bounds]
+    dim = np.size(x0)
     if np.size(lower) not in (1, dim):
         raise ValueError(f"`bounds` has {np.size(lower)} entries, but `x0` has {dim}.")
-    return np.full(dim, lower, float), np.full(dim, upper, float)
+    lower, upper = np.full(dim, lower, float), np.full(dim, upper, float)
+    whole = integer if integer is not None and np.shape(integer) in ((), (dim,)) else False
+    walls = np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+    return lower, upper, np.clip(np.ravel(x0).astype(float), *walls)
 
 
-class _Range(NamedTuple):
-    """The constraint ``low <= fun(x) <= high``."""
-
-    fun: Callable[[Floats], Any]
-    low: Any
-    high: Any
-
-
-def _range(constraint: Any) -> _Range:
-    from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-
-    if isinstance(constraint, NonlinearConstraint):
-        return _Range(constraint.fun, constraint.lb, constraint.ub)
-    if isinstance(constraint, LinearConstraint):
-        return _Range(lambda x: constraint.A @ x, constraint.lb, constraint.ub)
-    if isinstance(constraint, Bounds):
-        return _Range(lambda x: x, constraint.lb, constraint.ub)
-    kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
-    if kind not in ("eq", "ineq") or "fun" not in constraint:
-        raise ValueError(
-            "`constraints` must hold SciPy's constraint objects, or dicts with a 'fun' and the "
-            f"'type' 'eq' or 'ineq', not {constraint!r}."
-        )
-    high = 0 if kind == "eq" else np.inf
-    return _Range(lambda x: constraint["fun"](x, *constraint.get("args", ())), 0, high)
-
-
-def _sides(ranges: list[_Range], x: Floats) -> tuple[Floats, Floats]:
-    """Return a point's constraints and equalities, in the form that ``tell`` takes."""
-    parts = [np.broadcast_arrays(np.ravel(r.fun(x.copy())), r.low, r.high) for r in ranges]
-    value, low, high = np.concatenate(parts, axis=1, dtype=float)
-    equal = low == high
-    floored, capped = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
-    excess = np.concatenate([low[floored] - value[floored], value[capped] - high[capped]])
-    return excess, value[equal] - low[equal]
-
-
-def _stops(callback: Callable[..., Any], opt: AskTell) -> bool:
+def _stops(callback: Callable[..., Any], so_far: Any) -> bool:
     """Call either of SciPy's two kinds of callback."""
-    so_far = _converted(opt.result)
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # a builtin without a signature
@@ -151,17 +158,19 @@ def _stops(callback: Callable[..., Any], opt: AskTell) -> bool:
     return False
 
 
-def _converted(result: Result) -> Any:
+def _converted(opt: AskTell, nit: int, nfev: int) -> Any:
     from scipy.optimize import OptimizeResult
 
+    with jax.enable_x64(True):
+        result = jax.device_get(opt.result)
     status = Status(int(result.status))
     return OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
         success=bool(result.success),
-        status=status.value,
+        status=0 if status == Status.CONVERGED else status.value,
         message=status.message,
-        nfev=int(result.nfev),
-        nit=int(result.nit),
+        nfev=nfev,
+        nit=nit,
         constr_violation=float(result.violation),
     )

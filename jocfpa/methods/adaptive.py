@@ -1,135 +1,261 @@
-"""The adaptive method: three searches that share the budget on a fixed timetable."""
+"""The adaptive method: four searches take turns, and share the budget by what they achieve.
+
+A turn, or episode, runs until its search has no more to give. Nothing here reads the budget, so a
+longer run begins with the shorter one.
+"""
 
 import dataclasses
+import enum
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jocfpa.checks import whole_number
-from jocfpa.methods.base import Absorb, Phase, View, settings_pytree
-from jocfpa.methods.cloud import WIDE, Cloud, CloudSearch
-from jocfpa.methods.field import Field, FieldSearch
-from jocfpa.operators.box import Box
-from jocfpa.operators.draws import Draws
-from jocfpa.operators.ranking import Score, better, choose
+from jocfpa.checks import Checks, whole_number
+from jocfpa.methods.axes import Axes, AxesState, crossed, is_additive
+from jocfpa.methods.base import (
+    Algorithm,
+    Batch,
+    Method,
+    Phase,
+    Setup,
+    View,
+    check_batch,
+    settings_pytree,
+)
+from jocfpa.methods.bfgs import T
+from jocfpa.methods.cma import CMA, CMAState
+from jocfpa.methods.local import Local, LocalState
+from jocfpa.methods.noisy import Noisy
+from jocfpa.methods.shade import SHADE, SHADEState
+from jocfpa.operators.agreement import Agreement, no_agreement
+from jocfpa.operators.control import when
+from jocfpa.operators.linear import nonzero
+from jocfpa.operators.ranking import Scored, best_of, better, choose, feasible_value, take
 
-FIELD, SCOUT, SWARM = range(3)
+LOCAL, AXES, SMALL, LARGE, EVOLVE, OPENING = range(6)
+Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
+
+# For each kind of episode: its share of the budget, and the evaluations per variable that it is
+# charged at the start, which set the order of the first turns.
+SHARES = np.array([T("S0", 0.08), T("S1", 0.02), T("S2", 0.2), T("S3", 0.55), T("S4", 0.15)], np.float32)
+HANDICAPS = np.array([0, T("H1", 10), T("H2", 20), T("H3", 0), T("H4", 200)], np.float32)
+FAVOUR = T("FAV", 2.0)  # the share of the kind that found the best point is multiplied by this
+WIDE = T("WIDE", 0.2)  # CMA's first deviation, as a share of the box
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class AdaptiveOCFPA:
-    """The method for real problems: rotated, badly conditioned or constrained ones.
+class AdaptiveOCFPA(Method):
+    """The method for real problems: rotated, badly conditioned, constrained or noisy ones.
 
-    It joins covariance-adapted sampling (after CMA-ES) with pollination that learns its step
-    sizes (after L-SHADE). Each restarts when it has run dry. There is nothing to tune.
+    It shares the budget among a quasi-Newton search, a search along the axes, CMA-ES and L-SHADE.
+    There is nothing to tune. ``AdaptiveOCFPA()`` is the same as ``method="adaptive"``.
 
-    >>> method = AdaptiveOCFPA()  # the same as method="adaptive"
+    >>> from jocfpa import AskTell
+    >>> AskTell([0, 0], [1, 1], key=0, method=AdaptiveOCFPA(min_batch=96)).ask().shape
+    (96, 2)
 
     Attributes:
-        pop_size: The number of flowers pollinated at once, and the size of the first batch.
+        pop_size: The most points that ``x0`` may hold, and the size of ``Result.population``.
+            No batch is larger, unless ``min_batch`` is.
+        min_batch: Every batch has at least this many points: one for each of your workers, say.
     """
 
     pop_size: int = 20
+    min_batch: int | None = None
 
     def __post_init__(self) -> None:
         whole_number("pop_size", self.pop_size, 4)
+        if self.min_batch is not None:
+            whole_number("min_batch", self.min_batch, 1)
+
+    @property
+    def descends(self) -> bool:
+        return True
+
+    @property
+    def least_budget(self) -> int:
+        return max(self.pop_size, self.min_batch or 0)
+
+    def check(self, dim: int, checks: Checks) -> None:
+        rows = max(self.least_budget, 200)  # L-SHADE's population
+        check_batch(rows, dim, "Lower `pop_size` or `min_batch`, or use fewer variables.")
+
+    def batch(self, dim: int, given: int) -> int:
+        """Suit both a small CMA-ES population, and D + 1 differences in few batches."""
+        pieces = math.ceil((dim + 1) / 20)
+        size = max(math.ceil((dim + 1) / pieces), 4 + int(2.5 * math.log(dim)), 6)
+        size = self.pop_size if given > size else min(size, self.pop_size)
+        return max(size, self.min_batch or 0)
+
+    def bind(self, setup: Setup) -> Algorithm:
+        kind = Noisy if setup.noisy else Adaptive
+        return kind(setup, self.batch(setup.box.dim, setup.given), self.pop_size)
 
 
-class Garden(NamedTuple):
-    """The state of the adaptive method."""
+class Ledger(NamedTuple):
+    """What the episodes have cost and achieved."""
 
-    field: Field
-    scout: Cloud  # few samples: fast on smooth problems, and cheap to restart
-    swarm: Cloud  # many samples: sees the trend beneath a rugged surface
-
-
-class Timetable(NamedTuple):
-    """A season, in evaluations: the scout, the swarm, the field, and the scout again."""
-
-    length: Array
-    now: Array
-    swarm_start: Array
-    field_start: Array
-    field_end: Array
+    spent: Array  # (5,): evaluations per variable, by kind
+    holder: Array  # the kind that found the best point
+    additive: Array  # whether the objective looks separable
+    pieces: Array  # batches in a generation of the next large CMA-ES
+    agreement: Agreement | None
 
 
-def largest_batch(settings: AdaptiveOCFPA, dim: int) -> int:
-    return max(settings.pop_size, swarm_size(dim))
+class Episode(NamedTuple):
+    kind: Array
+    credit: Array  # the kind that pays: a local search that finishes another's work is its part
+    independent: Array  # whether it began away from the best point
+    began: Array  # the batches of the run before it
+    record: Scored  # its best point
+    to_beat: Scored  # the run's best point when it began
 
 
-def swarm_size(dim: int) -> int:
-    return min(6 * dim + 10, 400)
+class AdaptiveState(NamedTuple):
+    points: Array  # (batch, D): the latest batch
+    episode: Episode
+    ledger: Ledger
+    local: LocalState | None
+    axes: AxesState
+    cma: CMAState
+    shade: SHADEState
 
 
-class AdaptiveAlgorithm:
-    # A larger budget is cut into seasons, so that a run stopped early has tried every search.
-    SEASON_PER_VARIABLE = 20_000
-    # Shares of what the scout's first turn leaves. Its second turn gets the rest.
-    SWARM_SHARE = 0.38
-    FIELD_SHARE = 0.38
+class Adaptive(Algorithm):
+    def __init__(self, setup: Setup, batch: int, pop_size: int) -> None:
+        self.setup, self.box, self.batch, self.pop_size = setup, setup.box, batch, pop_size
+        self.phases = [Phase(batch)]
+        self.axes, self.cma, self.shade = Axes(setup, batch), CMA(setup, batch), SHADE(setup, batch)
+        superfluous = setup.polished and not (setup.sides and setup.grid is not None)
+        self.local = None if superfluous else Local(setup, batch)
+        self.tests_additivity = setup.given + 4 <= batch
 
-    def __init__(self, settings: AdaptiveOCFPA, box: Box) -> None:
-        self.dim = box.dim
-        self.field = FieldSearch(settings.pop_size, box)
-        self.scout = CloudSearch(4 + int(3 * math.log(box.dim)), box, narrowest=0.3)
-        self.swarm = CloudSearch(swarm_size(box.dim), box, narrowest=0.05)
-        self.phases = [
-            Phase(settings.pop_size, self.pollinate),
-            Phase(self.scout.samples, self.explore),
-            Phase(self.swarm.samples, self.sweep),
-        ]
+    def init(self, points: Array) -> AdaptiveState:
+        setup, no, zero = self.setup, jnp.zeros((), bool), jnp.int32(0)
+        points, opening = points[: self.batch], jnp.int32(OPENING)
+        origin = jnp.zeros_like(points[0])
+        nothing = Scored(origin, setup.unscored())
+        agreement = no_agreement(nothing.score.value) if setup.stops else None
+        return AdaptiveState(
+            points=crossed(points) if self.tests_additivity else points,
+            episode=Episode(opening, jnp.int32(LOCAL), ~no, zero, nothing, nothing),
+            ledger=Ledger(jnp.asarray(HANDICAPS), opening, no, jnp.int32(T("P0", 2)), agreement),
+            local=self.local and self.local.start(origin, origin),
+            axes=AxesState(nothing, zero, zero),
+            cma=self.cma.blank(),
+            shade=self.shade.start(jnp.float32(1)),
+        )
 
-    def start(self, points: Array, like: Score, draws: Draws) -> Garden:
-        cloud = self.swarm.around(points[-1], jnp.float32(WIDE), like)
-        return Garden(self.field.start(points, like), cloud, cloud)
+    def population(self, state: AdaptiveState) -> Array:
+        return jnp.resize(state.points, (self.pop_size, self.box.dim))
 
-    def population(self, state: Garden) -> Array:
-        return state.field.flowers.point[: self.field.batch]
+    def converged(self, state: AdaptiveState, view: View) -> Array:
+        """Want three independent episodes to agree, and more where others have disagreed."""
+        assert state.ledger.agreement is not None
+        _, hits, misses = state.ledger.agreement
+        varied = state.ledger.pieces > 2  # a large population has had its turn
+        return varied & (hits >= 3 + jnp.minimum(misses, 3))
 
-    def first_turn(self, length: Array) -> Array:
-        """Give the scout what it takes to learn a covariance, but at most half of a long season."""
-        needed = 100.0 * self.dim * max(self.dim, 10)
-        return jnp.minimum(length, jnp.clip(length / 2, 1000.0 * self.dim, needed))
+    def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Array, AdaptiveState]:
+        kind, points, local = state.episode.kind, state.points, state.local
+        if (search := self.local) is not None:
+            points, local = when(kind == LOCAL, lambda c: search.ask(c[1]), (points, local))
+        points = when(kind == AXES, lambda _: self.axes.ask(state.axes), points)
+        points = when(_is_cma(kind), lambda _: self.cma.ask(state.cma, view), points)
+        points, tried = when(
+            kind == EVOLVE, lambda _: self.shade.ask(state.shade, view), (points, state.shade.tried)
+        )
+        shade = state.shade._replace(tried=tried)
+        return points, state._replace(points=points, local=local, shade=shade)
 
-    def timetable(self, view: View) -> Timetable:
-        longest = min(self.SEASON_PER_VARIABLE * self.dim, 2**30)
-        seasons = (view.budget - 1) // longest + 1
-        length = (view.budget - 1) // seasons + 1
-        now, span = (view.clock.searched % length).astype(jnp.float32), length.astype(jnp.float32)
-        swarm_start = self.first_turn(span)
-        field_start = swarm_start + self.SWARM_SHARE * (span - swarm_start)
-        field_end = field_start + self.FIELD_SHARE * (span - swarm_start)
-        return Timetable(length, now, swarm_start, field_start, field_end)
+    def tell(self, state: AdaptiveState, view: View, phase: int, batch: Batch) -> AdaptiveState:
+        points, episode, ledger, local, axes, cma, shade = state
+        kind, leader = episode.kind, best_of(batch.scored)
+        record = choose(better(leader.score, episode.record.score), leader, episode.record)
+        view = view._replace(best=choose(better(leader.score, view.best.score), leader, view.best))
+        over, best = kind == OPENING, feasible_value(view.best.score)
+        if (search := self.local) is not None:
+            local, over = when(kind == LOCAL, lambda c: search.tell(c[0], batch, best), (local, over))
+        axes, swept = self.axes.tell(axes, leader)
+        axes, over = choose(kind == AXES, (axes, swept), (state.axes, over))
+        cma, over = when(_is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over))
+        shade, over = when(
+            kind == EVOLVE, lambda c: self.shade.tell(c[0], view, batch), (shade, over)
+        )
+        episode = episode._replace(record=record)
+        state = AdaptiveState(points, episode, ledger, local, axes, cma, shade)
+        return when(over, lambda state: self.next_episode(state, view, batch), state)
 
-    def next_phase(self, view: View) -> Array:
-        _, now, swarm_start, field_start, field_end = self.timetable(view)
-        phase = jnp.where(now + self.swarm.samples <= field_start, SWARM, FIELD)
-        phase = jnp.where((now < swarm_start) | (now + self.field.batch > field_end), SCOUT, phase)
-        return jnp.where(view.clock.nit == 0, FIELD, phase).astype(jnp.int32)
+    def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
+        """Settle the account of the episode that has ended, and start the kind that is owed most."""
+        last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
+        opening = last.kind == OPENING
+        improved = better(last.record.score, last.to_beat.score)
+        # A population ends near an optimum, and under constraints often just outside them.
+        promising = improved | (last.kind >= SMALL) if self.setup.sides else improved
+        finish = (promising | opening) & (last.kind != LOCAL) & (self.local is not None)
+        ledger = self.settled(state, view, batch, now, finish)
 
-    def pollinate(self, state: Garden, view: View) -> tuple[Array, Absorb]:
-        times, clock = self.timetable(view), view.clock
-        new_season = (clock.last_phase != FIELD) & (clock.searched >= times.length)
-        field = self.field.cleared(state.field, new_season)
-        allotted = times.field_end - times.field_start
-        points, absorb = self.field.propose(field, view, allotted, times.field_end - times.now)
-        return points, lambda batch, _: state._replace(field=absorb(batch))
+        shares = SHARES * jnp.where(np.arange(5) == ledger.holder, np.float32(FAVOUR), 1)
+        owed = ledger.spent / shares
+        owed = jnp.where((np.arange(5) == AXES) & ledger.additive, (ledger.spent - HANDICAPS) / T("SADD", 0.3) - 1, owed)
+        if self.local is None:
+            owed = owed.at[LOCAL].set(jnp.inf)
+        kind = jnp.where(finish, LOCAL, lax.argmin(owed, 0, jnp.int32))
 
-    def explore(self, state: Garden, view: View) -> tuple[Array, Absorb]:
-        """Step the scout, which begins each turn by taking over from whoever holds the best."""
-        best = view.best
-        size = jnp.where(view.clock.nit == 1, WIDE, 0.01)
-        leader = self.scout.around(best.point, size, best.score)
-        for cloud in (state.swarm, state.scout):
-            holds_best = ~better(best.score, cloud.record) & (view.clock.nit > 1)
-            leader = choose(holds_best, cloud, leader)
-        scout = choose(view.clock.last_phase == SCOUT, state.scout, leader)
-        points, absorb = self.scout.propose(scout, view)
-        return points, lambda batch, _: state._replace(scout=absorb(batch))
+        at_best, own_scale, narrowness = view.draws.uniform(Stream.CHOICES, (3,))
+        virgin = take(ledger.spent == HANDICAPS, kind)
+        stays = (kind == AXES) | (_is_cma(kind) & virgin) | ((kind == SMALL) & (at_best < T("ATB", 0.3)))
+        point = jnp.where(stays, best.point, self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0])
+        ended = last.record.point
+        if self.setup.sides:
+            ended = jnp.where(_is_cma(last.kind) & ~improved, batch.point[0], ended)
+        point = jnp.where(finish, jnp.where(opening, best.point, ended), point)
+        # The user's start is refined at its own scale, and so now and then is any other.
+        warm = jnp.where(opening, self.setup.given > 0, own_scale < T("OWN", 0.3)) & (finish | (stays & (kind == SMALL)))
+        scale = jnp.where(warm, self.box.own_scale(point), self.box.width[0])
 
-    def sweep(self, state: Garden, view: View) -> tuple[Array, Absorb]:
-        points, absorb = self.swarm.propose(state.swarm, view)
-        return points, lambda batch, _: state._replace(swarm=absorb(batch))
+        width = WIDE * jnp.where((kind == SMALL) & ~virgin, T("NARROW", 0.03) ** narrowness, 1)
+        deviations = width.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
+        pieces = jnp.where(kind == LARGE, jnp.minimum(ledger.pieces, self.cma.most), 1)
+        allotted = jnp.clip(ledger.spent[EVOLVE] * T("ALLOT", 1), T("ALL0", 1000), 2.0**30 / self.box.dim)
+        moves = jnp.where(ledger.additive, int(T("MOV", 100)), 20)
+        credit = jnp.where(finish, last.credit, kind)
+        independent = jnp.where(finish, last.independent, ~stays | (kind == LARGE))
+        nothing = Scored(point, self.setup.unscored())
+        return AdaptiveState(
+            points=state.points,
+            episode=Episode(kind, credit, independent, now, choose(finish, last.record, nothing), best),
+            ledger=ledger,
+            local=self.local and self.local.start(point, scale),
+            axes=self.axes.start(best, state.axes.turn, moves.astype(jnp.int32)),
+            cma=self.cma.start(point, deviations, pieces),
+            shade=self.shade.start(allotted * self.box.dim),
+        )
+
+    def settled(
+        self, state: AdaptiveState, view: View, batch: Batch, now: Array, goes_on: Array
+    ) -> Ledger:
+        last, (spent, holder, additive, pieces, agreement) = state.episode, state.ledger
+        cost = (now - last.began).astype(jnp.float32) * (self.batch / self.box.dim)
+        spent += jnp.where((np.arange(5) == last.credit) & (last.kind != OPENING), cost, 0)
+        found, before = last.record.score, last.to_beat.score
+        rounding = 1e3 * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
+        clearly = better(found._replace(value=found.value + rounding), before)
+        holder = jnp.where(clearly, last.credit, holder)
+        if self.tests_additivity:
+            additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
+        pieces = jnp.where(last.kind == LARGE, jnp.minimum(int(T("PG", 2)) * pieces, 2**20), pieces)
+        if agreement is not None and view.margin is not None:
+            values = feasible_value(found), feasible_value(view.best.score)
+            counts = last.independent & (last.kind != OPENING)
+            agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
+        return Ledger(spent, holder, additive, pieces, agreement)
+
+
+def _is_cma(kind: Array) -> Array:
+    return (kind == SMALL) | (kind == LARGE)

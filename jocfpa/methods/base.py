@@ -1,21 +1,48 @@
 """What the driver and a method know of each other."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.checks import Checks
+from jocfpa.operators.box import Box
 from jocfpa.operators.draws import Draws
+from jocfpa.operators.grid import Grid
 from jocfpa.operators.ranking import Score, Scored
+
+
+class Setup(NamedTuple):
+    """What is known of a problem before any evaluation."""
+
+    box: Box
+    grid: Grid | None  # None without integers
+    given: int  # how many starting points the user gave
+    dtype: Any  # of the values
+    sides: int  # how many inequalities there are; an equality makes two
+    noisy: bool
+    polished: bool  # whether the driver runs a local search with derivatives
+    stops: bool  # whether `tol` is on
+
+    def unscored(self, shape: tuple[int, ...] = ()) -> Score:
+        """Return the score that ranks last."""
+        worst = jnp.full(shape, jnp.inf, self.dtype)
+        return Score(worst, worst if self.sides else None)
+
+    def continuous(self) -> Array:
+        """Mark the variables that can move by a small step."""
+        free = self.box.width[0] > 0
+        return free if self.grid is None else free & ~self.grid.whole[0]
 
 
 class Clock(NamedTuple):
     """How far a run has come.
 
-    Schedules depend on this alone. It holds no random number, so under ``vmap`` all seeds are in
-    the same phase, and none waits while another's points are evaluated.
+    The choice of a phase depends on this alone. It holds no random number, so under ``vmap`` all
+    seeds are in the same phase, and none waits while another's points are evaluated.
     """
 
     max_evals: Array
@@ -30,36 +57,93 @@ class View(NamedTuple):
 
     clock: Clock
     budget: Array  # what `clock.searched` may reach
-    best: Scored
+    best: Scored  # before the batch that is being told
     draws: Draws  # fresh in each generation
+    margin: Array | None  # values this close count as equal under `tol`
+    resigned: Array | None  # no feasible point is in sight, so the least violation is wanted
 
 
-# Takes the evaluated batch, and whether it beat the best so far; returns the method's next state.
-Absorb = Callable[[Scored, Array], Any]
+class Batch(NamedTuple):
+    """Evaluated points."""
+
+    point: Array  # (n, D)
+    score: Score
+    sides: Array | None  # (n, m): feasible where all are at most 0
+
+    @property
+    def scored(self) -> Scored:
+        return Scored(self.point, self.score)
 
 
 class Phase(NamedTuple):
-    """One kind of batch."""
+    """One shape of batch. The objective is compiled once for each."""
 
     size: int
-    propose: Callable[[Any, View], tuple[Array, Absorb]]  # (state, view) -> (size, D) points
     is_generation: bool = True
 
 
 class Algorithm(Protocol):
-    """A method, set up for one box. It proposes points, and never calls the objective."""
+    """A method, set up for one problem: pure functions over named state."""
 
-    @property
-    def phases(self) -> Sequence[Phase]: ...
+    phases: Sequence[Phase]
+    takes_polish: bool = True
 
-    def start(self, points: Array, like: Score, draws: Draws) -> Any:
-        """Return the first state, from which phase 0 must propose ``points`` (pop_size, D)."""
+    def init(self, points: Array) -> Any:
+        """Return the first state. Its first batch must hold the user's among ``points``."""
 
     def next_phase(self, view: View) -> Array:
         """Pick a phase. The search ends if its batch does not fit the budget."""
+        return jnp.int32(0)
+
+    def ask(self, state: Any, view: View, phase: int) -> tuple[Array, Any]:
+        """Return points of the box."""
+
+    def tell(self, state: Any, view: View, phase: int, batch: Batch) -> Any:
+        """Learn from their scores."""
 
     def population(self, state: Any) -> Array:
         """Return (pop_size, D) points."""
+
+    def converged(self, state: Any, view: View) -> Array:
+        """Tell whether more search is unlikely to help. Called only with ``tol``."""
+
+    def recommendation(self, state: Any) -> Scored | None:
+        """Return the answer, if it is not simply the best point evaluated."""
+        return None
+
+
+class Method:
+    """A method's settings."""
+
+    pop_size: int
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the order of the phases is the same for every seed."""
+        return True
+
+    @property
+    def descends(self) -> bool:
+        """Whether it has a local search, which follows equalities, and which a polish replaces."""
+        return False
+
+    @property
+    def least_budget(self) -> int:
+        return self.pop_size
+
+    def check(self, dim: int, checks: Checks) -> None:
+        """Refuse settings that are wrong, or too large for ``dim`` variables."""
+
+    def bind(self, setup: Setup) -> Algorithm:
+        raise NotImplementedError
+
+
+MAX_BATCH_ENTRIES = 2**27  # 1 GiB in float64, of which a step holds a few
+
+
+def check_batch(rows: int, dim: int, cure: str) -> None:
+    if rows * dim > MAX_BATCH_ENTRIES:
+        raise ValueError(f"A batch of {rows:,} points in {dim:,} variables is too large. {cure}")
 
 
 Settings = TypeVar("Settings", bound=type)

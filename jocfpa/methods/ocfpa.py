@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
-from jocfpa.methods.base import Absorb, Phase, View, settings_pytree
-from jocfpa.operators.box import Box
+from jocfpa.methods.base import Algorithm, Batch, Method, Phase, Setup, View, check_batch, settings_pytree
 from jocfpa.operators.catfish import catfish_count, opposite
 from jocfpa.operators.draws import Draws
-from jocfpa.operators.fusion import computed_once
+from jocfpa.operators.control import computed_once
 from jocfpa.operators.levy import MAX_EXPONENT, MIN_EXPONENT, levy
 from jocfpa.operators.orthogonal import best_levels, combine, grouped_array, row_count
 from jocfpa.operators.pollination import pollinate
-from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, take, unscored, worst
+from jocfpa.operators.ranking import Scored, best_index, best_of, better, choose, feasible_value, take, worst
 
 GENERATION, LEARNING = range(2)
 Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING")
@@ -25,13 +24,15 @@ Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMIN
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class OCFPA:
+class OCFPA(Method):
     """Flower pollination with orthogonal learning and the catfish effect (Cui and He, 2018).
 
     With probability p a flower moves by ``γ · L ⊙ (g − x)``, where g is the best point and L a
     Lévy step, and otherwise by ``ε ⊙ (x_j − x_k)``. The float settings may be traced.
 
-    >>> method = OCFPA(pop_size=50, step_scale=0.01)
+    >>> from jocfpa import AskTell
+    >>> AskTell([0, 0], [1, 1], key=0, method=OCFPA(pop_size=50, step_scale=0.01)).ask().shape
+    (50, 2)
 
     Attributes:
         pop_size: The number of flowers.
@@ -61,6 +62,20 @@ class OCFPA:
     def __post_init__(self) -> None:
         check_settings(self, Checks())
 
+    @property
+    def in_step(self) -> bool:
+        return self.ol_timing == "even"
+
+    def check(self, dim: int, checks: Checks) -> None:
+        check_settings(self, checks)
+        check_batch(self.pop_size, dim, "Lower `pop_size`.")
+        if self.orthogonal:
+            cure = "Group the variables, as with `method=OCFPA(max_factors=40)`."
+            check_batch(row_count(factor_count(self, dim)), dim, cure)
+
+    def bind(self, setup: Setup) -> Algorithm:
+        return Pollination(self, setup)
+
 
 def check_settings(settings: OCFPA, checks: Checks) -> None:
     whole_number("pop_size", settings.pop_size, 2)
@@ -86,39 +101,42 @@ def factor_count(settings: OCFPA, dim: int) -> int:
     return min(dim, settings.max_factors or dim)
 
 
-def largest_batch(settings: OCFPA, dim: int) -> int:
-    rows = row_count(factor_count(settings, dim)) if settings.orthogonal else 0
-    return max(settings.pop_size, rows)
-
-
-class Meadow(NamedTuple):
-    """The state of the paper's algorithm."""
-
+class PollinationState(NamedTuple):
     flowers: Scored  # (N, D)
-    stagnation: Array  # generations since the best point improved
+    stagnation: Array  # generations since the best point improved, or the catfish came
     prediction: Array  # (D,), from factor analysis; evaluated in the next generation
+    agreement: tuple[Array, Array] | None  # for `tol`: the last clear gain's value and time
 
 
-class PaperAlgorithm:
+class Pollination(Algorithm):
     """Algorithm 3 of the paper. A generation with orthogonal learning is two batches."""
 
-    def __init__(self, settings: OCFPA, box: Box) -> None:
-        self.settings, self.box = settings, box
+    def __init__(self, settings: OCFPA, setup: Setup) -> None:
+        self.settings, self.setup, self.box = settings, setup, setup.box
         self.size = settings.pop_size
         self.switch_prob = jnp.asarray(settings.switch_prob, jnp.float32)
         self.step_scale = jnp.asarray(settings.step_scale, jnp.float32)
         self.levy = levy(settings.levy_exponent)
         self.catfish_count = catfish_count(settings.catfish_fraction, self.size)
-        self.phases = [Phase(self.size, self.generation)]
+        self.phases = [Phase(self.size)]
         if settings.orthogonal:
-            self.array = grouped_array(box.dim, factor_count(settings, box.dim))
-            self.phases.append(Phase(len(self.array), self.learning, is_generation=False))
+            self.array = grouped_array(self.box.dim, factor_count(settings, self.box.dim))
+            self.phases = [Phase(self.size), Phase(len(self.array), is_generation=False)]
 
-    def start(self, points: Array, like: Score, draws: Draws) -> Meadow:
-        return Meadow(Scored(points, unscored(like, (self.size,))), jnp.int32(0), points[0])
+    def init(self, points: Array) -> PollinationState:
+        flowers, zero = Scored(points, self.setup.unscored((self.size,))), jnp.int32(0)
+        settled = (self.setup.unscored().value, zero) if self.setup.stops else None
+        return PollinationState(flowers, zero, points[0], settled)
 
-    def population(self, state: Meadow) -> Array:
+    def population(self, state: PollinationState) -> Array:
         return state.flowers.point
+
+    def converged(self, state: PollinationState, view: View) -> Array:
+        """Stop after no clear gain in the latter half of the run, nor in 100 + 10·D generations."""
+        assert state.agreement is not None
+        value, then = state.agreement
+        waited = view.clock.nit.astype(jnp.int32) - then
+        return (value < jnp.inf) & (waited >= jnp.maximum(then, 100 + 10 * self.box.dim))
 
     def next_phase(self, view: View) -> Array:
         if not self.settings.orthogonal:
@@ -134,27 +152,40 @@ class PaperAlgorithm:
         due &= fits & (clock.nit > 0) & (clock.last_phase != LEARNING)
         return due.astype(jnp.int32)
 
-    def generation(self, state: Meadow, view: View) -> tuple[Array, Absorb]:
+    def ask(self, state: PollinationState, view: View, phase: int) -> tuple[Array, PollinationState]:
+        if phase == LEARNING:
+            return combine(self.array, self.sources(state, view)), state
+        forced = self.forced(state)
+        return computed_once(lambda: self.trials(state, view, forced)), state
+
+    def tell(self, state: PollinationState, view: View, phase: int, batch: Batch) -> PollinationState:
+        improved = better(take(batch.score, best_index(batch.score)), view.best.score)
+        if phase == LEARNING:
+            return self.learned(state, view, batch.scored, improved)
+        kept = self.forced(state) | better(batch.score, state.flowers.score)
+        stale = jnp.where(self.catfish_due(state), 0, state.stagnation) + 1
+        settled = state.agreement
+        if settled is not None and view.margin is not None:
+            now = feasible_value(view.best.score), view.clock.nit.astype(jnp.int32)
+            settled = choose(now[0] < settled[0] - view.margin, now, settled)
+        flowers = choose(kept, batch.scored, state.flowers)
+        return PollinationState(flowers, jnp.where(improved, 0, stale), state.prediction, settled)
+
+    def trials(self, state: PollinationState, view: View, forced: Array) -> Array:
         """Pollinate every flower. The prediction and the catfish take their flowers' slots."""
-        flowers, stirred = state.flowers, self.catfish_due(state)
-        forced = jnp.zeros(self.size, bool)
-        if self.settings.catfish:
-            forced = worst(flowers.score, jnp.where(stirred, self.catfish_count, 0))
+        flowers = state.flowers.point
+        points = self.pollinated(flowers, view)
+        if self.settings.orthogonal:
+            learned = self.is_learner(view.draws) & (view.clock.last_phase == LEARNING)
+            points = choose(learned, state.prediction, points)
+        points = choose(forced, opposite(flowers, self.box), points)
+        return self.box.clip(choose(view.clock.nit == 0, flowers, points))
 
-        def trials() -> Array:
-            points = self.pollinated(flowers.point, view)
-            if self.settings.orthogonal:
-                learned = self.is_learner(view.draws) & (view.clock.last_phase == LEARNING)
-                points = choose(learned, state.prediction, points)
-            points = choose(forced, opposite(flowers.point, self.box), points)
-            return self.box.clip(choose(view.clock.nit == 0, flowers.point, points))
-
-        def absorb(batch: Scored, improved: Array) -> Meadow:
-            kept = forced | better(batch.score, flowers.score)
-            stagnation = jnp.where(improved, 0, jnp.where(stirred, 0, state.stagnation) + 1)
-            return Meadow(choose(kept, batch, flowers), stagnation, state.prediction)
-
-        return computed_once(trials), absorb
+    def forced(self, state: PollinationState) -> Array:
+        """Mark the flowers that the catfish replaces in this generation."""
+        if not self.settings.catfish:
+            return jnp.zeros(self.size, bool)
+        return worst(state.flowers.score, jnp.where(self.catfish_due(state), self.catfish_count, 0))
 
     def pollinated(self, points: Array, view: View) -> Array:
         draws, size = view.draws, self.size
@@ -171,27 +202,30 @@ class PaperAlgorithm:
         pair = take(points, j), take(points, k)
         return pollinate(points, view.best.point, pair, is_global, steps)
 
-    def learning(self, state: Meadow, view: View) -> tuple[Array, Absorb]:
-        """Algorithm 1: mix one flower, the best point and another flower by the array's rows."""
-        flowers = state.flowers
+    def sources(self, state: PollinationState, view: View) -> Array:
+        """Algorithm 1 mixes one flower, the best point and another flower by the array's rows."""
         learner = view.draws.below(Stream.LEARNER, (), self.size)
         partner = view.draws.other_below(Stream.PARTNER, learner, self.size)
-        own, other = take(flowers.point, learner), take(flowers.point, partner)
-        sources = jnp.stack([own, view.best.point, other])
+        own, other = take(state.flowers.point, learner), take(state.flowers.point, partner)
+        return jnp.stack([own, view.best.point, other])
 
-        def absorb(rows: Scored, improved: Array) -> Meadow:
-            row = best_of(rows)
-            kept = self.is_learner(view.draws) & better(row.score, flowers.score)
-            prediction = combine(best_levels(self.array, rows.score)[None], sources)[0]
+    def learned(
+        self, state: PollinationState, view: View, rows: Scored, improved: Array
+    ) -> PollinationState:
+        """Keep the best row, and predict a better one by factor analysis."""
+        row = best_of(rows)
+        kept = self.is_learner(view.draws) & better(row.score, state.flowers.score)
+        levels = best_levels(self.array, rows.score)
+        return state._replace(
+            flowers=choose(kept, row, state.flowers),
             # −1, because the rest of this generation adds one.
-            stagnation = jnp.where(improved & ~self.catfish_due(state), -1, state.stagnation)
-            return Meadow(choose(kept, row, flowers), stagnation, prediction)
-
-        return combine(self.array, sources), absorb
+            stagnation=jnp.where(improved & ~self.catfish_due(state), -1, state.stagnation),
+            prediction=combine(levels[None], self.sources(state, view))[0],
+        )
 
     def is_learner(self, draws: Draws) -> Array:
         """Mark this generation's flower R."""
         return lax.iota(jnp.int32, self.size) == draws.below(Stream.LEARNER, (), self.size)
 
-    def catfish_due(self, state: Meadow) -> Array:
+    def catfish_due(self, state: PollinationState) -> Array:
         return state.stagnation >= self.settings.patience

@@ -25,6 +25,15 @@ class Box(NamedTuple):
         points = jnp.where(points > self.lower, points, self.lower)
         return jnp.where(points < self.upper, points, self.upper)
 
+    def blocks(self, point: Array, move: Array) -> Array:
+        """Mark the variables of one point that lie on a wall, and would move through it."""
+        return ((point <= self.lower[0]) & (move < 0)) | ((point >= self.upper[0]) & (move > 0))
+
+    def own_scale(self, point: Array) -> Array:
+        """Return each variable's size, for a box that may be far wider than the problem."""
+        width = self.width[0]
+        return jnp.where(point == 0, width, jnp.clip(jnp.abs(point), 1e-9 * width, width))
+
     def at(self, shares: Array) -> Array:
         """Map points of the unit cube into the box."""
         return self.clip(self.lower + shares.astype(self.lower.dtype) * self.width)

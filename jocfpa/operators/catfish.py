@@ -5,7 +5,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jocfpa.operators.box import Box
-from jocfpa.operators.ranking import Score, Scored, feasible_value
 
 # A search gives up once what it may still gain is this share of its lag behind the best.
 HOPELESS = 1e-3
@@ -22,17 +21,16 @@ def opposite(points: Array, box: Box) -> Array:
     return (box.lower + box.upper) - points
 
 
-def exhausted(batch: Scored, best: Score, box: Box) -> Array:
-    """Tell whether the search that holds these points has nothing more to give.
+def exhausted(low: Array, spread: Array, best: Array) -> Array:
+    """Tell whether a search, whose values lie within ``spread`` of ``low``, has no more to give.
 
-    That is so once the points or their values agree to rounding, or once the values differ by
-    far less than they lag behind the best one known.
+    That is so once they agree to rounding, or differ by far less than they lag behind the best.
     """
-    eps = jnp.finfo(batch.point.dtype).eps
-    extent = jnp.abs(batch.point - batch.point[:1])
-    collapsed = (extent <= 4 * eps * jnp.maximum(jnp.abs(batch.point), eps * box.width)).all()
-    values = feasible_value(batch.score)
-    low, spread = values.min(), values.max() - values.min()
-    rounding = 4 * jnp.finfo(values.dtype).eps * jnp.abs(low)
-    lag = low - jnp.minimum(low, feasible_value(best))
-    return collapsed | (spread <= jnp.maximum(rounding, HOPELESS * lag))
+    rounding = 4 * jnp.finfo(low.dtype).eps * jnp.abs(low)
+    return (spread <= jnp.maximum(rounding, HOPELESS * (low - best))) & (low < jnp.inf)
+
+
+def collapsed(point: Array, extent: Array, box: Box) -> Array:
+    """Tell whether moves of this extent from a point are lost in rounding."""
+    eps = jnp.finfo(point.dtype).eps
+    return (extent <= 4 * eps * jnp.maximum(jnp.abs(point), eps * box.width[0])).all()

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.operators.control import repeat
+
 Tree = TypeVar("Tree")
 
 # Up to these many points, comparing all pairs is faster than a sort, and than a quickselect.
@@ -25,11 +27,6 @@ class Scored(NamedTuple):
 
     point: Array
     score: Score
-
-
-def unscored(like: Score, shape: tuple[int, ...] = ()) -> Score:
-    """Return the score that ranks last."""
-    return jax.tree.map(lambda leaf: jnp.full(shape, jnp.inf, leaf.dtype), like)
 
 
 def feasible_value(score: Score) -> Array:
@@ -102,7 +99,7 @@ def worst(scores: Score, count: Array) -> Array:
         return undecided & (tail != fits) & (position != index), jnp.where(fits, tail, marked)
 
     start = jnp.full(size, count > 0), jnp.zeros(size, bool)
-    return lax.while_loop(lambda carry: carry[0].any(), narrow, start)[1]
+    return repeat(lambda carry: carry[0].any(), narrow, start)[1]
 
 
 def take(tree: Tree, index: Array) -> Tree:
@@ -119,6 +116,11 @@ def put(tree: Tree, index: Array, rows: Tree) -> Tree:
         return leaf.at[where].set(new, mode="promise_in_bounds", unique_indices=True)
 
     return jax.tree.map(write, tree, rows)
+
+
+def the_better(a: Scored, b: Scored) -> Scored:
+    """Return ``a`` if it is strictly better, and otherwise ``b``."""
+    return choose(better(a.score, b.score), a, b)
 
 
 def choose(mask: Array, a: Tree, b: Tree) -> Tree:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.operators.draws import to_normal
 from jocfpa.operators.ranking import Score
 
 SLOTS = 5
@@ -14,12 +15,13 @@ def blank_memory() -> Array:
     return jnp.full((SLOTS, 2), 0.5, jnp.float32)
 
 
-def vary(remembered: Array, uniform: Array, normal: Array) -> Array:
+def vary(remembered: Array, uniform: Array, other: Array) -> Array:
     """Draw (n, 2): steps from the positive part of a Cauchy distribution, and normal rates."""
     step, rate = remembered.T
     at_zero = jnp.arctan(-step / SPREAD)
     step += SPREAD * jnp.tan(at_zero + (jnp.pi / 2 - at_zero) * uniform)
-    return jnp.stack([jnp.clip(step, 1e-3, 1), jnp.clip(rate + SPREAD * normal, 0, 1)], axis=1)
+    rate += SPREAD * to_normal(other)
+    return jnp.stack([jnp.clip(step, 1e-3, 1), jnp.clip(rate, 0, 1)], axis=1)
 
 
 def gains(parents: Score, trials: Score, won: Array) -> Array:

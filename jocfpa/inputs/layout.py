@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jocfpa.checks import array_module, is_real, is_traced
+from jocfpa.checks import array_module, check_dim, is_real, is_traced
 
 PyTree = Any
 
@@ -95,6 +95,7 @@ def layout_of(lower: PyTree, upper: PyTree) -> Layout:
     layout = Layout(treedef, tuple(low.shape or high.shape for low, high in pairs))
     if layout.dim == 0:
         raise ValueError(f"`{name}` is empty. Give bounds for at least one variable.")
+    check_dim(layout.dim)
     return layout
 
 

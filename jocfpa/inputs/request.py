@@ -1,6 +1,6 @@
 """Turning the user's arguments into checked, typed objects."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -18,14 +18,34 @@ from jocfpa.checks import (
     whole_number,
     x64_is_on,
 )
-from jocfpa.layout import PyTree
-from jocfpa.objective import Goal, Objective, pack
-from jocfpa.search import Plan, State
-from jocfpa.space import Space, make_space, starting_points
+from jocfpa.inputs.labels import aligned
+from jocfpa.inputs.layout import PyTree
+from jocfpa.inputs.space import Space, make_space, starting_points
 
 EVALS_PER_VARIABLE = 10_000
 EQUALITY_TOL = 1e-4
 MAX_HISTORY = 40_000  # its square must fit an int32
+
+
+class Goal(NamedTuple):
+    """What counts as good, and as good enough."""
+
+    sign: Array  # −1 to maximize
+    target: Array | None
+    equality_tol: Array
+    tol: Array | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What to search and how, apart from the objective."""
+
+    space: Space
+    method: methods.Method
+    goal: Goal
+    valid: Array  # whether the traced input passed its checks
+    history: int = dataclasses.field(metadata={"static": True})
 
 
 class Request(NamedTuple):
@@ -33,9 +53,9 @@ class Request(NamedTuple):
 
     plan: Plan
     key: Array
-    x0: Array | None
+    x0: Array  # (n, D), where n may be 0
     max_evals: Array
-    state: State | None
+    state: Any  # of an earlier run, or None
 
 
 def make_request(
@@ -48,31 +68,34 @@ def make_request(
     x0: PyTree = None,
     maximize: bool = False,
     target: Any = None,
+    tol: Any = None,
     history: int = 0,
     equality_tol: Any = EQUALITY_TOL,
     integer: PyTree = None,
     log_scale: PyTree = None,
-    state: State | None = None,
+    state: Any = None,
     lanes: int | None = None,
 ) -> Request:
     """Check the arguments. ``lanes`` is the length of ``state``'s leading axis, if it has one."""
     checks = Checks()
+    shaped = aligned(lower=lower, upper=upper, x0=x0, integer=integer, log_scale=log_scale)
+    lower, upper, x0, integer, log_scale = shaped.values()
     space = make_space(lower, upper, integer, log_scale, checks)
     method = methods.resolve(method, space.layout.dim, checks)
-    goal = _goal(maximize, target, equality_tol, checks)
+    goal = _goal(maximize, target, equality_tol, tol, checks)
     x0 = starting_points(x0, space, method.pop_size, checks)
     if whole_number("history", history, 0) > MAX_HISTORY:
         raise ValueError(f"`history` must be at most {MAX_HISTORY}, not {history}.")
     if state is not None:
         _check_same_problem(state, lanes, space, goal, checks)
     if max_evals is None:
-        default = EVALS_PER_VARIABLE * space.layout.dim
+        default = max(EVALS_PER_VARIABLE * space.layout.dim, method.least_budget)
         max_evals = default if state is None else _latest(state.clock.max_evals)
     budget = evaluation_count("max_evals", max_evals)
     checks.require(
-        budget >= method.pop_size,
-        f"`max_evals` = {max_evals} is less than one population of {method.pop_size}. "
-        "Raise it, or lower the method's `pop_size`.",
+        budget >= method.least_budget,
+        f"`max_evals` = {max_evals} is less than one population of {method.least_budget}. "
+        "Raise it, or lower the method's `pop_size` or `min_batch`.",
     )
     if state is not None:
         checks.require(
@@ -83,32 +106,6 @@ def make_request(
     method = jax.tree.map(lambda value: _as(np.float32, value), method)
     plan = Plan(space, method, goal, _as(bool, checks.passed), history)
     return Request(plan, checked_key(key), x0, budget, state)
-
-
-def make_objective(
-    fun: Callable[..., Any],
-    *,
-    args: Any = (),
-    stochastic: bool = False,
-    batch_size: int | None = None,
-    constraints: Callable[..., Any] | None = None,
-    equalities: Callable[..., Any] | None = None,
-    polish: Any = False,
-) -> Objective:
-    functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
-    for name, function in functions.items():
-        if not callable(function) and (function is not None or name == "fun"):
-            raise TypeError(f"`{name}` must be a function of `x`, not {function!r}.")
-    is_optimizer = all(callable(getattr(polish, name, None)) for name in ("init", "update"))
-    if not is_optimizer and not isinstance(polish, bool | np.bool_):
-        raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
-    return Objective(
-        **pack(functions),
-        args=pack(args if type(args) is tuple else (args,)),
-        stochastic=flag("stochastic", stochastic),
-        batch_size=None if batch_size is None else whole_number("batch_size", batch_size, 1),
-        polish=polish if is_optimizer else bool(polish),
-    )
 
 
 def checked_key(key: Any) -> Any:
@@ -128,21 +125,24 @@ def checked_key(key: Any) -> Any:
     )
 
 
-def _goal(maximize: bool, target: Any, equality_tol: Any, checks: Checks) -> Goal:
+def _goal(maximize: bool, target: Any, equality_tol: Any, tol: Any, checks: Checks) -> Goal:
     dtype = jnp.result_type(float)
     tolerance = real_scalar("equality_tol", equality_tol)
     checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
     if target is not None:
         target = _as(dtype, real_scalar("target", target))
         checks.require(target == target, "`target` is NaN. Give a number, or None.")
+    if tol is not None:
+        tol = _as(dtype, real_scalar("tol", tol))
+        checks.require((tol >= 0) & (tol < np.inf), f"`tol` must be 0 or more, or None, not {tol}.")
     sign = -1 if flag("maximize", maximize) else 1
-    return Goal(_as(dtype, sign), target, _as(dtype, tolerance))
+    return Goal(_as(dtype, sign), target, _as(dtype, tolerance), tol)
 
 
 def _check_same_problem(
-    state: State, lanes: int | None, space: Space, goal: Goal, checks: Checks
+    state: Any, lanes: int | None, space: Space, goal: Goal, checks: Checks
 ) -> None:
-    if not isinstance(state, State):
+    if not all(hasattr(state, field) for field in ("clock", "seed", "space", "sign")):
         raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
     if state.seed.shape[:-1] != (() if lanes is None else (lanes,)):
         raise ValueError(

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.checks import Checks, array_module
-from jocfpa.layout import Layout, PyTree, as_array, float_type, layout_of
+from jocfpa.checks import Checks, array_module, is_traced
+from jocfpa.inputs.layout import Layout, PyTree, as_array, float_type, layout_of
 from jocfpa.operators.box import Box
+from jocfpa.operators.grid import Grid
 
 
 class Space(NamedTuple):
@@ -29,6 +30,15 @@ class Space(NamedTuple):
             lower, upper = lower - margin, upper + margin
         return Box(self.encode(lower[None]), self.encode(upper[None]))
 
+    def grid(self) -> Grid | None:
+        if self.integer is None:
+            return None
+        return Grid(self.integer[None], None if self.log_scale is None else self.log_scale[None])
+
+    def stretch(self, x: Array) -> Array:
+        """Return how fast each of the user's variables moves with the box's, at ``x`` (D,)."""
+        return jnp.ones_like(x) if self.log_scale is None else jnp.where(self.log_scale, x, 1)
+
     def encode(self, x: Array) -> Array:
         """Map the user's points (n, D) into the box."""
         if self.log_scale is None:
@@ -44,7 +54,6 @@ class Space(NamedTuple):
             points = jnp.where(logs, jnp.exp(jnp.where(logs, points, 0)), points)
         if self.integer is not None:
             points = jnp.where(self.integer[None], jnp.round(points), points)
-        # Not jnp.clip, which halves the gradient of a point that lies on a bound.
         lower, upper = self.lower[None], self.upper[None]
         return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
 
@@ -72,20 +81,56 @@ def make_space(
     require(low <= high, "are crossed. Swap them.")
     roomy = xp.maximum(abs(low), abs(high)) <= np.finfo(dtype).max / 8
     require(roomy, f"are so large that steps would overflow {dtype}. Narrow or rescale them.")
+    wider = " Or use float64, with `jax_enable_x64`." if dtype == np.float32 else ""
+    exact_low, exact_high = _exact("lower", lower, layout), _exact("upper", upper, layout)
     if log_scale is not None:
-        require(~log_scale | (low > 0), "must be positive under `log_scale`. Raise the lower one.")
+        positive = ~log_scale | (exact_low > 0)
+        require(positive, "must be positive under `log_scale`. Raise the lower one.")
+        normal = ~log_scale | (low >= np.finfo(dtype).tiny)
+        cure = f"Raise the lower one.{wider or ' There is no type wider than float64.'}"
+        require(normal, f"are too near 0 for `log_scale` in {dtype}. {cure}")
+    inner_low, inner_high = _inward(low, exact_low, np.inf), _inward(high, exact_high, -np.inf)
+    fixed = exact_low == exact_high  # such a variable takes the nearest number that there is
+    require(fixed | (inner_low <= inner_high), f"hold no {dtype} number. Widen them.{wider}")
+    inner_low, inner_high = xp.where(fixed, low, inner_low), xp.where(fixed, high, inner_high)
     if integer is not None:
-        whole_low, whole_high = xp.ceil(low), xp.floor(high)
+        size = array_module(exact_low, exact_high).maximum(abs(exact_low), abs(exact_high))
+        countable = ~integer | (size <= 2.0 ** (np.finfo(dtype).nmant + 1))
+        cure = f"Shift or narrow them.{wider or ' There is no type wider than float64.'}"
+        require(countable, f"hold whole numbers that {dtype} cannot tell apart. {cure}")
+        whole_low, whole_high = xp.ceil(inner_low), xp.floor(inner_high)
         require(~integer | (whole_low <= whole_high), "hold no whole `integer`. Widen them.")
-        low, high = xp.where(integer, whole_low, low), xp.where(integer, whole_high, high)
-    return Space(layout, low, high, integer, log_scale)
+        inner_low = xp.where(integer, whole_low, inner_low)
+        inner_high = xp.where(integer, whole_high, inner_high)
+    return Space(layout, inner_low, inner_high, integer, log_scale)
 
 
-def starting_points(x0: PyTree, space: Space, limit: int, checks: Checks) -> Array | None:
+def _exact(name: str, bound: PyTree, layout: Layout) -> Any:
+    """Flatten a bound in the widest type at hand."""
+    return layout.flatten(name, bound, jnp.result_type(float) if is_traced(bound) else np.float64)
+
+
+def _inward(rounded: Any, exact: Any, toward: float) -> Any:
+    """Undo any rounding that took a bound outward."""
+    xp = array_module(rounded, exact)
+    if xp is np:
+        # A CPU reads a subnormal number as 0, so the least normal one stands in for it.
+        tiny, side = np.finfo(rounded.dtype).tiny, np.sign(toward)
+        moved = np.nextafter(rounded, np.asarray(toward, rounded.dtype))
+        moved = np.where(side * (exact - rounded) > 0, moved, rounded)
+        return np.where((side * exact > 0) & (abs(moved) < tiny), side * tiny, moved).astype(moved.dtype)
+    if exact.dtype == rounded.dtype:
+        return rounded
+    still = jax.lax.stop_gradient(rounded)
+    outside = np.sign(toward) * (exact - still.astype(exact.dtype)) > 0
+    return rounded + jnp.where(outside, jnp.nextafter(still, jnp.full_like(still, toward)) - still, 0)
+
+
+def starting_points(x0: PyTree, space: Space, limit: int, checks: Checks) -> Any:
     """Flatten and check ``x0``, giving (n, D)."""
-    if x0 is None:
-        return None
     layout = space.layout
+    if x0 is None:
+        return np.zeros((0, layout.dim), space.lower.dtype)
     points = layout.flatten_points("x0", x0, space.lower.dtype)
     if len(points) > limit:
         raise ValueError(
@@ -101,7 +146,11 @@ def starting_points(x0: PyTree, space: Space, limit: int, checks: Checks) -> Arr
             f"[{space.lower[i]!s}, {space.upper[i]!s}]. Move it inside, or widen them."
         )
 
-    checks.require((points >= space.lower[None]) & (points <= space.upper[None]), message)
+    lower, upper = space.lower[None], space.upper[None]
+    if points.dtype == np.float32:  # the box was rounded inward, and `x0` may be on its edge
+        slack = np.finfo(np.float32).eps
+        lower, upper = lower - slack * abs(lower), upper + slack * abs(upper)
+    checks.require((points >= lower) & (points <= upper), message)
     return points
 
 

@@ -1,0 +1,139 @@
+"""Whether a solution is a smooth, converged optimum, as its derivatives require.
+
+A few Newton steps on the KKT conditions refine the point and settle the active set. The Hessian
+comes from differences of gradients at two distances: at a kink it grows as they shrink.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jocfpa.operators.control import times
+from jocfpa.operators.linear import dot, finite, nonzero, row_squares
+
+STEPS = 6
+FURTHEST = 1e-2  # a point further than this share of the box from the optimum has not converged
+
+
+class Problem(NamedTuple):
+    """Minimize ``value`` in a box, where ``limits`` are at most 0 or, if ``equal``, constant."""
+
+    value: Callable[[Array], Array]
+    limits: Callable[[Array], Array]
+    equal: Array  # (m,)
+    lower: Array
+    upper: Array
+    width: Array  # (D,): of the box, at the point, in the user's units
+    movable: Array
+
+
+class Optimum(NamedTuple):
+    x: Array
+    free: Array  # (D,): the variables that no bound holds
+    active: Array  # (m,)
+    unit: Array  # (D,): in these units the Hessian's diagonal is near 1
+    smooth: Array  # whether the optimal value has a derivative
+    isolated: Array  # whether the optimal point has one too
+
+
+def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
+    """In reverse mode, which is all that some objectives (ODE solvers) support."""
+    return jax.jacrev(function)(x).astype(x.dtype)
+
+
+def examine(problem: Problem, found: Array) -> Optimum:
+    value, limits, equal, lower, upper, width, movable = problem
+    dim, eps = len(found), float(jnp.finfo(found.dtype).eps)
+    size = jnp.minimum(jnp.maximum(jnp.abs(found), 1e-3 * width), width)
+    reach = jnp.clip(eps**0.33 * size, 16 * eps * jnp.abs(found), width / 16)
+    start = limits(found)
+    level = jnp.where(equal, start, 0)
+
+    def curvature(x: Array, multipliers: Array) -> Array:
+        """Return the Lagrangian's Hessian (2, D, D) over a short distance and a longer one."""
+
+        def lagrangian(x: Array) -> Array:
+            return value(x) + dot(multipliers, limits(x))
+
+        def column(turn: Array) -> Array:
+            i, factor = turn % dim, jnp.where(turn < dim, 1, 4).astype(x.dtype)
+            ends = jnp.clip(x[i] + factor * reach[i] * jnp.array([-1, 1], x.dtype), lower[i], upper[i])
+            slopes = lax.map(lambda end: jax.grad(lagrangian)(x.at[i].set(end)), ends)
+            return (slopes[1] - slopes[0]) / nonzero(ends[1] - ends[0])
+
+        return lax.map(column, jnp.arange(2 * dim)).reshape(2, dim, dim)
+
+    def newton(_: Array, carry: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
+        (x, free, active, *_rest), _ = carry
+        slope, gaps, all_rows = jax.grad(value)(x), limits(x) - level, jacobian(limits, x)
+        rows = jnp.where(active[:, None] & free[None], all_rows, 0)
+        guess = multipliers_of(jnp.where(free, slope, 0) * size, rows * size[None])
+        near, far = jnp.where((free[:, None] & free[None])[None], curvature(x, guess), 0)
+        # What the constraints' forces would do over the variables' sizes counts as curvature too.
+        force = dot(jnp.abs(guess), jnp.abs(rows)) / nonzero(size)
+        bend = jnp.maximum(jnp.abs(near), jnp.abs(far)).diagonal() + force
+        unit = jnp.where(free, jnp.where(bend > 0, lax.rsqrt(nonzero(bend)), size), 0)
+        near, far = (h * unit[:, None] * unit[None] for h in (near, far))
+        matrix, norms = kkt_matrix((near + near.T) / 2, rows * unit[None], free, active)
+        wanted = -jnp.concatenate([jnp.where(free, slope, 0) * unit, jnp.where(active, gaps, 0) / norms])
+        roots, axes = jnp.linalg.eigh(finite(matrix))
+        solid = jnp.abs(roots) > eps**0.5
+        parts = dot(wanted, axes)
+        solution = dot(axes, jnp.where(solid, parts / jnp.where(solid, roots, 1), 0))
+        step, multipliers = unit * solution[:dim], solution[dim:] / norms
+        # Along a flat direction, any slope that is left would lead far away.
+        drift = unit * dot(axes, jnp.where(solid, 0, parts))[:dim] / eps**0.5
+
+        push = slope + dot(multipliers, jnp.where(active[:, None], all_rows, 0))
+        moved = x + step + jnp.where(jnp.abs(drift) > size, drift, 0)
+        inward = jnp.where(x - lower <= upper - x, -push, push)
+        now_free = movable & jnp.where(free, (moved >= lower) & (moved <= upper), inward > 0)
+        violated = gaps + dot(finite(all_rows), step) > 0
+        now_active = equal | jnp.where(active, multipliers >= 0, violated)
+
+        settled = (now_free == free).all() & (now_active == active).all()
+        small = (jnp.abs(step) <= reach / 4).all() & (jnp.abs(drift) <= size).all()
+        kinked = (jnp.abs(near).diagonal() > 1.3 * jnp.abs(far).diagonal() + 0.1).any()
+        lowest = (roots < -(eps**0.25)).sum() <= active.sum()
+        # Constraints that depend on each other have no one set of multipliers.
+        independent = (jnp.linalg.svd(matrix[dim:], compute_uv=False) > eps**0.5).all()
+        smooth = settled & small & ~kinked & lowest & independent & jnp.isfinite(matrix).all()
+        steady = (jnp.abs(near - far) <= 0.1).all()
+        # A constraint that touches without pressing lets the point move one way only.
+        pressing = equal | ~active | (jnp.abs(solution[dim:]) > eps**0.5 * (size / nonzero(unit)).min())
+        isolated = smooth & solid.all() & steady & pressing.all()
+        x = jnp.where(settled | ~(now_free & ~free).any(), jnp.clip(moved, lower, upper), x)
+        return Optimum(x, now_free, now_active, unit, smooth, isolated), multipliers
+
+    distance = jnp.abs(start) / nonzero(jnp.sqrt(row_squares(finite(jacobian(limits, found)) * size[None])))
+    free = movable & (found > lower) & (found < upper)
+    no = jnp.zeros((), bool)
+    first = Optimum(found, free, equal | (distance <= 1e-3), size, no, no)
+    optimum, _ = times(STEPS, newton, (first, jnp.zeros_like(start)))
+    close = (jnp.abs(optimum.x - found) <= FURTHEST * width).all()
+    smooth = optimum.smooth & close
+    return optimum._replace(
+        x=jnp.where(smooth, optimum.x, found),
+        unit=finite(optimum.unit),
+        smooth=smooth,
+        isolated=optimum.isolated & close,
+    )
+
+
+def multipliers_of(slope: Array, rows: Array) -> Array:
+    """Return the λ that best cancels the slope: ∇f + λᵀ rows = 0."""
+    if not len(rows):
+        return rows[:, 0]
+    norms = nonzero(lax.stop_gradient(jnp.abs(rows).max(axis=1)))
+    return -dot(slope, jnp.linalg.pinv(finite(rows / norms[:, None]))) / norms
+
+
+def kkt_matrix(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[Array, Array]:
+    """Build [[H, Aᵀ], [A, 0]], with 1 on the diagonal for what takes no part; and A's scaling."""
+    norms = nonzero(lax.stop_gradient(jnp.sqrt(row_squares(rows))))
+    rows = rows / norms[:, None]
+    idle = [jnp.diag(~mask).astype(hessian.dtype) for mask in (free, active)]
+    return jnp.block([[hessian + idle[0], rows.T], [rows, idle[1]]]), norms

@@ -1,0 +1,1 @@
+"""The user's bounds, functions and options: checked once, and turned into flat arrays."""

@@ -1,0 +1,172 @@
+"""The user's functions, checked and traced once."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.checks import flag, is_real, whole_number
+from jocfpa.inputs.layout import Layout
+from jocfpa.inputs.program import Program
+from jocfpa.inputs.space import Space
+from jocfpa.inputs.tracing import Operands, trace
+from jocfpa.operators.control import vary, varying_axes
+from jocfpa.operators.linear import dot
+
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Answers(NamedTuple):
+    """What the user's functions give for a point, or with a leading axis for a batch."""
+
+    value: Array
+    constraints: Array | None
+    equalities: Array | None
+
+
+class Options(NamedTuple):
+    """How the functions are to be used."""
+
+    stochastic: bool
+    batch_size: int | None
+    polish: Any  # a bool or an Optax optimizer
+    fit: bool  # whether `fun` returns residuals
+    absolute_sigma: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    program: Program
+    options: Options
+    operands: Operands
+
+    @property
+    def dtype(self) -> Any:
+        return self.program.output("fun").dtype
+
+    @property
+    def sides(self) -> int:
+        """Count the inequalities, of which each equality makes two."""
+        return self.count("constraints") + 2 * self.count("equalities")
+
+    def count(self, name: str) -> int:
+        return self.program.output(name).size if name in self.program.jaxprs else 0
+
+    def call(self, name: str, x: Array, words: Array | None = None) -> Array:
+        """Call one function at a flat point in the user's units. ``words`` are those of a key."""
+        axes = self.program.jaxprs[name].invars[0].aval.manual_axis_type.varying
+        inputs = vary((x, jnp.zeros(2, jnp.uint32) if words is None else words), axes)
+        return self.program.call(name, self.operands.captured[name], *inputs, *self.operands.leaves)
+
+    def value(self, x: Array, words: Array | None = None) -> Array:
+        answer = self.call("fun", x, words)
+        return dot(answer, answer) if self.options.fit else answer.reshape(())
+
+    def limits(self, x: Array) -> tuple[Array | None, Array | None]:
+        """Return the constraints and the equalities."""
+        names = ("constraints", "equalities")
+        first, second = (self.call(n, x).astype(self.dtype) if self.count(n) else None for n in names)
+        return first, second
+
+    def answers(self, x: Array, words: Array | None = None) -> Answers:
+        return Answers(self.value(x, words), *self.limits(x))
+
+    def compiled(self, function: Callable[..., Any], static: Sequence[str] = ()) -> Any:
+        """Return ``function(objective, ...)`` jitted, to be called with ``operands`` first.
+
+        It is kept with the program, and not in a cache of JAX's, so that both are let go together.
+        """
+        program, options = self.program, self.options
+
+        def solver(operands: Operands, *arguments: Any, **fixed: Any) -> Any:
+            return function(Objective(program, options, operands), *arguments, **fixed)
+
+        return program.solver((function, options), lambda: jax.jit(solver, static_argnames=static))
+
+
+def make_objective(
+    fun: Callable[..., Any],
+    space: Space,
+    *,
+    args: Any = (),
+    stochastic: bool = False,
+    batch_size: int | None = None,
+    constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    polish: Any = False,
+    fit: bool = False,
+    absolute_sigma: bool = False,
+    axes: frozenset[Any] = frozenset(),
+) -> Objective:
+    """Check and trace. Inside ``shard_map``, ``axes`` are those along which the runs differ."""
+    functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "fun"):
+            shown = "residuals" if fit and name == "fun" else name
+            raise TypeError(f"`{shown}` must be a function of `x`, not {function!r}.")
+    is_optimizer = all(callable(getattr(polish, name, None)) for name in ("init", "update"))
+    if not is_optimizer and not isinstance(polish, bool | np.bool_):
+        raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
+    options = Options(
+        stochastic=flag("stochastic", stochastic),
+        batch_size=None if batch_size is None else whole_number("batch_size", batch_size, 1),
+        polish=polish if is_optimizer else bool(polish),
+        fit=flag("fit", fit),
+        absolute_sigma=flag("absolute_sigma", absolute_sigma),
+    )
+    tree, layout = (functions, as_tuple(args)), space.layout
+    callers: dict[str, Any] = {
+        name: partial(_call, name, layout, options)
+        for name, function in functions.items()
+        if function is not None
+    }
+    point = jax.ShapeDtypeStruct((layout.dim,), space.lower.dtype)
+    context = layout, options.stochastic, options.fit
+    axes |= varying_axes(tree)
+    program, operands = trace(tree, callers, point, context, axes)
+    if closed_over := varying_axes(operands.captured) - axes:
+        program, operands = trace(tree, callers, point, context, axes | closed_over)
+    return Objective(program, options, operands)
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if type(args) is tuple else (args,)
+
+
+def _call(name: str, layout: Layout, options: Options, tree: Any, x: Array, words: Array) -> Array:
+    """Call one of the user's functions, and flatten its answer to floats."""
+    (functions, args), is_fun = tree, name == "fun"
+    shown = "residuals" if is_fun and options.fit else name
+    if is_fun and options.stochastic:
+        args = jax.random.wrap_key_data(words, impl="threefry2x32"), *args
+    try:
+        answer = functions[name](layout.unflatten(x), *args)
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace `{shown}`: it uses NumPy, `math`, `float` or `if` on an array. "
+            "Write it with `jax.numpy`, or use `jocfpa.AskTell`, which takes any function."
+        ) from error
+    numeric = (jax.Array, np.ndarray, np.number, int, float)
+    leaves = jax.tree.leaves(answer)
+    parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves if isinstance(leaf, numeric)]
+    if not leaves or len(parts) < len(leaves) or not all(is_real(p.dtype) for p in parts):
+        raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
+    wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]
+    flat = jnp.concatenate([part.astype(np.float64 if wide else np.float32) for part in parts])
+    if shown == "fun" and flat.size != 1:
+        raise ValueError(
+            f"`fun` must return one number, but returned {flat.size}. "
+            "Reduce them, or give the residuals of a fit to `ocfpa_fit`."
+        )
+    if shown == "residuals" and flat.size == 0:
+        raise ValueError("`residuals` returned an empty array. Give at least one measurement.")
+    return vary(flat, varying_axes(x))

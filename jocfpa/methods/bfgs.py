@@ -1,0 +1,110 @@
+"""BFGS in a box, for a caller that supplies a gradient with every trial point.
+
+Each trial is paid for with its gradient, so none is spent on a line search alone: a rejected one
+still teaches curvature, and shrinks the radius of the next.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.methods.base import Setup
+from jocfpa.operators.linear import dot, finite, nonzero
+from jocfpa.operators.quasi_newton import Inverse, LimitedInverse, unit_inverse
+from jocfpa.operators.ranking import choose
+
+import os; T = lambda n, d: float(os.environ.get(n, d))
+FIRST_RADIUS = T("R0", 0.1)  # in units of the variables' scales
+
+
+class Probe(NamedTuple):
+    """A point with its value and constraints, and their derivatives."""
+
+    point: Array  # (D,)
+    values: Array  # (1 + m,)
+    slopes: Array  # (1 + m, D)
+
+
+class BFGSState(NamedTuple):
+    trial: Array
+    scale: Array  # (D,): steps are measured in these units; 0 where a variable may not move
+    point: Array  # the last accepted one
+    value: Array
+    slope: Array
+    unit: Array  # slopes are divided by the first, which makes the objective's scale irrelevant
+    inverse: Inverse | LimitedInverse
+    radius: Array
+    pace: Array  # a fading sum of the gains
+    failures: Array  # trials in a row that gained nothing
+
+
+class BFGS:
+    def __init__(self, setup: Setup) -> None:
+        self.box, self.dtype = setup.box, setup.dtype
+
+    def start(self, point: Array, scale: Array) -> BFGSState:
+        worst, one = jnp.full((), jnp.inf, self.dtype), jnp.ones((), point.dtype)
+        return BFGSState(
+            trial=point,
+            scale=scale,
+            point=point,
+            value=worst,
+            slope=jnp.zeros_like(point),
+            unit=one,
+            inverse=unit_inverse(point),
+            radius=FIRST_RADIUS * one,
+            pace=jnp.zeros_like(worst),
+            failures=jnp.int32(0),
+        )
+
+    def step(self, old: BFGSState, probe: Probe) -> BFGSState:
+        """Accept or reject the trial, and choose the next."""
+        dtype, value, first = old.point.dtype, probe.values[0], old.value == jnp.inf
+        slope = finite(probe.slopes[0].astype(dtype) * old.scale)
+        unit = jnp.where(first, nonzero(jnp.abs(slope).max()) / T("H0", 1), old.unit)
+        s = (probe.point - old.point) / nonzero(old.scale)
+        y = jnp.where(s == 0, 0, slope / unit - old.slope)  # nothing is learned of a held variable
+        along, curvature, length = dot(jnp.stack([old.slope, y, s]), s)
+        rise = (value - old.value).astype(dtype) / unit
+        accepted = value < old.value
+
+        bend = 2 * (rise - along)  # the curvature that the values show
+        trusted = accepted | (jnp.abs(curvature - bend) < T("TR", 0.5) * bend)
+        concave = accepted & (curvature <= 0) & ~first
+        inverse = old.inverse.scaled(jnp.where(concave, 3, 1).astype(dtype))
+        inverse = inverse.updated(s, jnp.where(trusted, y, 0), jnp.where(trusted, curvature, 0))
+        back = jnp.clip(finite(-along / bend), T("BL", 0.1), 0.5)
+        back = jnp.where(trusted, jnp.maximum(back, T("BT", 0.5)), back)
+        radius = jnp.sqrt(length) * jnp.where(accepted, T("GR", 3), back)
+        radius = jnp.where(accepted, jnp.maximum(radius, T("KEEP", 0.5) * old.radius), radius)
+        radius = jnp.where(first, old.radius * len(s) ** 0.5, radius)
+
+        point, value, slope = choose(
+            accepted, (probe.point, value, slope / unit), (old.point, old.value, old.slope)
+        )
+        held = self.box.blocks(point, -slope)
+        move = jnp.where(held, 0, finite(-inverse.apply(jnp.where(held, 0, slope))))
+        move *= jnp.minimum(1, radius / nonzero(jnp.sqrt(dot(move, move))))
+        trial = self.box.clip((point + old.scale * move)[None])[0]
+        gain = finite(old.value - value)
+        useful = first & accepted | (gain > 4 * jnp.finfo(gain.dtype).eps * jnp.abs(value))
+        failures = jnp.where(useful, 0, old.failures + 1)
+        failures = jnp.where((trial == point).all(), GIVE_UP, failures)
+        pace = jnp.where(first, unit.astype(gain.dtype) * (1e-2 * T('H0', 1)), T("FADE", 0.6) * old.pace + gain)
+        return BFGSState(
+            trial, old.scale, point, value, slope, unit, inverse, radius, pace, failures
+        )
+
+    def rejects(self, state: BFGSState, values: Array) -> Array:
+        """Tell from a trial's values alone that its derivatives are not worth having."""
+        return ~(values[0] < state.value + T("REJ", 10) * state.pace)
+
+    def again(self, state: BFGSState) -> BFGSState:
+        """Take the derivatives at the accepted point anew, keeping the curvature."""
+        inverse = state.inverse.scaled(nonzero(jnp.abs(state.slope).max()))
+        fresh = self.start(state.point, state.scale)
+        return fresh._replace(inverse=inverse)
+
+
+GIVE_UP = int(T("GU", 5))  # failures in a row, after which a descent is stuck

@@ -1,0 +1,156 @@
+"""CMA-ES (Hansen), with a population of any number of batches.
+
+A generation of k batches ends when the run's count of batches is a multiple of k. Vmapped runs
+thus do their large updates together. The samples are drawn again for the update, not stored.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jocfpa.methods.base import Batch, Setup, View
+from jocfpa.methods.bfgs import T
+from jocfpa.operators.catfish import collapsed, exhausted
+from jocfpa.operators.control import times, when
+from jocfpa.operators.draws import Draws
+from jocfpa.operators.folding import fold, unfold
+from jocfpa.operators.gaussian import Gaussian, Lesson, Rates, learn, rates_for
+from jocfpa.operators.lagrangian import Lagrangian
+from jocfpa.operators.linear import dot, finite, nonzero
+from jocfpa.operators.quasi_newton import unit_hessian
+from jocfpa.operators.ranking import Score, better, feasible_value, take
+
+Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
+
+# A deviation above this share of the box would overlap its mirror images so much that the ranks
+# gave no direction.
+WIDEST = T("WIDEST", 0.3)
+LARGEST = T("LARGEST", 400)  # the population grows no further than this
+
+
+class CMAState(NamedTuple):
+    gaussian: Gaussian  # in unfolded space
+    pieces: Array  # batches in a generation: a power of two
+    told: Array  # batches of this generation so far
+    merits: Score  # (most, batch): theirs, and infinity for the rest
+    record: Array  # the lowest typical merit of any generation
+    spread: Array  # how far the better half lies above the best, fading
+    stagnation: Array  # generations since the record fell
+    lagrangian: Lagrangian | None
+
+
+class CMA:
+    def __init__(self, setup: Setup, batch: int) -> None:
+        self.setup, self.box, self.batch = setup, setup.box, batch
+        self.most = 2 ** max(1, int(np.log2(LARGEST / batch)))
+        rates = [rates_for(batch * (k + 1), self.box.dim) for k in range(self.most)]
+        self.rates = np.array(rates, self.box.lower.dtype)
+
+    def blank(self) -> CMAState:
+        setup, origin = self.setup, jnp.zeros_like(self.box.lower[0])
+        zeros, zero = jnp.zeros(setup.sides, setup.dtype), jnp.int32(0)
+        return CMAState(
+            gaussian=Gaussian(origin, jnp.ones((), origin.dtype), unit_hessian(origin), origin),
+            pieces=zero + 1,
+            told=zero,
+            merits=setup.unscored((self.most, self.batch)),
+            record=setup.unscored().value,
+            spread=jnp.zeros((), setup.dtype),
+            stagnation=zero,
+            lagrangian=Lagrangian(zeros, zeros) if setup.sides else None,
+        )
+
+    def start(self, point: Array, deviations: Array, pieces: Array) -> CMAState:
+        """Begin at a point, with each variable's deviation given as a share of its width."""
+        state = self.blank()
+        gaussian = state.gaussian._replace(mean=unfold(point[None], self.box)[0])
+        return state._replace(gaussian=gaussian.widened(deviations), pieces=pieces)
+
+    def samples(self, draws: Draws) -> Array:
+        flat = draws.normal(Stream.SAMPLES, (self.batch * self.box.dim,))
+        return flat.reshape(self.batch, -1).astype(self.box.lower.dtype)
+
+    def ask(self, state: CMAState, view: View) -> Array:
+        gaussian = state.gaussian
+        steps = gaussian.size * self.box.width * gaussian.stretch(self.samples(view.draws))
+        return fold(gaussian.mean[None] + steps, self.box)
+
+    def centre(self, state: CMAState) -> Array:
+        return fold(state.gaussian.mean[None], self.box)[0]
+
+    def tell(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Array]:
+        """Also tell whether the search is over."""
+        merit = batch.score
+        if state.lagrangian is not None and batch.sides is not None:
+            lagrangian = state.lagrangian.started(merit.value, batch.sides)
+            value = lagrangian.merit(merit.value, batch.sides)
+            # Where the Lagrangian says nothing, the violation leads.
+            plain = (value == jnp.inf) | view.resigned
+            merit = Score(value, jnp.where(plain, merit.violation, 0))
+            state = state._replace(lagrangian=lagrangian)
+        merits = Score(
+            *(
+                None if new is None else lax.dynamic_update_index_in_dim(old, new, state.told, 0)
+                for old, new in zip(state.merits, merit, strict=True)
+            )
+        )
+        state = state._replace(merits=merits, told=state.told + 1)
+        complete = (view.draws.step.astype(jnp.int32) + 1) & (state.pieces - 1) == 0
+        carry = state, jnp.zeros((), bool)
+        return when(complete, lambda carry: self.update(carry[0], view, batch), carry)
+
+    def update(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Array]:
+        old, box, dtype = state.gaussian, self.box, self.setup.dtype
+        rates = Rates(*take(jnp.asarray(self.rates), state.told - 1))
+        low = state.merits.value.min()
+
+        def study(piece: Array, carry: tuple[Lesson, Array]) -> tuple[Lesson, Array]:
+            back = (state.told - 1 - piece).astype(view.draws.step.dtype)
+            z = self.samples(Draws(view.draws.seed, view.draws.step - back))
+            weights = rates.weights(self.places(state.merits, piece).astype(z.dtype))
+            above = finite(take(state.merits.value, piece) - low)
+            spread = dot(jnp.maximum(weights, 0).astype(dtype), above)
+            return carry[0].plus(old, rates, z, weights), carry[1] + spread
+
+        blank = Lesson(jnp.zeros_like(old.mean), jnp.zeros_like(old.shape)), jnp.zeros((), dtype)
+        lesson, spread = times(state.told, study, blank)
+        new = learn(old, rates, lesson, box.width[0])
+        deviations = new.deviations()
+        excess = jnp.maximum(deviations.max() / WIDEST, 1)
+        new, extent = new._replace(size=new.size / excess), deviations / excess * box.width[0]
+        if self.setup.grid is not None:
+            # Rounding would hide smaller steps, and the variable would stall.
+            floor = jnp.minimum(T("FLOOR", 0.2), rates.mass / box.dim)
+            floor *= self.setup.grid.spacing(fold(new.mean[None], box)[0])
+            new = new.widened(jnp.where(extent > 0, jnp.maximum(floor / nonzero(extent), 1), 1))
+
+        typical, spread = low + spread, jnp.maximum(spread, 0.5 * state.spread)
+        stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
+        patience = T("PAT0", 30) + int(T("PAT", 30) * box.dim**1.5 / self.batch) // state.pieces
+        lagrangian = state.lagrangian
+        over = exhausted(low, T("SPR", 3) * spread, feasible_value(view.best.score))
+        if lagrangian is not None and batch.sides is not None:
+            lagrangian = lagrangian.adapted(batch.sides, jnp.asarray(0.5 / box.dim**0.5, dtype))
+            # The merit itself moves, so it is the spread that has to keep falling.
+            typical = spread
+            stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
+            patience *= 2
+            over &= ~view.resigned
+        over |= (stagnation > patience) | collapsed(new.mean, extent, box) | ~jnp.isfinite(excess)
+        merits = self.setup.unscored((self.most, self.batch))
+        record = jnp.minimum(typical, state.record)
+        return CMAState(
+            new, state.pieces, jnp.int32(0), merits, record, spread, stagnation, lagrangian
+        ), over
+
+    def places(self, merits: Score, piece: Array) -> Array:
+        """Rank one batch within its generation, from 0. Ties go to the earlier sample."""
+        own = Score(*(None if m is None else take(m, piece)[:, None] for m in merits))
+        everyone = Score(*(None if m is None else m.reshape(1, -1) for m in merits))
+        position = (piece * self.batch + lax.iota(jnp.int32, self.batch))[:, None]
+        earlier = lax.iota(jnp.int32, self.most * self.batch)[None] < position
+        ahead = jnp.where(earlier, ~better(own, everyone), better(everyone, own))
+        return dot(ahead.astype(jnp.float32), jnp.ones(ahead.shape[1], jnp.float32))

@@ -1,0 +1,125 @@
+"""A local search without derivatives: BFGS or SQP on differences, in batches.
+
+A probe is a trial point, a forward step from it in each variable, and, once progress has stalled,
+a backward step too. It takes as many batches as it needs. Rows that are left over try other
+lengths of the last move.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jocfpa.methods.base import Batch, Setup
+from jocfpa.methods.bfgs import BFGS, GIVE_UP, Probe, T
+from jocfpa.methods.sqp import SQP
+from jocfpa.operators.catfish import HOPELESS
+from jocfpa.operators.control import when
+from jocfpa.operators.linear import dot, finite
+from jocfpa.operators.ranking import choose
+
+
+class LocalState(NamedTuple):
+    descent: Any
+    central: Array
+    piece: Array  # which batch of the probe is next
+    values: Array  # (rows, 1 + m): the probe's values and constraints so far
+    taken: Array  # (2, D): where each variable's two steps end
+    probes: Array
+
+
+def descent_for(setup: Setup) -> Any:
+    return SQP(setup) if setup.sides else BFGS(setup)
+
+
+class Local:
+    def __init__(self, setup: Setup, batch: int) -> None:
+        self.setup, self.box, self.batch = setup, setup.box, batch
+        self.descent = descent_for(setup)
+        dim = self.box.dim
+        self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
+        # Under constraints, integers first move as if they were continuous, by steps of 1.
+        self.grid = setup.grid if setup.sides else None
+
+    def start(self, point: Array, scale: Array) -> LocalState:
+        if self.grid is None:
+            scale = jnp.where(self.setup.continuous(), scale, 0)
+        values = jnp.zeros((self.central * self.batch, 1 + self.setup.sides), self.setup.dtype)
+        central = jnp.asarray(self.forward == self.central and self.grid is None)
+        descent, zero = self.descent.start(point, scale), jnp.int32(0)
+        return LocalState(descent, central, zero, values, jnp.stack([point, point]), zero)
+
+    def ask(self, state: LocalState) -> tuple[Array, LocalState]:
+        descent, dim = state.descent, self.box.dim
+        taken = self.steps(descent.trial, descent.scale, state.central)
+        row = (state.piece * self.batch + lax.iota(jnp.int32, self.batch))[:, None] - 1
+        column = lax.iota(jnp.int32, dim)[None]
+        points = jnp.where(row == column + dim, taken[1:], descent.trial[None])
+        points = jnp.where(row == column, taken[:1], points)
+        spare = row - jnp.where(state.central, 2 * dim, dim)
+        power = jnp.where(spare % 2 == 0, -1 - spare, spare).astype(points.dtype)
+        length = jnp.exp(power / max(1.5, self.batch / 8))
+        along = descent.point[None] + length * (descent.trial - descent.point)[None]
+        return self.box.clip(jnp.where(spare >= 0, along, points)), state._replace(taken=taken)
+
+    def steps(self, x: Array, scale: Array, central: Array) -> Array:
+        """Step each way by what balances rounding against curvature; at a wall, twice one way."""
+        eps, (lower, upper) = float(jnp.finfo(x.dtype).eps), self.box
+        size = jnp.minimum(jnp.maximum(jnp.abs(x), 0.1 * scale), self.box.width[0])
+        step = jnp.where(central, T("HC", 30), 1).astype(x.dtype) * eps**0.5 * size
+        step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)[None]
+        step = jnp.where(x[None] + step > upper, -step, step)
+        back = x[None] - step
+        back = jnp.where((back < lower) | (back > upper), x[None] + 2 * step, back)
+        taken = jnp.concatenate([x[None] + step, back])
+        if self.grid is not None:
+            up, down = self.grid.snap(x[None], 1.0), self.grid.snap(x[None], -1.0)
+            taken = jnp.where(self.grid.whole, jnp.where(up > upper, down, up), taken)
+        return self.box.clip(taken)
+
+    def tell(self, state: LocalState, batch: Batch, best: Array) -> tuple[LocalState, Array]:
+        """Also tell whether the search is over, given the best feasible value."""
+        told = batch.score.value[:, None]
+        if batch.sides is not None:
+            told = jnp.concatenate([told, batch.sides], axis=1)
+        values = lax.dynamic_update_slice_in_dim(state.values, told, state.piece * self.batch, 0)
+        whole = state.piece + 1 >= jnp.where(state.central, self.central, self.forward)
+        state = state._replace(values=values, piece=state.piece + 1)
+        early = self.grid is None and self.descent.rejects(state.descent, values[0])
+
+        def step(carry: tuple[LocalState, Array]) -> tuple[LocalState, Array]:
+            return self.step(carry[0], whole, best)
+
+        return when(whole | early, step, (state, jnp.zeros((), bool)))
+
+    def step(self, state: LocalState, whole: Array, best: Array) -> tuple[LocalState, Array]:
+        descent = self.descent.step(state.descent, self.probe(state, whole))
+        stuck = descent.failures >= GIVE_UP
+        again = self.descent.again(descent)
+        if self.grid is not None:
+            point = self.box.clip(self.grid.snap(descent.point[None]))[0]
+            again = self.descent.start(point, jnp.where(self.grid.whole[0], 0, descent.scale))
+        over = (stuck & state.central) | (descent.pace < T("LH", 1) * HOPELESS * (descent.value - best))
+        over |= state.probes >= T("LP", 100) + T("LPD", 10) * self.box.dim
+        descent = choose(stuck, again, descent)
+        return state._replace(
+            descent=descent,
+            central=state.central | stuck,
+            piece=jnp.int32(0),
+            probes=state.probes + 1,
+        ), over
+
+    def probe(self, state: LocalState, whole: Array) -> Probe:
+        """Fit a line or a parabola along each variable."""
+        x, dim = state.descent.trial, self.box.dim
+        centre = x if self.grid is None else self.grid.snap(x[None])[0]
+        a, b = (state.taken - centre[None]).astype(self.setup.dtype)[:, :, None]
+        values = state.values[0]
+        one = (state.values[1 : dim + 1] - values[None]) / a
+        other = (state.values[dim + 1 : 2 * dim + 1] - values[None]) / b
+        both = (one * b - other * a) / (b - a)
+        slopes = jnp.where(state.central & jnp.isfinite(both), both, one)
+        slopes = jnp.where(whole, finite(slopes), 0).T
+        if self.grid is not None:
+            values += dot(slopes, (x - centre).astype(values.dtype))
+        return Probe(x, values, slopes)

@@ -1,0 +1,77 @@
+"""Loops and branches that stay cheap under ``vmap``, and valid inside ``shard_map``."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def varying_axes(*trees: Any) -> frozenset[Any]:
+    """Return the axes of an enclosing ``shard_map`` along which any of the leaves differs."""
+    traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
+
+
+def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
+    """Mark every leaf as differing along these axes."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def repeat(holds: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """``lax.while_loop``, for a state of which only some leaves differ between shards at first."""
+    axes = varying_axes(state)
+    return lax.while_loop(holds, lambda state: vary(step(state), axes), vary(state, axes))
+
+
+def times(count: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+    """Apply ``step(i, state)`` for each i below ``count``."""
+    start = vary(jnp.int32(0), varying_axes(count)), state
+    return repeat(lambda c: c[0] < count, lambda c: (c[0] + 1, step(*c)), start)[1]
+
+
+def when(holds: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply ``step`` if the condition holds.
+
+    Under ``vmap``, ``lax.cond`` always runs its branches. A loop of zero or one trips is skipped
+    when no lane needs it.
+    """
+    return repeat(lambda c: c[0], lambda c: (jnp.zeros((), bool), step(c[1])), (holds, state))[1]
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(holds: Array) -> Array:
+    """Tell whether the condition holds in any lane of the enclosing ``vmap``s."""
+    return holds
+
+
+@any_lane.def_vmap
+def _any_lane(size: int, batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return any_lane(holds.any()), False
+
+
+def computed_once(compute: Callable[[], Array]) -> Array:
+    """Compute an array in a kernel of its own, and store it.
+
+    XLA's CPU backend otherwise repeats a chain of cheap operations in every kernel that reads its
+    result. JAX 0.10 drops a plain barrier before it fuses, but never fuses across a conditional.
+    """
+    compute = jax.jit(compute)  # traced once, for its shape and for both platforms
+    like = jax.eval_shape(compute)
+
+    def blank() -> Array:
+        axes = like.manual_axis_type.varying if like.manual_axis_type else frozenset()
+        return vary(jnp.zeros(like.shape, like.dtype), axes)
+
+    def fenced() -> Array:
+        return lax.cond(lax.optimization_barrier(True), compute, blank)
+
+    return lax.platform_dependent(cpu=fenced, default=compute)

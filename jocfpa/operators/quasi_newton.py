@@ -1,0 +1,91 @@
+"""BFGS models of curvature, learned from steps s and the changes y that they make in the slope."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.operators.control import times
+from jocfpa.operators.linear import dot, nonzero
+
+# Beyond this many variables no D × D matrix is kept. It would cost D² for each point, and need
+# more evaluations to learn than budgets usually hold.
+DENSE_LIMIT = 128
+MEMORY = 10
+
+
+class Inverse(NamedTuple):
+    """An inverse Hessian."""
+
+    matrix: Array  # (D, D)
+
+    def scaled(self, factor: Array) -> "Inverse":
+        return Inverse(factor * self.matrix)
+
+    def apply(self, slope: Array) -> Array:
+        return dot(self.matrix, slope)
+
+    def updated(self, s: Array, y: Array, curvature: Array) -> "Inverse":
+        """H ← (I − ρ s yᵀ) H (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1 / sᵀy; or H, if that is 0."""
+        pushed, r = self.apply(y), jnp.where(curvature > 0, s / nonzero(curvature), 0)
+        half = (curvature + dot(y, pushed)) / 2 * r - pushed
+        return Inverse(self.matrix + (jnp.outer(half, r) + jnp.outer(r, half)))
+
+
+class LimitedInverse(NamedTuple):
+    """An inverse Hessian as L-BFGS keeps it: the last few pairs, newest first."""
+
+    size: Array
+    steps: Array  # (MEMORY, D), divided by √(sᵀy)
+    changes: Array
+
+    def scaled(self, factor: Array) -> "LimitedInverse":
+        return self._replace(size=factor * self.size)
+
+    def apply(self, slope: Array) -> Array:
+        def back(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = dot(self.steps[i], carry[0])
+            return carry[0] - share * self.changes[i], carry[1].at[i].set(share)
+
+        def forth(turn: Array, move: Array) -> Array:
+            i = MEMORY - 1 - turn
+            return move + (shares[i] - dot(self.changes[i], move)) * self.steps[i]
+
+        rest, shares = times(MEMORY, back, (slope, jnp.zeros(MEMORY, slope.dtype)))
+        return times(MEMORY, forth, self.size * rest)
+
+    def updated(self, s: Array, y: Array, curvature: Array) -> "LimitedInverse":
+        def pushed(rows: Array, row: Array) -> Array:
+            newest = row[None] / jnp.sqrt(nonzero(curvature))
+            return jnp.where(curvature > 0, jnp.concatenate([newest, rows[:-1]]), rows)
+
+        size = jnp.where(curvature > 0, curvature / nonzero(dot(y, y)), self.size)
+        return LimitedInverse(size, pushed(self.steps, s), pushed(self.changes, y))
+
+
+def unit_inverse(like: Array) -> Inverse | LimitedInverse:
+    dim, dtype = len(like), like.dtype
+    if dim <= DENSE_LIMIT:
+        return Inverse(jnp.eye(dim, dtype=dtype))
+    return LimitedInverse(jnp.ones((), dtype), *jnp.zeros((2, MEMORY, dim), dtype))
+
+
+def unit_hessian(like: Array) -> Array:
+    """Return the identity, or its diagonal."""
+    dim, dtype = len(like), like.dtype
+    return jnp.eye(dim, dtype=dtype) if dim <= DENSE_LIMIT else jnp.ones(dim, dtype)
+
+
+def multiply(hessian: Array, vector: Array) -> Array:
+    return hessian * vector if hessian.ndim == 1 else dot(hessian, vector)
+
+
+def damped_update(hessian: Array, s: Array, y: Array) -> Array:
+    """Powell's update, which stays positive definite where the Lagrangian curves downward."""
+    pushed = multiply(hessian, s)
+    expected, found = dot(s, pushed), dot(s, y)
+    share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
+    y = share * y + (1 - share) * pushed
+    if hessian.ndim == 1:
+        return hessian * (dot(s, y) / expected)
+    return hessian + jnp.outer(y, y / dot(s, y)) - jnp.outer(pushed, pushed / expected)
