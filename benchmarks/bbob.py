@@ -1,95 +1,140 @@
 """Quality on BBOB's 24 functions: the share of 51 error targets that a run reaches."""
 
 import argparse
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import ioh
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
+from scipy import stats
 
 import jocfpa
+from benchmarks.ablations import ABLATIONS
 from benchmarks.common import stored, table
 from benchmarks.peers import PEERS, Metered, run_peer
 
 TARGETS = np.logspace(2, -8, 51)
 FUNCTIONS = range(1, 25)
-OURS = ("adaptive", "ocfpa", "fpa")
+INSTANCES = [6, 7, 8, 9, 10]  # the adaptive method's constants were chosen on 1 to 5
+MARKS = np.logspace(0, 4, 41).round()  # evaluations per variable
+OURS = {name: {"method": name} for name in ("adaptive", "ocfpa")}
+VARIANTS = {name: {"method": method} for name, method in ABLATIONS.items()}
+VARIANTS["tol=1e-8"] = {"method": "adaptive", "tol": 1e-8}
 
 
-def suite(dim: int, instances: list[int]) -> list[ioh.problem.BBOB]:
-    return [ioh.get_problem(number, i, dim) for number in FUNCTIONS for i in instances]
+def run_lanes(meters: Sequence[Metered], lower: Any, upper: Any, **options: Any) -> jocfpa.Result:
+    """Run one vmapped solve, with a lane for each function."""
 
-
-def peer_errors(name: str, problems: list[ioh.problem.BBOB], budget: int) -> list[float]:
-    errors = []
-    for seed, problem in enumerate(problems, 1):
-        # The target only saves time: past it, the score cannot rise.
-        fun = Metered(problem, budget, problem.optimum.y + TARGETS[-1] / 2)
-        best = run_peer(name, fun, problem.bounds.lb, problem.bounds.ub, seed)
-        errors.append(best - problem.optimum.y)
-    return errors
-
-
-def our_errors(method: object, problems: list[ioh.problem.BBOB], budget: int) -> NDArray:
-    """Run one vmapped solve, with a lane for each problem."""
-
-    def on_host(points: NDArray) -> NDArray:  # (problems, batch, D)
-        lanes = zip(problems, np.asarray(points), strict=True)
-        return np.array([problem(batch) for problem, batch in lanes])
+    def on_host(points: NDArray) -> NDArray:  # (lanes, batch, D)
+        lanes = zip(meters, np.asarray(points), strict=True)
+        return np.array([meter(batch) for meter, batch in lanes])
 
     def fun(x: jax.Array) -> jax.Array:
         value = jax.ShapeDtypeStruct((), x.dtype)
         return jax.pure_callback(on_host, value, x, vmap_method="expand_dims")
 
-    def solve(key: jax.Array) -> jax.Array:
-        box = problems[0].bounds
-        return jocfpa.ocfpa_solve(fun, box.lb, box.ub, key, method=method, max_evals=budget).fun
+    solve = jax.vmap(lambda key: jocfpa.ocfpa_solve(fun, lower, upper, key, **options))
+    return jax.block_until_ready(solve(jnp.arange(len(meters))))
 
-    best = jax.vmap(solve)(jnp.arange(len(problems)))
-    return np.asarray(best) - [problem.optimum.y for problem in problems]
+
+def errors(name: str, dim: int, budget: int, instances: list[int]) -> NDArray:
+    """Return a row for each run: its error at each mark, and then the evaluations it spent."""
+    import ioh
+
+    problems = [ioh.get_problem(number, i, dim) for number in FUNCTIONS for i in instances]
+    lower, upper = problems[0].bounds.lb, problems[0].bounds.ub
+    if name in PEERS:
+        # The target only saves time: past it, the score cannot rise.
+        meters = [Metered(p, budget, p.optimum.y + TARGETS[-1] / 2) for p in problems]
+        for seed, meter in enumerate(meters, 1):
+            run_peer(name, meter, lower, upper, seed)
+        spent = [min(meter.spent, budget) for meter in meters]
+    else:
+        meters = [Metered(problem, budget) for problem in problems]
+        spent = run_lanes(meters, lower, upper, max_evals=budget, **(OURS | VARIANTS)[name]).nfev
+    runs = zip(problems, meters, np.asarray(spent), strict=True)
+    # A lane that has stopped is still evaluated while the others go on, but that does not count.
+    return np.array([[*m.best_after(np.minimum(MARKS * dim, n)) - p.optimum.y, n] for p, m, n in runs])
 
 
 def shares(errors: NDArray) -> NDArray:
-    """Return each function's score, averaged over its instances."""
-    return (errors[:, None] <= TARGETS).reshape(len(FUNCTIONS), -1).mean(axis=1)
+    """Return the scores by function and instance, and along any further axes of the errors."""
+    reached = (errors[..., None] <= TARGETS).mean(axis=-1)
+    return reached.reshape(len(FUNCTIONS), -1, *errors.shape[1:])
+
+
+def with_interval(scores: NDArray) -> str:
+    """Give the mean of (functions, instances), with a 95% interval over the instances."""
+    count = scores.shape[1]
+    error = np.sqrt(scores.var(axis=1, ddof=1).sum() / count) / len(scores)
+    return f"{scores.mean():.3f} ± {stats.t.ppf(0.975, count - 1) * error:.3f}"
+
+
+def draw(runs: dict[str, dict[int, NDArray]], dim: int, path: Path) -> None:
+    """Draw each solver's longest run as a line, and its shorter runs as dots."""
+    from matplotlib import pyplot
+
+    figure, ax = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
+    for name, parts in runs.items():
+        style = {"lw": 3, "color": "black", "zorder": 3} if name == "adaptive" else {"lw": 1.3}
+        shown = MARKS <= max(parts)
+        curve = shares(parts[max(parts)][:, :-1]).mean(axis=(0, 1))
+        label = f"jocfpa, {name}" if name in OURS else name
+        (line,) = ax.plot(MARKS[shown], curve[shown], label=label, **style)
+        ends = [shares(part[:, -2]).mean() for part in parts.values()]
+        ax.plot(list(parts), ends, "o", color=line.get_color(), ms=4)
+    ax.set(xscale="log", xlim=(10, 1.1 * MARKS[-1]), ylim=(0, 1), xlabel="evaluations per variable")
+    ax.set(ylabel="share of targets reached", title=f"BBOB, D = {dim}")
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
-    from benchmarks.ablations import ABLATIONS
-
-    methods = {name: name for name in OURS} | ABLATIONS
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dim", type=int, default=10)
-    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--budgets", type=int, nargs="+", default=[100, 1000, 10_000], help="per D")
-    parser.add_argument("--solvers", nargs="+", default=[*OURS, *PEERS], choices=[*methods, *PEERS])
-    parser.add_argument(
-        "--repeats", type=int, default=3, help="our runs per instance; peers make 1"
-    )
-    parser.add_argument("--ablation", action="store_true", help="the adaptive method's variants")
-    parser.add_argument("--runs", type=Path, default=Path("runs/bbob"), help="finished parts")
+    add: Callable[..., Any] = parser.add_argument
+    add("--dim", type=int, default=10)
+    add("--instances", type=int, nargs="+", default=INSTANCES)
+    add("--budgets", type=int, nargs="+", default=[100, 1000, 10_000], help="per variable")
+    add("--solvers", nargs="+", default=[*OURS, *PEERS], choices=[*OURS, *VARIANTS, *PEERS])
+    add("--ablation", action="store_true", help="the adaptive method's variants")
+    add("--plot", type=Path, help="draw score against evaluations in this file")
+    add("--runs", type=Path, default=Path("runs/bbob"), help="finished parts")
     options = parser.parse_args()
+    if max(options.budgets) > MARKS[-1] or len(options.instances) < 2:
+        parser.error("give at least two instances, and budgets of at most 10000")
     jax.config.update("jax_enable_x64", True)
 
-    names = ["adaptive", *ABLATIONS] if options.ablation else options.solvers
-    scores = {}
-    for name in names:
-        run = partial(peer_errors, name) if name in PEERS else partial(our_errors, methods[name])
-        instances = options.instances * (1 if name in PEERS else options.repeats)
-        problems = suite(options.dim, instances)
-        for budget in options.budgets:
-            part = "-".join(map(str, [name, options.dim, budget, *instances]))
-            compute = partial(run, problems, budget * options.dim)
-            scores[name, budget] = shares(stored(options.runs / f"{part}.npy", compute))
+    dim, budgets = options.dim, options.budgets
+    names = ["adaptive", *VARIANTS] if options.ablation else options.solvers
+    runs: dict[str, dict[int, NDArray]] = {name: {} for name in names}
+    for budget in budgets:
+        for name in names:
+            part = "-".join(map(str, [name, dim, budget, *options.instances]))
+            compute = partial(errors, name, dim, budget * dim, options.instances)
+            runs[name][budget] = stored(options.runs / f"{part}.npy", compute)
 
-    rows = [[n, *(f"{scores[n, b].mean():.3f}" for b in options.budgets)] for n in names]
-    print(table([f"D = {options.dim}", *(f"{b}·D" for b in options.budgets)], rows))
-    last = options.budgets[-1]
-    rows = [[f"f{f}", *(f"{scores[n, last][f - 1]:.2f}" for n in names)] for f in FUNCTIONS]
-    print(table([f"{last}·D", *names], rows))
+    last = {name: parts[budgets[-1]] for name, parts in runs.items()}
+    rows = [
+        [
+            name,
+            *(with_interval(shares(part[:, -2])) for part in parts.values()),
+            *(f"{shares(last[name][:, MARKS.searchsorted(b)]).mean():.3f}" for b in budgets[:-1]),
+            f"{last[name][:, -1].mean() / dim:,.0f}",
+        ]
+        for name, parts in runs.items()
+    ]
+    on_the_way = [f"Longest run, at {b}·D" for b in budgets[:-1]]
+    print(table([f"D = {dim}", *(f"{b}·D" for b in budgets), *on_the_way, "Spent / D"], rows))
+    scores = np.array([shares(part[:, -2]).mean(axis=1) for part in last.values()]).T
+    rows = [[f"f{f}", *(f"{score:.2f}" for score in scores[f - 1])] for f in FUNCTIONS]
+    print(table([f"{budgets[-1]}·D", *names], rows))
+    if options.plot:
+        draw(runs, dim, options.plot)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ class Metered:
     ) -> None:
         self.fun, self.budget, self.target = fun, budget, target
         self.spent, self.best = 0, np.inf
+        self.records = [(0, np.inf)]  # each new best value, after so many evaluations
 
     @property
     def done(self) -> bool:
@@ -30,11 +31,43 @@ class Metered:
     def __call__(self, points: ArrayLike) -> Floats:
         if self.done:
             raise Finished
-        values = np.asarray(self.fun(np.asarray(points)), float)
-        values = np.where(np.isnan(values), np.inf, values)
-        self.best = min(self.best, values[: self.budget - self.spent].min())
+        values = np.fmin(self.fun(np.asarray(points)), np.inf)  # NaN becomes infinity
+        if values.min() < self.best:
+            for count, value in enumerate(values[: self.budget - self.spent], self.spent + 1):
+                if value < self.best:
+                    self.best = value
+                    self.records.append((count, value))
         self.spent += len(values)
         return values
+
+    def best_after(self, counts: ArrayLike) -> Floats:
+        times, values = np.array(self.records).T
+        return values[np.searchsorted(times, counts, side="right") - 1]
+
+
+def slsqp(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """SciPy's SLSQP on forward differences, from one random start after another."""
+    from scipy.optimize import Bounds, minimize
+
+    def slope(x: Floats) -> Floats:
+        steps = np.where(x + 1.5e-8 > upper, -1.5e-8, 1.5e-8)  # SciPy's own, in one batch
+        return (fun(x + np.diag(steps)) - latest[0]) / steps
+
+    def value(x: Floats) -> float:
+        latest[:] = fun(x[None])
+        return latest[0]
+
+    rng, latest = np.random.default_rng(seed), [np.nan]
+    options = {"method": "SLSQP", "options": {"maxiter": 1000, "ftol": 1e-11}}
+    while True:
+        minimize(value, rng.uniform(lower, upper), jac=slope, bounds=Bounds(lower, upper), **options)
+
+
+def dual_annealing(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    from scipy import optimize
+
+    box = optimize.Bounds(lower, upper)
+    optimize.dual_annealing(lambda x: fun(x[None])[0], box, maxiter=10**9, rng=seed)
 
 
 def scipy_de(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
@@ -55,19 +88,22 @@ def scipy_de(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
         )
 
 
-def ipop_cma(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
-    """CMA-ES from ``cma``, with twice the population at each restart."""
+def ipop_cma(fun: Metered, lower: Floats, upper: Floats, seed: int, integers: int = 0) -> None:
+    """CMA-ES from ``cma``, with twice the population at each restart. Integers come first."""
     import cma
 
     rng = np.random.default_rng(seed)
     width = upper - lower
     size = 4 + int(3 * np.log(len(lower)))
     while True:
-        options = {"bounds": [0, 1], "popsize": size, "seed": rng.integers(1, 2**31), "verbose": -9}
-        search = cma.CMAEvolutionStrategy(rng.uniform(0.1, 0.9, len(lower)), 0.2, options)
+        options = {"popsize": size, "seed": rng.integers(1, 2**31), "verbose": -9}
+        options |= {"bounds": [lower, upper], "CMA_stds": width}
+        options |= {"integer_variables": list(range(integers))}
+        start = lower + width * rng.uniform(0.1, 0.9, len(lower))
+        search = cma.CMAEvolutionStrategy(start, 0.2, options)
         while not search.stop():
             points = search.ask()
-            search.tell(points, fun(lower + width * np.array(points)).tolist())
+            search.tell(points, fun(np.array(points)).tolist())
         size *= 2
 
 
@@ -93,11 +129,13 @@ PEERS = {
     "ARRDE": partial(minion, "ARRDE"),
     "IPOP-CMA-ES": ipop_cma,
     "SciPy DE": scipy_de,
+    "SLSQP": slsqp,
+    "dual_annealing": dual_annealing,
 }
 
 
 def run_peer(name: str, fun: Metered, lower: ArrayLike, upper: ArrayLike, seed: int) -> float:
     """Return the best value that a peer finds within the budget."""
-    with contextlib.suppress(Finished):
+    with contextlib.suppress(Finished), np.errstate(all="ignore"):
         PEERS[name](fun, np.asarray(lower, float), np.asarray(upper, float), seed)
     return fun.best

@@ -132,6 +132,7 @@ class Adaptive(Algorithm):
         self.axes, self.cma, self.shade = Axes(setup, batch), CMA(setup, batch), SHADE(setup, batch)
         superfluous = setup.polished and not (setup.sides and setup.grid is not None)
         self.local = None if superfluous else Local(setup, batch)
+        self.barred = (np.arange(len(SHARES)) == LOCAL) & superfluous
         self.tests_additivity = setup.given + 4 <= batch
 
     def init(self, points: Array) -> AdaptiveState:
@@ -203,8 +204,7 @@ class Adaptive(Algorithm):
         shares = SHARES * jnp.where(np.arange(5) == ledger.holder, np.float32(FAVOUR), 1)
         owed = ledger.spent / shares
         owed = jnp.where((np.arange(5) == AXES) & ledger.additive, (ledger.spent - HANDICAPS) / T("SADD", 0.3) - 1, owed)
-        if self.local is None:
-            owed = owed.at[LOCAL].set(jnp.inf)
+        owed = jnp.where(self.barred, jnp.inf, owed)
         kind = jnp.where(finish, LOCAL, lax.argmin(owed, 0, jnp.int32))
 
         at_best, own_scale, narrowness = view.draws.uniform(Stream.CHOICES, (3,))
