@@ -3,13 +3,32 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.numpy import cos, exp, pi, sin
+from numpy.typing import NDArray
 
 from jocfpa.problems import Problem
+
+
+class Fitting(NamedTuple):
+    residuals: Callable[[Array], Array]
+    lower: NDArray
+    upper: NDArray
+    best: float  # the published sum of squares
+    solved_at: float
+    solution: NDArray | None = None
+    stderr: NDArray | None = None
+    log_scale: bool | None = None
+
+    def summed(self) -> Problem:
+        """Return the problem as ``ocfpa_solve`` sees it."""
+        box = self.lower, self.upper
+        return Problem(lambda x: jnp.sum(self.residuals(x) ** 2), *box, self.best, self.solution)
+
 
 VOLTS_PER_KELVIN = 1.3806503e-23 / 1.60217646e-19
 
@@ -21,21 +40,64 @@ SOLAR = {
 }
 
 
-def solar(folder: Path, name: str) -> Problem:
+def solar(folder: Path, name: str) -> Fitting:
     """Fit a diode model to a current-voltage curve of Easwarakhanthan et al. (1986)."""
     file, kelvin, diodes, upper, published = SOLAR[name]
     volts, amps = np.loadtxt(folder / "solar" / f"{file}.csv", delimiter=",", skiprows=1).T
 
-    def rmse(x: Array) -> Array:
+    def residuals(x: Array) -> Array:
         photo, series, shunt = x[:3]
         junction = volts + amps * series
         residual = photo - junction / shunt - amps
         for saturation, ideality in x[3:].reshape(diodes, 2):
             residual -= saturation * (exp(junction / (ideality * VOLTS_PER_KELVIN * kelvin)) - 1)
-        return jnp.sqrt(jnp.mean(residual**2))
+        return residual
 
     lower = np.array([0.0, 0, 0] + [0, 1] * diodes)
-    return Problem(rmse, lower, np.array(upper[:3] + upper[3:] * diodes), published)
+    upper, best = np.array(upper[:3] + upper[3:] * diodes), len(volts) * published**2
+    return Fitting(residuals, lower, upper, best, best * 1.00001**2)
+
+
+def stat5(folder: Path) -> Fitting:
+    """Fit six rates of a stiff ODE to the STAT5 measurements of Boehm et al. (2014)."""
+    import diffrax
+
+    minutes, *measured = np.loadtxt(folder / "boehm" / "stat5.csv", delimiter=",", skiprows=1).T
+    sigma, ratio, c = np.array([[3.85261198], [6.59147819], [3.15271276]]), 0.45 / 1.4, 0.107
+
+    def change(t: Array, y: Array, rates: Array) -> Array:
+        decay, out_mixed, out_pure, in_mixed, in_pure, phosphorylation = rates
+        (a, b), dimers, nuclear = y[:2], y[2:5], y[5:]  # in the order AB, AA, BB
+        formed = 1.25e-7 * exp(-decay * t) * phosphorylation * jnp.stack([a * b, a * a, b * b])
+        imported = jnp.stack([in_mixed, in_pure, in_pure]) * dimers
+        exported = jnp.stack([out_mixed, out_pure, out_pure]) * nuclear
+        freed = ratio * exported - formed
+        monomers = freed[0] + 2 * freed[1:]
+        return jnp.concatenate([monomers, formed - imported, imported / ratio - exported])
+
+    def residuals(rates: Array) -> Array:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(change),
+            diffrax.Kvaerno5(),
+            0.0,
+            minutes[-1],
+            None,
+            207.6 * jnp.array([0.693, 0.307, 0, 0, 0, 0, 0, 0]),
+            rates,
+            saveat=diffrax.SaveAt(ts=minutes),
+            stepsize_controller=diffrax.PIDController(1e-7, 1e-9),
+            max_steps=1000,
+            throw=False,
+        )
+        a, b, ab, aa, bb = solution.ys.T[:5]
+        a, b = c * (a + 2 * aa), (1 - c) * (b + 2 * bb)
+        shares = [(ab + 2 * c * aa) / (ab + a), (ab + 2 * (1 - c) * bb) / (ab + b)]
+        model = 100 * jnp.stack([*shares, (ab + a) / (2 * ab + a + b)])
+        return ((model - np.array(measured)) / sigma).ravel()
+
+    best = [0.026982514, 1.000679739e-5, 0.006170228086, 0.01636791845, 97749.3794, 15766.50702]
+    box = np.full(6, 1e-5), np.full(6, 1e5)
+    return Fitting(residuals, *box, 47.9765, 48.1, np.array(best), log_scale=True)
 
 
 def _saturation(b: Array, x: Array) -> Array:
@@ -97,11 +159,11 @@ NIST: dict[str, Callable[..., Array]] = {
 }
 
 
-def nist(folder: Path, name: str) -> Problem:
+def nist(folder: Path, name: str) -> Fitting:
     """Read one of NIST's nonlinear regression sets. Its two starting points give the box."""
     text = (folder / "nist" / f"{name}.dat").read_text()
-    rows = np.array(re.findall(r"b\d+ += +(\S+) +(\S+) +(\S+) +\S+ *$", text, re.M), float)
-    starts, certified = rows[:, :2], rows[:, 2]
+    rows = np.array(re.findall(r"b\d+ += +(\S+) +(\S+) +(\S+) +(\S+) *$", text, re.M), float)
+    starts, certified = rows[:, :2], rows[:, 2:].T
     y, *x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
     if name == "Nelson":
         y = np.log(y)
@@ -111,4 +173,5 @@ def nist(folder: Path, name: str) -> Problem:
     if name == "ENSO":  # the certified b8 has the other sign
         lower[7], upper[7] = -reach[7], reach[7]
     rss = float(re.findall(r"Residual Sum of Squares: +(\S+)", text)[0])
-    return Problem(lambda b: jnp.sum((NIST[name](b, *x) - y) ** 2), lower, upper, rss, certified)
+    solved_at = rss * (1 + 1e-6) + 1e-18
+    return Fitting(lambda b: NIST[name](b, *x) - y, lower, upper, rss, solved_at, *certified)

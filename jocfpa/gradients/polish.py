@@ -82,7 +82,7 @@ class Polish:
         spent, dim = clock.nfev - clock.searched, self.setup.box.dim
         if self.leads:
             length: Any = self.cost * (100 + 20 * dim)
-            rate = 4 * self.cost if self.search.fit else 1
+            rate = T("RATE", 4) * self.cost if self.search.fit else 1
             earned = spent // rate < (clock.searched if self.restarts else clock.searched // (SHARE - 1))
         else:
             length = jnp.clip(self.allowance(clock), 1, 500 + 50 * dim)
@@ -110,11 +110,13 @@ class Polish:
             descent = self.descent.step(descent, reading.probe)
 
         steps, best = jnp.where(anew, 1, old.steps + 1), feasible_value(state.best.score)
-        stuck = (descent.failures >= GIVE_UP) | (descent.pace < T("PH", 1) * HOPELESS * (descent.value - best))
+        stuck = (descent.failures >= GIVE_UP) | (descent.pace < T("PH", 10) * HOPELESS * (descent.value - best))
         at_best, agreement = old.at_best, old.agreement
         gained = better(state.best.score, before)
         # A long descent goes on only while it is the one that improves the best.
-        stuck |= (steps > 100 + 20 * self.setup.box.dim) & ~(descent.value <= best)
+        # Where many starts pay, even that one must give way, since it may creep for ever.
+        long = 100 + 20 * self.setup.box.dim
+        stuck |= (steps > long) & (~(descent.value <= best) | self.restarts & (steps > 2 * long))
         if at_best is not None:
             at_best = choose(overtaken | gained, reading, at_best)
         if agreement is not None:
@@ -132,14 +134,21 @@ class Polish:
         box, free = self.setup.box, self.setup.continuous()
         draws = Draws(state.seed, state.clock.nfev)
         best = self.search.view(state, state.clock.max_evals).best.point
+        source, member, share, reach, scaling, modest = draws.uniform(Stream.CHOICES, (6,))
+        hops = source < (T("HOP", 0.4) if self.restarts else 0.8)
+        resumes = self.restarts & (source < T("RES", 0.1))
+        independent, at_best = ~hops | at_best, at_best | resumes
         best = jnp.where(at_best, state.best.point, best)
-        source, member, share, reach, scaling = draws.uniform(Stream.CHOICES, (5,))
         chance = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
         moving = chance <= jnp.maximum(box.dim**-share, chance.min())
         fresh = box.at(draws.uniform(Stream.FRESH, (1, box.dim)))[0]
-        reach = jnp.minimum(1, 3.0 * 0.03**reach).astype(best.dtype)
+        if self.search.fit:  # a parameter's bounds are often far larger than its value
+            origin = box.clip(0 * fresh[None])[0]
+            shrunk = origin + (fresh - origin) * (T("SHR", 0.1) ** (modest / T("PSH", 0.5))).astype(best.dtype)
+            logs = self.search.plan.space.log_scale
+            fresh = jnp.where((modest < T("PSH", 0.5)) & (True if logs is None else ~logs), shrunk, fresh)
+        reach = jnp.minimum(1, T("RE", 3.0) * 0.03**reach).astype(best.dtype)
         point = jnp.where(moving, best + reach * (fresh - best), best)
-        hops = source < (T("HOP", 0.4) if self.restarts else 0.8)
         population = self.search.algorithm.population(state.method)
         member = take(population, (member * len(population)).astype(jnp.int32))
         point = jnp.where(hops, point, jnp.where(source > 0.9, member, fresh))
@@ -147,15 +156,19 @@ class Polish:
         opening = state.clock.nfev == state.clock.searched
         own = jnp.where(opening & self.leads, self.setup.given > 0, scaling < T("POWN", 0.5))
         scale = jnp.where(free, jnp.where(own, box.own_scale(point), box.width[0]), 0)
-        return point, scale, ~hops | at_best
+        return point, scale, independent
 
     def converged(self, state: State) -> Array:
         """Want several starts to agree, and the more starts, the more of them have ended elsewhere."""
         if state.polish.agreement is None or self.search.plan.goal.tol is None:
             return jnp.zeros((), bool)
-        _, hits, misses = state.polish.agreement
-        wanted = T("FH", 6) + T("FM", 2) * jnp.minimum(misses, int(T("FC", 30))).astype(jnp.float32)
-        enough = (hits >= int(T("FL", 3))) & ((hits + misses).astype(jnp.float32) >= wanted)
+        agreed, hits, misses = state.polish.agreement
+        # Starts on a plateau agree too. There, some variable has no effect of its own.
+        effects = jnp.abs(state.polish.at_best.factor.diagonal()[:-1]) * self.setup.box.width[0]
+        idle = (self.setup.continuous() & (effects**2 < T("IDLE", 1e-2) * state.best.score.value)).any()
+        wanted = T("FH", 6) + T("FM", 2) * jnp.where(idle, T("FC", 30), jnp.minimum(misses, T("FC", 30))).astype(jnp.float32)
+        enough = (hits >= T("FL", 3)) & ((hits + misses).astype(jnp.float32) >= wanted)
+        enough &= agreed <= state.best.score.value + self.search.margin(state)
         return enough & (self.search.plan.goal.tol > 0) & ~self.is_behind(state)
 
     def is_behind(self, state: State) -> Array:

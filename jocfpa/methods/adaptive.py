@@ -32,15 +32,15 @@ from jocfpa.methods.noisy import Noisy
 from jocfpa.methods.shade import SHADE, SHADEState
 from jocfpa.operators.agreement import Agreement, no_agreement
 from jocfpa.operators.control import when
-from jocfpa.operators.linear import nonzero
-from jocfpa.operators.ranking import Scored, best_of, better, choose, feasible_value, take
+from jocfpa.operators.linear import dot, nonzero
+from jocfpa.operators.ranking import Scored, best_of, better, choose, feasible_value, ranks, take
 
 LOCAL, AXES, SMALL, LARGE, EVOLVE, OPENING = range(6)
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 
 # For each kind of episode: its share of the budget, and the evaluations per variable that it is
 # charged at the start, which set the order of the first turns.
-SHARES = np.array([T("S0", 0.08), T("S1", 0.02), T("S2", 0.2), T("S3", 0.55), T("S4", 0.15)], np.float32)
+SHARES = np.array([T("S0", 0.15), T("S1", 0.02), T("S2", 0.2), T("S3", 0.55), T("S4", 0.15)], np.float32)
 HANDICAPS = np.array([0, T("H1", 10), T("H2", 20), T("H3", 0), T("H4", 200)], np.float32)
 FAVOUR = T("FAV", 2.0)  # the share of the kind that found the best point is multiplied by this
 WIDE = T("WIDE", 0.2)  # CMA's first deviation, as a share of the box
@@ -144,7 +144,7 @@ class Adaptive(Algorithm):
         return AdaptiveState(
             points=crossed(points) if self.tests_additivity else points,
             episode=Episode(opening, jnp.int32(LOCAL), ~no, zero, nothing, nothing),
-            ledger=Ledger(jnp.asarray(HANDICAPS), opening, no, jnp.int32(T("P0", 2)), agreement),
+            ledger=Ledger(jnp.zeros(5, jnp.float32), opening, no, jnp.int32(T("P0", 2)), agreement),
             local=self.local and self.local.start(origin, origin),
             axes=AxesState(nothing, zero, zero),
             cma=self.cma.blank(),
@@ -201,29 +201,33 @@ class Adaptive(Algorithm):
         finish = (promising | opening) & (last.kind != LOCAL) & (self.local is not None)
         ledger = self.settled(state, view, batch, now, finish)
 
-        shares = SHARES * jnp.where(np.arange(5) == ledger.holder, np.float32(FAVOUR), 1)
-        owed = ledger.spent / shares
-        owed = jnp.where((np.arange(5) == AXES) & ledger.additive, (ledger.spent - HANDICAPS) / T("SADD", 0.3) - 1, owed)
+        shares = jnp.array([T("S0", 0.15), T("S1", 0.02), T("S2", 0.2), T("S3", 0.55), T("S4", 0.15)], np.float32) * jnp.where(np.arange(5) == ledger.holder, jnp.float32(T("FAV", 2.0)), 1)
+        starts = jnp.array([T("H0", -600), T("H1", 500), T("H2", 100), 0, T("H4", 1300)], np.float32)
+        pays = (np.arange(5) == AXES) & ledger.additive
+        owed = jnp.where(pays, T("HA", -600), starts) + ledger.spent / (shares * jnp.where(pays, T("SADD", 25), 1))
         owed = jnp.where(self.barred, jnp.inf, owed)
         kind = jnp.where(finish, LOCAL, lax.argmin(owed, 0, jnp.int32))
 
         at_best, own_scale, narrowness = view.draws.uniform(Stream.CHOICES, (3,))
-        virgin = take(ledger.spent == HANDICAPS, kind)
+        virgin = take(ledger.spent == 0, kind)
         stays = (kind == AXES) | (_is_cma(kind) & virgin) | ((kind == SMALL) & (at_best < T("ATB", 0.3)))
         point = jnp.where(stays, best.point, self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0])
         ended = last.record.point
         if self.setup.sides:
             ended = jnp.where(_is_cma(last.kind) & ~improved, batch.point[0], ended)
-        point = jnp.where(finish, jnp.where(opening, best.point, ended), point)
+        # The mean of some random points is likely to be nearer the optimum than any of them.
+        leading = (ranks(batch.score) < T("MEAN", 0.5) * self.batch).astype(point.dtype)
+        first = best.point if self.setup.given else self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
+        point = jnp.where(finish, jnp.where(opening, first, ended), point)
         # The user's start is refined at its own scale, and so now and then is any other.
         warm = jnp.where(opening, self.setup.given > 0, own_scale < T("OWN", 0.3)) & (finish | (stays & (kind == SMALL)))
         scale = jnp.where(warm, self.box.own_scale(point), self.box.width[0])
 
-        width = WIDE * jnp.where((kind == SMALL) & ~virgin, T("NARROW", 0.03) ** narrowness, 1)
+        width = jnp.where(stays, T("WIDE0", 0.1), T("WIDE", 0.2)) * jnp.where((kind == SMALL) & ~virgin, T("NARROW", 0.03) ** narrowness, 1)
         deviations = width.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
         pieces = jnp.where(kind == LARGE, jnp.minimum(ledger.pieces, self.cma.most), 1)
         allotted = jnp.clip(ledger.spent[EVOLVE] * T("ALLOT", 1), T("ALL0", 1000), 2.0**30 / self.box.dim)
-        moves = jnp.where(ledger.additive, int(T("MOV", 100)), 20)
+        moves = jnp.where(ledger.additive, T("MOV", 100), 20)
         credit = jnp.where(finish, last.credit, kind)
         independent = jnp.where(finish, last.independent, ~stays | (kind == LARGE))
         nothing = Scored(point, self.setup.unscored())

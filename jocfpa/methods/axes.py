@@ -33,7 +33,7 @@ class Axes:
         box, x = self.box, state.centre.point[None]
         serial = (state.turn // box.dim * self.batch + lax.iota(jnp.int32, self.batch))[:, None]
         signed = (serial.astype(jnp.uint32) * jnp.uint32(GOLDEN)).astype(x.dtype) * 2.0**-31 - 1
-        move = jnp.sign(signed) * NEAREST ** jnp.abs(signed) * box.width
+        move = jnp.sign(signed) * T("NEAR", 1e-2) ** jnp.abs(signed) * box.width
         moved = box.mirror(x + move)
         if self.grid is not None:
             far = box.mirror(x + move + jnp.sign(signed) * self.grid.spacing(x[0])[None])

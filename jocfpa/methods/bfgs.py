@@ -14,7 +14,10 @@ from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quasi_newton import Inverse, LimitedInverse, unit_inverse
 from jocfpa.operators.ranking import choose
 
-import os; T = lambda n, d: float(os.environ.get(n, d))
+import os; KN = {}; DEF = {}
+def T(n, d):
+    DEF[n] = d
+    return KN[n] if n in KN else float(os.environ.get(n, d))
 FIRST_RADIUS = T("R0", 0.1)  # in units of the variables' scales
 
 
@@ -58,11 +61,14 @@ class BFGS:
             failures=jnp.int32(0),
         )
 
-    def step(self, old: BFGSState, probe: Probe) -> BFGSState:
-        """Accept or reject the trial, and choose the next."""
+    def step(self, old: BFGSState, probe: Probe, bends: Array | None = None) -> BFGSState:
+        """Accept or reject the trial, and choose the next.
+
+        ``bends`` are the second derivatives along the axes, or 0 where they are not known.
+        """
         dtype, value, first = old.point.dtype, probe.values[0], old.value == jnp.inf
         slope = finite(probe.slopes[0].astype(dtype) * old.scale)
-        unit = jnp.where(first, nonzero(jnp.abs(slope).max()) / T("H0", 1), old.unit)
+        unit = jnp.where(first, nonzero(jnp.abs(slope).max()), old.unit)
         s = (probe.point - old.point) / nonzero(old.scale)
         y = jnp.where(s == 0, 0, slope / unit - old.slope)  # nothing is learned of a held variable
         along, curvature, length = dot(jnp.stack([old.slope, y, s]), s)
@@ -70,14 +76,19 @@ class BFGS:
         accepted = value < old.value
 
         bend = 2 * (rise - along)  # the curvature that the values show
-        trusted = accepted | (jnp.abs(curvature - bend) < T("TR", 0.5) * bend)
+        known = jnp.isfinite(rise) & (probe.slopes[0] != 0).any()
         concave = accepted & (curvature <= 0) & ~first
         inverse = old.inverse.scaled(jnp.where(concave, 3, 1).astype(dtype))
-        inverse = inverse.updated(s, jnp.where(trusted, y, 0), jnp.where(trusted, curvature, 0))
-        back = jnp.clip(finite(-along / bend), T("BL", 0.1), 0.5)
-        back = jnp.where(trusted, jnp.maximum(back, T("BT", 0.5)), back)
+        # The values tell how much more or less it curves at the far end of the step.
+        fix = jnp.where(accepted, jnp.clip(finite(1 + T("FK", 3) * (curvature - bend) / curvature), 1 / T("FIX", 3), T("FIX", 3)), 1)
+        inverse = inverse.updated(s, fix * finite(y), jnp.where(known, fix * finite(curvature), 0), T("SS", 3))
+        if bends is not None and isinstance(inverse, Inverse):
+            bends = jnp.abs(finite(bends.astype(dtype) * old.scale**2 / unit))
+            diagonal = T("DG", 3) / jnp.maximum(bends, T("DF", 1e-8) * bends.max())
+            inverse = Inverse(jnp.where(first & (bends.max() > 0), jnp.diag(diagonal), inverse.matrix))
+        back = jnp.clip(finite(-along / bend), T("BL", 0.2), 0.5)
         radius = jnp.sqrt(length) * jnp.where(accepted, T("GR", 3), back)
-        radius = jnp.where(accepted, jnp.maximum(radius, T("KEEP", 0.5) * old.radius), radius)
+        radius = jnp.where(accepted, jnp.maximum(radius, T("KEEP", 0.9) * old.radius), radius)
         radius = jnp.where(first, old.radius * len(s) ** 0.5, radius)
 
         point, value, slope = choose(
@@ -91,14 +102,14 @@ class BFGS:
         useful = first & accepted | (gain > 4 * jnp.finfo(gain.dtype).eps * jnp.abs(value))
         failures = jnp.where(useful, 0, old.failures + 1)
         failures = jnp.where((trial == point).all(), GIVE_UP, failures)
-        pace = jnp.where(first, unit.astype(gain.dtype) * (1e-2 * T('H0', 1)), T("FADE", 0.6) * old.pace + gain)
+        pace = jnp.where(first, unit.astype(gain.dtype) * 1e-2, T("FADE", 0.6) * old.pace + gain)
         return BFGSState(
             trial, old.scale, point, value, slope, unit, inverse, radius, pace, failures
         )
 
     def rejects(self, state: BFGSState, values: Array) -> Array:
         """Tell from a trial's values alone that its derivatives are not worth having."""
-        return ~(values[0] < state.value + T("REJ", 10) * state.pace)
+        return ~(values[0] < state.value + T("REJ", 1) * state.pace)
 
     def again(self, state: BFGSState) -> BFGSState:
         """Take the derivatives at the accepted point anew, keeping the curvature."""

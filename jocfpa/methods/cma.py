@@ -129,7 +129,7 @@ class CMA:
 
         typical, spread = low + spread, jnp.maximum(spread, 0.5 * state.spread)
         stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
-        patience = T("PAT0", 30) + int(T("PAT", 30) * box.dim**1.5 / self.batch) // state.pieces
+        patience = T("PAT0", 30) + (T("PAT", 30) * box.dim**1.5 / self.batch) / state.pieces
         lagrangian = state.lagrangian
         over = exhausted(low, T("SPR", 3) * spread, feasible_value(view.best.score))
         if lagrangian is not None and batch.sides is not None:

@@ -16,6 +16,7 @@ from jocfpa.methods.sqp import SQP
 from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.control import when
 from jocfpa.operators.linear import dot, finite
+from jocfpa.operators.quasi_newton import DENSE_LIMIT
 from jocfpa.operators.ranking import choose
 
 
@@ -40,6 +41,7 @@ class Local:
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
         self.grid = setup.grid if setup.sides else None
+        self.surveys = not setup.sides and dim <= DENSE_LIMIT and T("SURV", 1) > 0
 
     def start(self, point: Array, scale: Array) -> LocalState:
         if self.grid is None:
@@ -49,24 +51,29 @@ class Local:
         descent, zero = self.descent.start(point, scale), jnp.int32(0)
         return LocalState(descent, central, zero, values, jnp.stack([point, point]), zero)
 
+    def surveying(self, state: LocalState) -> Array:
+        """The first probe of BFGS steps both ways, and further, to find the curvatures."""
+        return (state.probes == 0) & self.surveys
+
     def ask(self, state: LocalState) -> tuple[Array, LocalState]:
         descent, dim = state.descent, self.box.dim
-        taken = self.steps(descent.trial, descent.scale, state.central)
+        reach = jnp.where(self.surveying(state), T("HS", 1e6), jnp.where(state.central, T("HC", 30), T("HF", 0.1)))
+        taken = self.steps(descent.trial, descent.scale, reach.astype(descent.trial.dtype))
         row = (state.piece * self.batch + lax.iota(jnp.int32, self.batch))[:, None] - 1
         column = lax.iota(jnp.int32, dim)[None]
         points = jnp.where(row == column + dim, taken[1:], descent.trial[None])
         points = jnp.where(row == column, taken[:1], points)
-        spare = row - jnp.where(state.central, 2 * dim, dim)
+        spare = row - jnp.where(state.central | self.surveying(state), 2 * dim, dim)
         power = jnp.where(spare % 2 == 0, -1 - spare, spare).astype(points.dtype)
         length = jnp.exp(power / max(1.5, self.batch / 8))
         along = descent.point[None] + length * (descent.trial - descent.point)[None]
         return self.box.clip(jnp.where(spare >= 0, along, points)), state._replace(taken=taken)
 
-    def steps(self, x: Array, scale: Array, central: Array) -> Array:
+    def steps(self, x: Array, scale: Array, reach: Array) -> Array:
         """Step each way by what balances rounding against curvature; at a wall, twice one way."""
         eps, (lower, upper) = float(jnp.finfo(x.dtype).eps), self.box
         size = jnp.minimum(jnp.maximum(jnp.abs(x), 0.1 * scale), self.box.width[0])
-        step = jnp.where(central, T("HC", 30), 1).astype(x.dtype) * eps**0.5 * size
+        step = reach * eps**0.5 * size
         step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)[None]
         step = jnp.where(x[None] + step > upper, -step, step)
         back = x[None] - step
@@ -83,7 +90,8 @@ class Local:
         if batch.sides is not None:
             told = jnp.concatenate([told, batch.sides], axis=1)
         values = lax.dynamic_update_slice_in_dim(state.values, told, state.piece * self.batch, 0)
-        whole = state.piece + 1 >= jnp.where(state.central, self.central, self.forward)
+        both = state.central | self.surveying(state)
+        whole = state.piece + 1 >= jnp.where(both, self.central, self.forward)
         state = state._replace(values=values, piece=state.piece + 1)
         early = self.grid is None and self.descent.rejects(state.descent, values[0])
 
@@ -93,7 +101,8 @@ class Local:
         return when(whole | early, step, (state, jnp.zeros((), bool)))
 
     def step(self, state: LocalState, whole: Array, best: Array) -> tuple[LocalState, Array]:
-        descent = self.descent.step(state.descent, self.probe(state, whole))
+        probe, bends = self.probe(state, whole)
+        descent = self.descent.step(state.descent, probe, *[bends] * self.surveys)
         stuck = descent.failures >= GIVE_UP
         again = self.descent.again(descent)
         if self.grid is not None:
@@ -109,7 +118,7 @@ class Local:
             probes=state.probes + 1,
         ), over
 
-    def probe(self, state: LocalState, whole: Array) -> Probe:
+    def probe(self, state: LocalState, whole: Array) -> tuple[Probe, Array]:
         """Fit a line or a parabola along each variable."""
         x, dim = state.descent.trial, self.box.dim
         centre = x if self.grid is None else self.grid.snap(x[None])[0]
@@ -118,8 +127,8 @@ class Local:
         one = (state.values[1 : dim + 1] - values[None]) / a
         other = (state.values[dim + 1 : 2 * dim + 1] - values[None]) / b
         both = (one * b - other * a) / (b - a)
-        slopes = jnp.where(state.central & jnp.isfinite(both), both, one)
+        slopes = jnp.where((state.central | self.surveying(state)) & jnp.isfinite(both), both, one)
         slopes = jnp.where(whole, finite(slopes), 0).T
         if self.grid is not None:
             values += dot(slopes, (x - centre).astype(values.dtype))
-        return Probe(x, values, slopes)
+        return Probe(x, values, slopes), jnp.where(self.surveying(state), (2 * (one - other) / (a - b))[:, 0], 0)
