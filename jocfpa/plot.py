@@ -112,7 +112,11 @@ def landscape(
     *,
     args: tuple[Any, ...] = (),
 ) -> Axes:
-    """Draw a function of two variables, with a result's population and best point on it."""
+    """Draw a function of two variables, with a result's population and best point on it.
+
+    >>> landscape(lambda x: x @ x, [-1, -1], [1, 1]).get_xlabel()
+    'x[0]'
+    """
     lower, upper = np.broadcast_arrays(lower, upper)
     if lower.shape != (2,):
         raise ValueError(f"`lower` and `upper` must have shape (2,), not {lower.shape}.")

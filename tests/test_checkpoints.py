@@ -1,15 +1,18 @@
+import functools
 import io
 import os
-import shutil
+import stat
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 
-from jocfpa import OCFPA, AskTell, Status, ocfpa_run
+from jocfpa import OCFPA, AskTell, ocfpa_run
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged
 
 CALL = {"fun": rugged, "lower": LOWER, "upper": UPPER, "key": 5, "max_evals": 3000}
@@ -92,7 +95,7 @@ def flipped(content):
         (lambda content: rewritten(content, format_version=None), "no checkpoint"),
         (lambda content: rewritten(content, **{"state.seed": None}), "damaged.*state.seed"),
         (lambda content: rewritten(content, notes=np.array([{}])), "damaged.*pickle"),
-        (lambda content: rewritten(content, format_version=2), "newer format 2.*Upgrade"),
+        (lambda content: rewritten(content, format_version=3), "newer format 3.*Upgrade"),
     ],
 )
 def test_a_bad_file_is_refused_and_left_alone(file, damage, message):
@@ -124,37 +127,59 @@ def test_another_runs_file_is_refused_and_left_alone(file, change, named):
     assert file.read_bytes() == content
 
 
-# How the files in tests/checkpoints were made. They stay as they are, for every release to open.
-VERSION_1 = {
-    "ocfpa": {},
-    "adaptive": {
-        "method": "adaptive",
-        "seeds": 2,
-        "history": 3,
-        "polish": True,
-        "constraints": lambda x: x.sum() - 1,
-        "integer": np.arange(4) == 0,
-    },
-}
+def tagged(x, setting=None):
+    return rugged(x)
 
 
-@pytest.mark.parametrize("name", VERSION_1)
-def test_a_version_1_file_opens_whole(name, tmp_path):
-    file = shutil.copy(ROOT / "tests" / "checkpoints" / f"v1-{name}.npz", tmp_path)
-    with np.load(file) as stored:
-        assert stored["format_version"] == 1
-        nfev, best = stored["state.clock.nfev"], stored["state.best.score.value"]
-    opened = ocfpa_run(**CALL, **VERSION_1[name], checkpoint=file, pause_at=0)
-    assert_same((opened.nfev, opened.fun), (nfev, best))
-    finished = ocfpa_run(**CALL, **VERSION_1[name], checkpoint=file)
-    assert (finished.status == Status.BUDGET_USED).all()
-    assert (finished.fun < best).all()
+class Scaled:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def __call__(self, x):
+        return self.factor * rugged(x)
 
 
-def test_a_version_1_file_of_ask_tell_opens_whole():
-    opt = AskTell(LOWER, UPPER, 5, method="adaptive").load(
-        ROOT / "tests/checkpoints/v1-ask-tell.npz"
-    )
-    assert (opt.result.nfev, opt.result.fun) == (20, -19)
-    opt.tell(np.full(8, -20))
-    assert (opt.result.nfev, opt.result.fun) == (28, -20)
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"args": "low"}, {"args": "high"}),
+        ({"args": np.zeros((2, 3))}, {"args": np.zeros((3, 2))}),
+        ({"args": {"a": 1.0}}, {"args": {"b": 1.0}}),
+        ({"args": 1}, {"args": True}),
+        tuple({"fun": functools.partial(tagged, setting=value)} for value in (1.0, 2.0)),
+        tuple({"fun": jax.tree_util.Partial(tagged, setting=value)} for value in (1.0, 2.0)),
+        ({"fun": Scaled(1.0)}, {"fun": Scaled(2.0)}),
+        ({}, {"fun": lambda x: rugged(x - 1)}),
+    ],
+    ids=["string", "shape", "structure", "type", "partial", "Partial", "object", "code"],
+)
+def test_a_file_knows_its_problem(first, second, tmp_path):
+    call = CALL | {"fun": tagged, "method": "fpa", "checkpoint": tmp_path / "run.npz"}
+    ocfpa_run(**call | first, pause_at=100)
+    with pytest.raises(ValueError, match="comes from a run with another"):
+        ocfpa_run(**call | second)
+    assert ocfpa_run(**call | first, pause_at=0).nfev == 100
+
+
+def test_a_save_syncs_the_file_and_then_its_folder(tmp_path, monkeypatch):
+    synced, path = [], tmp_path / "run.npz"
+
+    def note(descriptor):
+        synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), path.exists()))
+
+    monkeypatch.setattr(os, "fsync", note)
+    AskTell(LOWER, UPPER, 0).save(path)
+    assert synced == [(False, False), (True, True)]
+
+
+def test_runs_that_share_a_path_never_spoil_the_file(tmp_path):
+    opt, path = AskTell(LOWER, UPPER, 0), tmp_path / "run.npz"
+    opt.tell(opt.ask()[:, 0])
+
+    def save_and_load(_):
+        opt.save(path)
+        return AskTell(LOWER, UPPER, 0).load(path).result.fun
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(save_and_load, range(40))) == [opt.result.fun] * 40
+    assert os.listdir(tmp_path) == ["run.npz"]

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from jocfpa import Status
 from jocfpa.cli import main
 from tests.helpers import python
 
@@ -77,6 +78,17 @@ def test_finding_nothing_is_a_failure_in_valid_json(capsys):
     assert json.loads(capsys.readouterr().out)["best"] is None
 
 
+def test_tol_stops_a_run_and_a_checkpoint_knows_its_problem(capsys):
+    flags = "--dim 2 --method fpa --max-evals 1e6 --tol 1e-6 --checkpoint run.npz --json"
+    assert main(f"sphere --shift 1 {flags}".split()) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["evaluations"] < 1e5, report["status"]) == (True, Status.CONVERGED.message)
+    for other in ("sphere --shift 2", "sphere", "step --shift 1", "sphere --shift 1 --key 1"):
+        with pytest.raises(SystemExit, match="2"):
+            main(f"{other} {flags}".split())
+        assert "comes from a run with another" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -84,6 +96,11 @@ def test_finding_nothing_is_a_failure_in_valid_json(capsys):
         ("sphear", "Choose from"),
         ("sphere --dim x", "--dim"),
         ("sphere --seeds 0", "`seeds` must be at least 1"),
+        ("sphere --seeds 300000000", "would not fit in memory"),
+        ("sphere --dim 2000000000", "variables"),
+        ("lennard_jones --dim 300000", "atoms"),
+        ("mine.py:loss --lower 0 --upper 1 --dim 2000000000", "variables"),
+        ("sphere --tol -1", "`tol` must be 0 or more"),
         ("sphere --max-evals 3", "less than one population"),
         ("sphere --lower 0", "are for file.py:function"),
         ("sphere --plot none/a.png", "--plot needs"),

@@ -1,9 +1,12 @@
 """Constraints, integers and log scales."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, milp
 from scipy.stats import chisquare
 
 from jocfpa import OCFPA, AskTell, Status, ocfpa_solve
@@ -42,11 +45,70 @@ def test_equalities_hold_to_their_tolerance(method):
         return ocfpa_solve(jnp.sum, [-2, -2, -2], 2, 0, **options)
 
     for tolerance in (1e-4, 0.1):
-        result = solve(tolerance)
+        warning = pytest.warns(UserWarning, match='method="adaptive"')
+        with warning if method == "ocfpa" else contextlib.nullcontext():
+            result = solve(tolerance)
         assert result.success
         assert abs(result.x @ result.x - 1) <= tolerance * (1 + 1e-9)
         if method == "adaptive" or tolerance == 0.1:
             assert result.fun == pytest.approx(-np.sqrt(3 * (1 + tolerance)), rel=1e-3)
+
+
+AXES = np.array([1, 2, 5, 0.5, 9.0])
+
+
+@pytest.mark.parametrize("polish", [False, slow(True)])
+def test_an_ellipsoids_surface_with_redundant_constraints_of_any_scale(polish):
+    def solve(key, unit):
+        return ocfpa_solve(
+            lambda x, unit: x.sum(),
+            np.full(5, -10.0),
+            10,
+            key,
+            args=unit,
+            method="adaptive",
+            constraints=lambda x, unit: [unit * (0.3 - x[0]), 0.3 - x[0], x[1] - 20, 0 * x[2]],
+            equalities=lambda x, _: [((x / AXES) ** 2).sum() - 1] * 2,
+            equality_tol=1e-6,
+            polish=polish,
+            max_evals=3000,
+        )
+
+    best = 0.3 - np.linalg.norm(AXES[1:]) * np.sqrt(1 - 0.3**2)
+    for key, unit in enumerate([1.0, 1.0, 1e6, 1e6, 1e-6, 1e-6]):
+        result = solve(key, unit)
+        assert result.success
+        assert result.fun == pytest.approx(best, abs=1e-4)
+
+
+def test_ask_tell_follows_an_equality():
+    opt = AskTell(LOWER, UPPER, 0, method="adaptive", max_evals=1500)
+    while not opt.done:
+        x = opt.ask()
+        opt.tell(x @ AXES[:4], equalities=(x**2).sum(axis=1) - 9)
+    assert opt.result.success
+    assert opt.result.fun == pytest.approx(-3 * np.linalg.norm(AXES[:4]), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_whole_numbers_that_must_add_up():
+    costs = np.random.default_rng(3).integers(1, 20, 9) * 1.0
+    sums = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
+    totals = np.array([17, 8, 25, 11, 30, 9.0])
+    best = milp(costs, integrality=1, constraints=LinearConstraint(sums, totals, totals)).fun
+    options = {"method": "adaptive", "integer": True, "equalities": lambda x: sums @ x - totals}
+    solve = jax.vmap(lambda key: ocfpa_solve(lambda x: costs @ x, np.zeros(9), 30, key, **options))
+    assert solve(jnp.arange(3)).fun.tolist() == [best] * 3
+
+
+@pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
+def test_the_violation_leads_to_where_the_objective_is_defined(method):
+    def room(x):  # positive in a millionth of the box
+        return 0.25 - ((x - 2) ** 2).sum()
+
+    options = {"constraints": lambda x: -room(x), "method": method, "max_evals": 10_000}
+    result = ocfpa_solve(lambda x: -jnp.sqrt(room(x)), np.full(5, -5.0), 5, 0, **options)
+    assert result.fun == pytest.approx(-0.5, abs=1e-3)
 
 
 def test_an_infeasible_point_does_not_reach_the_target():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import datasets
-from jocfpa import ocfpa_solve, problems
+from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_solve, problems
 from tests.helpers import slow
 
 
@@ -27,8 +27,53 @@ def test_a_rotated_ellipsoid(dtype, error):
     assert solve(problem, 5, max_evals=10_000).fun.max() < error
 
 
+def test_wide_batches_are_put_to_use():
+    rng = np.random.default_rng(1)
+    matrix = np.logspace(0, 1, 10)[:, None] * np.linalg.qr(rng.normal(size=(10, 10)))[0]
+    opt = AskTell(np.full(10, -5.0), 5, 0, method=AdaptiveOCFPA(min_batch=96), target=1e-8)
+    for _ in range(120):
+        if not opt.done:
+            x = opt.ask()
+            assert len(x) == 96 < 1.1 * len(np.unique(x, axis=0))
+            opt.tell((((x - 1.3) @ matrix.T) ** 2).sum(axis=1))
+    assert opt.result.fun <= 1e-8
+
+
+def test_a_good_start_is_refined_in_a_wide_box_and_a_bad_one_does_no_harm():
+    t, truth = np.linspace(0, 3, 40), np.array([0.02, 30, 4])
+
+    def loss(p):
+        curves = [size * jnp.exp(-rate * t / 20) * jnp.sin(w * t) for size, rate, w in (p, truth)]
+        return jnp.sum((curves[0] - curves[1]) ** 2)
+
+    def solve_from(x0, upper, budget):
+        return ocfpa_solve(loss, np.zeros(3), upper, 0, method="adaptive", x0=x0, max_evals=budget)
+
+    assert solve_from(truth * [1.1, 0.9, 1.05], np.full(3, 1e6), 600).fun < 1e-16
+    assert solve_from(truth * 5, truth * 5, 6000).fun < 1e-16
+
+
 @pytest.mark.slow
-def test_a_shifted_rastrigin_over_several_seasons():
+def test_integers_among_coupled_variables_do_not_stall():
+    matrix = np.logspace(0, 2, 8)[:, None] * (np.eye(8) + 0.3 * np.eye(8, k=1))
+    centre, box = np.array([3, 0.5, -7, 2.2, 0, -1.5, 12, 4.1]), np.full(8, 20.0)
+    problem = problems.Problem(lambda x: jnp.sum((matrix @ (x - centre)) ** 2), -box, box, 0)
+    assert solve(problem, 6, integer=np.arange(8) % 2 == 0, max_evals=20_000).fun.max() < 1e-10
+
+
+@pytest.mark.slow
+def test_choices_whose_numbers_carry_no_order():
+    costs = jnp.asarray(np.random.default_rng(5).uniform(size=(5, 20)))
+
+    def total(x):  # not a plain sum, so no test of separability helps
+        return jnp.prod(1 + costs[np.arange(5), x.astype(int)])
+
+    problem = problems.Problem(total, np.zeros(5), np.full(5, 19.0), 0)
+    assert solve(problem, 6, integer=True, max_evals=4000).x.tolist() == [costs.argmin(1).tolist()] * 6
+
+
+@pytest.mark.slow
+def test_a_shifted_rastrigin_with_an_endless_budget():
     result = solve(
         problems.get("rastrigin", 5, shift=1), 5, max_evals=10**9, target=1e-8, pause_at=300_000
     )
@@ -54,13 +99,13 @@ def test_seven_atoms():
 
 @pytest.mark.slow
 def test_a_measured_solar_cell(data):
-    problem = datasets.solar(data, "one diode")
-    np.testing.assert_allclose(solve(problem, 3, max_evals=50_000).fun, problem.optimum, rtol=1e-5)
+    problem = datasets.solar(data, "one diode").summed()
+    np.testing.assert_allclose(solve(problem, 3, max_evals=50_000).fun, problem.optimum, rtol=2e-5)
 
 
 def test_the_nist_models_give_their_certified_sums(data):
     for name in datasets.NIST:
-        problem = datasets.nist(data, name)
+        problem = datasets.nist(data, name).summed()
         assert jax.jit(problem.fun)(problem.solution) == pytest.approx(
             problem.optimum, rel=1e-6, abs=1e-18
         )

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from jocfpa import Status, ocfpa_run, ocfpa_solve
+from jocfpa.driver.prepare import prepare
 from jocfpa.host import lanes
-from jocfpa.inputs.request import make_objective, make_request
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 ENDLESS = 10**13
@@ -80,18 +80,19 @@ def test_results_do_not_depend_on_the_devices(seeds, devices, target):
 
 
 def test_devices_share_the_seeds_and_never_communicate():
-    request = make_request(LOWER, UPPER, 0, target=0.0)
-    spread = lanes.Lanes(request, make_objective(rugged), seeds=5, devices=None)
+    request, objective = prepare(rugged, LOWER, UPPER, 0, target=0.0, history=2)
+    spread = lanes.Lanes(request, objective, seeds=5, devices=None)
     spread.begin(request)
     assert [shard.data.shape for shard in spread.state.seed.addressable_shards] == [(2, 2)] * 3
-    call = spread.state, *spread.inputs, request.max_evals, spread.mesh, False
-    program = lanes._advance.lower(*call).compile().as_text()
+    advance = objective.compiled(lanes._advance, ["mesh", "lockstep"])
+    call = *spread.inputs, spread.state, request.max_evals
+    program = advance.lower(*call, mesh=spread.mesh, lockstep=False).compile().as_text()
     assert "while" in program
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", program)
 
 
 PROCESS = """
-import sys, jax
+import os, sys, jax
 port, rank, file = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
 address = f"127.0.0.1:{port}"
@@ -102,6 +103,19 @@ call = rugged, LOWER, UPPER, 5
 options = dict(seeds=3, max_evals=1500, checkpoint=file)
 stopped = jocfpa.ocfpa_run(*call, callback=lambda result: rank == "1", **options)
 assert (stopped.status == jocfpa.Status.STOPPED).all()
+
+# Equal numbers of any kind are equal. Without seeds, too, only one process writes.
+def shifted(x, a, b, missing):
+    return rugged(x) + a + b + jnp.nan_to_num(missing)
+for seeds in (2, None):
+    args, own = (0.1, np.float64(0.2), np.nan), f"{file}.{seeds}.{rank}"
+    jocfpa.ocfpa_run(shifted, *call[1:], args=args, seeds=seeds, max_evals=100, checkpoint=own)
+    assert os.path.exists(own) == (rank == "0")
+try:
+    jocfpa.ocfpa_run(shifted, *call[1:], args=(0.1, float(rank), 0.0), seeds=2)
+    sys.exit("different arguments passed")
+except ValueError as error:
+    assert "different arguments" in str(error)
 print("values", *jocfpa.ocfpa_run(*call, **options).fun.tolist())
 """
 
@@ -132,6 +146,7 @@ def test_two_processes_share_the_seeds(tmp_path):
         ({"seeds": 2, "devices": 9}, "JAX has 3"),
         ({"seeds": 2, "devices": "cpu"}, "`devices` must be"),
         ({"devices": 2}, "give `seeds` too"),
+        ({"seeds": 300_000_000}, "would not fit in memory"),
         ({"max_seconds": -1}, "`max_seconds` must be"),
         ({"callback": 1}, "`callback` must be"),
         ({"max_eval": 100}, "unexpected keyword argument 'max_eval'"),

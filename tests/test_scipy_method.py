@@ -1,5 +1,8 @@
 """SciPy's contract for a custom method of ``minimize``."""
 
+import multiprocessing
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -22,6 +25,7 @@ def test_it_solves_in_float64_whatever_jax_is_set_to(bounds):
     seen = []
 
     def fun(x, shift):
+        assert not jax.config.jax_enable_x64
         seen.append(x.copy())
         x -= shift  # changing x must do no harm
         return optimize.rosen(x)
@@ -86,12 +90,123 @@ def test_options_and_arguments_that_it_does_not_use():
     assert first == again != other
 
 
+def evolution(fun, **options):
+    options = {"maxiter": 3, "polish": False, "updating": "deferred", "rng": 0} | options
+    return optimize.differential_evolution(fun, BOUNDS, **options)
+
+
+def test_tol_stops_the_run():
+    result = minimize(tol=1e-7, options={"maxfev": None})
+    assert (result.success, result.status) == (True, 0)
+    assert result.fun < 1e-6
+    assert result.nfev < 5000
+
+
+@pytest.mark.parametrize("maxiter", [0, 1])
+def test_running_out_of_iterations_is_no_success(maxiter):
+    ours, theirs = minimize(options={"maxiter": maxiter}), evolution(optimize.rosen, maxiter=maxiter)
+    assert (ours.success, ours.nit) == (theirs.success, theirs.nit) == (False, maxiter)
+    assert ours.fun == optimize.rosen(ours.x)
+
+
+def test_a_start_of_integers_is_clipped_to_the_true_bounds():
+    seen = []
+    box = [(0.5, 2.5), (-1.5, 1.5)]
+    minimize(lambda x: seen.append(x) or 0, [0, 7], {"maxiter": 0}, bounds=box)
+    assert seen[0].tolist() == [0.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        optimize.LinearConstraint([[1, 1], [1, -1]], [1, 0.2], np.inf, keep_feasible=[True, False]),
+        optimize.NonlinearConstraint(
+            lambda x: [x[0] + x[1], x[0] - x[1]], [1, 0.2], np.inf, keep_feasible=True
+        ),
+    ],
+)
+def test_keep_feasible_guards_the_objective(constraints):
+    calls = []
+
+    def fun(x):
+        assert x[0] + x[1] >= 1
+        calls.append(x)
+        return x @ x
+
+    result = minimize(fun, constraints=constraints)
+    np.testing.assert_allclose(result.x, [0.6, 0.4], atol=1e-3)
+    assert result.nfev == len(calls)
+    assert evolution(fun, constraints=constraints).fun > result.fun
+
+
+def test_vectorized_has_the_shapes_of_differential_evolution():
+    shapes = set()
+
+    def fun(x, shift):
+        shapes.add(x.shape[:-1])
+        return ((x - shift) ** 2).sum(axis=0)
+
+    floor = optimize.NonlinearConstraint(lambda x: np.array([x[0] + x[1], x[0] - x[1]]), [1, 0.2], 9)
+    result = minimize(fun, args=(0,), constraints=floor, options={"vectorized": True})
+    np.testing.assert_allclose(result.x, [0.6, 0.4], atol=1e-3)
+    ours = shapes.copy()
+    shapes.clear()
+    evolution(fun, args=(0,), constraints=floor, vectorized=True)
+    assert ours == shapes == {(2,)}
+
+
+def test_workers_may_be_any_map_and_widen_the_batch():
+    sizes = []
+
+    def counting_map(fun, points):
+        sizes.append(len(points))
+        return map(fun, points)
+
+    result = minimize(options={"workers": counting_map})
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+    assert sum(sizes) == result.nfev
+    evolution(optimize.rosen, workers=counting_map)
+    assert set(sizes) == {30}
+    with pytest.warns(optimize.OptimizeWarning, match="vectorized"):
+        minimize(options={"workers": counting_map, "vectorized": True, "maxiter": 1})
+
+
+def elsewhere(x, home):
+    assert os.getpid() != home
+    return optimize.rosen(x)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
+def test_a_count_a_process_pool_and_a_dask_cluster_give_the_serial_result():
+    from dask.distributed import Client
+
+    def run(fun, workers, *args):
+        return minimize(fun, args=args, options={"workers": workers, "min_batch": 30, "maxiter": 9})
+
+    expected = run(optimize.rosen, 1).fun
+    assert run(elsewhere, 2, os.getpid()).fun == expected
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        assert run(elsewhere, pool.map, os.getpid()).fun == expected
+    with Client(n_workers=2, host="127.0.0.1", dashboard_address=None) as client:
+        assert run(elsewhere, client.map, os.getpid()).fun == expected
+
+
+@pytest.mark.parametrize("unused", [{"hess": optimize.rosen_hess}, {"options": {"atol": 0}}])
+def test_what_is_not_honoured_gets_a_warning(unused):
+    with pytest.warns(optimize.OptimizeWarning, match="hess|atol"):
+        minimize(**unused)
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
         ({"bounds": None}, "Pass finite `bounds`"),
         ({"bounds": [(0, None), (0, 1)]}, "must be finite"),
         ({"bounds": [(0, 1)] * 3}, "`bounds` has 3 entries"),
+        ({"options": {"workers": 0}}, "`workers` must be at least 1"),
+        ({"options": {"maxiter": -1}}, "`maxiter` must be at least 0"),
+        ({"fun": np.sum, "options": {"vectorized": True}}, "one number for each point"),
         ({"constraints": {"fun": np.sum}}, "'eq' or 'ineq'"),
     ],
 )

@@ -2,7 +2,7 @@
 
 import functools
 
-from jocfpa.checks import whole_number
+from jocfpa.checks import check_dim, whole_number
 from jocfpa.problems.base import Problem
 from jocfpa.problems.classic import CLASSICS, classic_problem
 from jocfpa.problems.clusters import cluster
@@ -15,7 +15,11 @@ _classic_problem = functools.lru_cache(maxsize=256)(classic_problem)
 
 
 def names() -> list[str]:
-    """List the problems: the paper's 14 functions, the design problems and the clusters."""
+    """List the problems: the paper's 14 functions, the design problems and the clusters.
+
+    >>> names()[:2]
+    ['sphere', 'schwefel_2_22']
+    """
     return [*CLASSICS, *DESIGNS, "lennard_jones"]
 
 
@@ -29,11 +33,13 @@ def get(name: str, dim: int | None = None, shift: int | None = None) -> Problem:
         name: One of ``names()``.
         dim: The number of variables: by default 30, or 39 (13 atoms) for "lennard_jones".
             The design problems have their own.
-        shift: A seed. It moves the optimum of one of the paper's functions off the centre.
+        shift: A seed. It moves the optimum of one of the paper's functions off the centre, by
+            up to 0.6 half-widths in each variable.
     """
     if name not in names():
         raise ValueError(f"There is no problem {name!r}. Choose from {', '.join(names())}.")
     dim = None if dim is None else whole_number("dim", dim, 1)
+    check_dim(dim or 1)
     shift = None if shift is None else whole_number("shift", shift, 0)
     if name in CLASSICS:
         problem = _classic_problem(name, dim or 30, shift)

@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 class Problem:
     """A function to minimize, with its box and its lowest known value.
 
+    >>> from jocfpa import problems
+    >>> problem = problems.get("sphere", dim=2)
+    >>> float(problem.fun(problem.solution)) == problem.optimum
+    True
+
     Attributes:
         fun: ``fun(x)``, or ``fun(x, key)`` if ``stochastic``.
         lower: The lower bounds.

@@ -6,6 +6,7 @@ from jax import Array
 
 from jocfpa.problems.base import Problem
 
+MAX_ATOMS = 2000  # a batch of 20 points then holds 80 million pairs
 KNOWN_MINIMA = {
     2: -1.0,
     3: -3.0,
@@ -30,6 +31,8 @@ def cluster(dim: int) -> Problem:
     atoms = dim // 3
     if dim % 3 or atoms < 2:
         raise ValueError(f"`dim` must be 3 for each of two or more atoms, such as 39, not {dim}.")
+    if atoms > MAX_ATOMS:
+        raise ValueError(f"A cluster may have {MAX_ATOMS:,} atoms, not {atoms:,}. Lower `dim`.")
     # A cube with about five times the volume of the packed cluster.
     upper = np.full(dim, 0.75 * atoms ** (1 / 3))
     return Problem(energy, -upper, upper, KNOWN_MINIMA.get(atoms, np.nan))

@@ -1,71 +1,12 @@
-"""The polish, and derivatives of the solution."""
+"""Derivatives of the solution."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
-from jocfpa import ocfpa_solve, problems
-from tests.helpers import LOWER, UPPER, Spy, bowl
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_polish_finishes_a_badly_scaled_valley(dtype):
-    units = np.array([1e-8, 1, 1e6, 1e-3, 1e9], dtype)
-    rosenbrock = problems.get("rosenbrock", 5).fun
-
-    def solve(polish):
-        options = {"method": "fpa", "max_evals": 3000, "polish": polish}
-        return ocfpa_solve(
-            lambda x: 1e-12 * rosenbrock(x / units), -3 * units, 3 * units, 0, **options
-        )
-
-    assert solve(True).fun < 1e-20 < 1e-17 < solve(False).fun
-
-
-@pytest.mark.parametrize(
-    "optimizer", [True, optax.adam(1e-2), optax.lbfgs()], ids=["default", "adam", "lbfgs"]
-)
-def test_polish_keeps_every_guarantee(optimizer):
-    def fun(x):  # NaN gradients in x[3], and an optimum on the bound of x[0] and the constraint
-        return bowl(x) + jnp.where(x[3] > 99, jnp.sqrt(x[3] - 99), 0)
-
-    spy = Spy(fun)
-    lower, upper = np.array([2, -5, 1, -5.0]), np.array([5, 5, 1, 5.0])
-    options = {"constraints": lambda x: -1 - x[1], "polish": optimizer, "method": "fpa"}
-    for budget in (20, 21, 47, 5001):
-        result = ocfpa_solve(spy, lower, upper, 0, max_evals=budget, **options)
-        points, values = spy.watch(result)
-        assert len(points) == result.nfev == budget
-        assert ((lower <= points) & (points <= upper)).all()
-        assert result.fun == values[points[:, 1] >= -1].min()
-    np.testing.assert_allclose(result.x[:3], [2, -1, 1], atol=1e-3)
-    assert result.x[3] == pytest.approx(0.5, abs=0.02)  # by the search alone
-
-
-@pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_another_optimizer_does_descend(optimizer):
-    def solve(**options):
-        return ocfpa_solve(
-            jnp.linalg.norm, np.full(200, -1.0), 3, 0, method="fpa", max_evals=1000, **options
-        )
-
-    assert solve(polish=optimizer).fun < 0.2 * solve().fun
-
-
-def test_polish_runs_during_the_search_and_leaves_integers_alone():
-    spy = Spy(bowl)
-    integer = np.arange(4) == 0
-    result = ocfpa_solve(
-        spy, LOWER, UPPER, 0, method="fpa", polish=True, integer=integer, max_evals=9000
-    )
-    jax.block_until_ready(result)
-    sizes = np.array([len(batch) for batch in spy.batches])
-    assert np.count_nonzero(np.diff(sizes)) >= 3
-    assert sizes[-1] == 1
-    assert (sizes == 1).sum() == pytest.approx(9000 / 5, abs=20)
-    assert {batch[0, 0] for batch in spy.batches if len(batch) == 1} == {1}
+from jocfpa import ocfpa_solve
+from tests.helpers import slow
 
 
 def squared_distance(x, centre):
@@ -144,15 +85,82 @@ def test_derivatives_reach_closures_and_second_order():
     assert jax.grad(jax.grad(optimum))(3.0) == pytest.approx(-0.5, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["constraints", "equalities", "stochastic"])
-def test_derivatives_that_would_be_wrong_are_refused(name):
+def test_a_noisy_solution_is_refused():
     def optimum(a):
-        if name == "stochastic":
-            return ocfpa_solve(lambda x, key: a * x**2, -5, 5, 0, stochastic=True).fun
-        return ocfpa_solve(jnp.square, -5, 5, 0, **{name: lambda x: a - x}).fun
+        return ocfpa_solve(lambda x, key: a * x**2, -5, 5, 0, stochastic=True).fun
 
     with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.grad(optimum)(1.0)
+
+
+@pytest.mark.parametrize("kind", ["constraints", slow("equalities")])
+def test_the_nearest_point_of_a_ball_or_a_sphere(kind):
+    def solution(goal, radius):
+        result = ocfpa_solve(
+            lambda x, goal, _: ((x - goal) ** 2).sum(),
+            [-9, -9, -9],
+            9,
+            0,
+            args=(goal, radius),
+            method="adaptive",
+            max_evals=3000,
+            equality_tol=1e-10,
+            **{kind: lambda x, _, radius: x @ x - radius**2},
+        )
+        return result.x, result.fun
+
+    def exact(goal, radius):
+        length = jnp.linalg.norm(goal)
+        radius = jnp.minimum(radius, length) if kind == "constraints" else radius
+        return goal * radius / length, (length - radius) ** 2
+
+    derivatives = jax.jit(jax.jacobian(solution, (0, 1)))
+    for radius in (1.5, 4.0):  # the goal lies outside, and then inside
+        at = jnp.array([1.0, 2, -2]), radius
+        found, expected = derivatives(*at), jax.jacobian(exact, (0, 1))(*at)
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), found, expected)
+
+
+def both_derivatives(fun, a, **options):
+    def solution(a):
+        result = ocfpa_solve(fun, [-5, -5], 5, 0, args=a, **{"method": "fpa"} | options)
+        return jnp.stack([result.x[0], result.fun])
+
+    return np.asarray(jax.jit(jax.jacfwd(solution))(a))
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "expected"),
+    [
+        (lambda x, a: jnp.maximum(x[0] - a, 3 * (a - x[0])) + x @ x / 9, {}, [1, 2 / 9]),
+        (lambda x, a: jnp.cosh(x - a).sum() + a * x[0], {"max_evals": 20}, [1 - 0.5**0.5, 0.1186]),
+        slow(lambda x, a: jnp.abs(x - a).sum() + a**2, {}, [1, 2]),
+        slow(lambda x, a: ((x - a) ** 4).sum() + a**2, {}, [1, 2]),
+    ],
+    ids=["kink", "unconverged", "corner", "flat"],
+)
+def test_a_derivative_is_right_or_nan(fun, options, expected):
+    found = both_derivatives(fun, 1.0, **options)
+    assert (np.isnan(found) | np.isclose(found, expected, rtol=1e-3)).all()
+
+
+@pytest.mark.slow
+def test_without_one_optimum_there_is_no_derivative_of_x():
+    valley = both_derivatives(lambda x, a: (x.sum() - a) ** 2 + a**2, 1.0)
+    np.testing.assert_allclose(valley, [np.nan, 2])
+    infeasible = both_derivatives(lambda x, a: a * x @ x, 1.0, constraints=lambda x, a: 6 - x)
+    assert np.isnan(infeasible).all()
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, slow(jax.jacrev)])
+def test_an_infinite_slope_that_nobody_asked_for_does_no_harm(mode):
+    def fun(x, a, variances):
+        return ((x - 3 * a) ** 2 * (1 + jnp.sqrt(variances))).sum()
+
+    def solution(a):
+        return ocfpa_solve(fun, -5, 5, 0, args=(a, jnp.arange(2.0)), method="fpa").x
+
+    assert jax.jit(mode(solution))(1.0) == pytest.approx(3)
 
 
 def test_a_solve_that_is_not_differentiated_takes_no_derivative():

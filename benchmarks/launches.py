@@ -1,0 +1,81 @@
+"""Compile for an A100 without a GPU, and count the kernels that each loop launches.
+
+It needs ``jax[cuda12]``. This is a count, and not a timing.
+"""
+
+import argparse
+import os
+import re
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+from benchmarks.common import table
+from benchmarks.contenders import COMPILED, Task
+from benchmarks.speed import objective
+
+A100 = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 49152,
+    "shared_memory_per_block_optin": 166912,
+    "shared_memory_per_core": 167936,
+    "registers_per_core_limit": 65536,
+    "registers_per_block_limit": 65536,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 65535,
+    "block_dim_limit_z": 65535,
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "memory_bandwidth": 2039040000000,
+    "l2_cache_size": 41943040,
+    "device_memory_size": 85100068864,
+    "cuda_compute_capability": "{ major: 8 }",
+    "driver_version": '"12.9.0"',
+    "runtime_version": '"12.9.0"',
+}
+
+
+def compiled_text(name: str, seeds: int, dim: int) -> str:
+    info = " ".join(f"{field}: {value}" for field, value in A100.items())
+    config = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "A100"'
+    gpu = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
+    sharding = jax.sharding.SingleDeviceSharding(gpu.devices[0])
+    run = COMPILED[name](Task(objective("sphere", dim, "float32"), dim, 20, np.float32))
+    inputs = (jax.ShapeDtypeStruct(shape, np.int32, sharding=sharding) for shape in ((seeds,), ()))
+    return jax.jit(jax.vmap(run, (0, None))).lower(*inputs).compile().as_text()
+
+
+def loops(text: str) -> Iterator[tuple[str, int]]:
+    """Yield each loop's place, and the launches of one pass without those of its inner loops."""
+    parts = re.findall(r"^(ENTRY )?(%\S+) .*?\{\n(.*?)^\}", text, re.M | re.S)
+    bodies = {name: body for _, name, body in parts}
+
+    def inside(body: str, place: str) -> Iterator[tuple[str, int]]:
+        found = re.findall(r" while\(.*?condition=(%[^\s,]+), body=(%[^\s,]+)", body)
+        for number, (condition, inner) in enumerate(found, 1):
+            both = bodies[condition] + bodies[inner]
+            yield f"{place}{number}", len(re.findall(r" (?:fusion|copy|custom-call|sort)\(", both))
+            yield from inside(bodies[inner], f"{place}{number}.")
+
+    return inside(next(body for entry, _, body in parts if entry), "")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = ["ocfpa", "adaptive", "evosax PSO", "evosax DE"]
+    parser.add_argument("--contenders", nargs="+", choices=list(COMPILED), default=default)
+    names = parser.parse_args().contenders
+    jax.config.update("jax_platforms", "cpu")
+    os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 " + os.environ.get("XLA_FLAGS", "")
+    counts = {name: loops(compiled_text(name, seeds=1000, dim=30)) for name in names}
+    rows = [[name, ", ".join(f"{p}: {n}" for p, n in found)] for name, found in counts.items()]
+    print(f"JAX {jax.__version__}", table(["", "Loop: launches a pass"], rows), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

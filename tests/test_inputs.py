@@ -1,0 +1,81 @@
+"""Bounds and values that float32 would spoil, and bounds with labels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+from jocfpa import AskTell, ocfpa_run, ocfpa_solve, scipy_method
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def test_a_float32_box_is_rounded_inward(float32):
+    lower, upper = np.random.default_rng(0).uniform([[-9], [1]], [[0], [9]], (2, 12))
+    signs = np.resize(np.float32([1, -1]), 12)
+    result = ocfpa_solve(lambda x: signs @ x, lower, upper, 0, method="fpa", max_evals=9000)
+    x = np.asarray(result.x, float)
+    assert ((lower <= x) & (x <= upper)).all()
+    np.testing.assert_allclose(x, np.where(signs > 0, lower, upper), rtol=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("box", "options"),
+    [
+        ((2**24 + 1, 2**24 + 9), {"integer": True}),
+        ((-(2**30), 0), {"integer": True}),
+        ((1e-42, 1), {"log_scale": True}),
+        ((1e-60, 1), {"log_scale": True}),
+        ((1 + 1e-9, 1 + 2e-9), {}),
+    ],
+)
+def test_a_box_that_float32_cannot_hold_names_float64(box, options, float32):
+    for solver in (ocfpa_solve, ocfpa_run, lambda _, *call, **more: AskTell(*call, **more)):
+        with pytest.raises(ValueError, match="float64"):
+            solver(jnp.square, *box, 0, **options)
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(-3e11, 1), (0, 1e-50), (0, 1e50)])
+def test_told_values_that_float32_would_merge_get_a_warning(offset, scale, float32):
+    opt = AskTell([-5, -5], 5, 0, method="fpa")
+    values = (opt.ask().astype(float) ** 2).sum(axis=1)
+    with pytest.warns(UserWarning, match="float64"):
+        opt.tell(offset + scale * values)
+
+
+def test_values_that_merge_because_the_search_has_converged_get_none(float32):
+    opt = AskTell([-5, -5], 5, 0, method="fpa", max_evals=6000)
+    while not opt.done:
+        opt.tell(1 + (opt.ask().astype(float) ** 2).sum(axis=1))
+    assert opt.result.fun == 1
+
+
+LOWER = pd.Series({"gain": 0.0, "delay": 10.0, "count": 100.0})
+UPPER = pd.Series({"count": 200.0, "gain": 1.0, "delay": 20.0})
+
+
+def test_labels_decide_which_entries_belong_together():
+    x0 = pd.DataFrame({"delay": [11, 12], "count": [150, 160], "gain": [0.5, 0.25]})
+    integer = pd.Series({"count": True, "delay": False, "gain": False})
+    points = AskTell(LOWER, UPPER, 0, x0=x0, integer=integer).ask()
+    np.testing.assert_array_equal(points[:2], [[0.5, 11, 150], [0.25, 12, 160]])
+    assert ((points >= [0, 10, 100]) & (points <= [1, 20, 200])).all()
+    assert (points % 1 == 0).all(axis=0).tolist() == [False, False, True]
+    result = ocfpa_solve(lambda x: -x.sum(), LOWER, UPPER, 0, method="fpa")
+    np.testing.assert_allclose(result.x, [1, 20, 200])
+
+
+def test_labels_that_cannot_be_matched_are_refused():
+    with pytest.raises(ValueError, match="`upper` has the labels"):
+        ocfpa_solve(jnp.sum, LOWER, UPPER.rename({"gain": "loss"}), 0)
+    with pytest.raises(ValueError, match="`x0` has the labels"):
+        AskTell(LOWER, UPPER, 0, x0=pd.Series([0.5, 11, 150]))
+    with pytest.raises(TypeError, match="labels"):
+        bounds = pd.DataFrame({"low": LOWER, "high": UPPER})
+        optimize.minimize(np.sum, LOWER, method=scipy_method, bounds=bounds)

@@ -1,0 +1,81 @@
+"""The files of every format version open, whole. Those in tests/checkpoints never change."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from jocfpa import AskTell, Status, ocfpa_run
+from tests.checkpoints import write
+from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
+
+FOLDER = ROOT / "tests" / "checkpoints"
+CALL = {"fun": rugged, "lower": LOWER, "upper": UPPER, "key": 5, "max_evals": 3000}
+
+# How the three oldest files were made.
+VERSION_1 = {
+    "ocfpa": {},
+    "adaptive": {
+        "method": "adaptive",
+        "seeds": 2,
+        "history": 3,
+        "polish": True,
+        "constraints": lambda x: x.sum() - 1,
+        "integer": np.arange(4) == 0,
+    },
+}
+
+
+@pytest.mark.parametrize("name", ["ocfpa", slow("adaptive")])
+def test_a_version_1_file_opens_whole(name, tmp_path):
+    file = shutil.copy(FOLDER / f"v1-{name}.npz", tmp_path)
+    with np.load(file) as stored:
+        assert stored["format_version"] == 1
+        nfev, best = stored["state.clock.nfev"], stored["state.best.score.value"]
+    opened = ocfpa_run(**CALL, **VERSION_1[name], checkpoint=file, pause_at=0)
+    assert_same((opened.nfev, opened.fun), (nfev, best))
+    finished = ocfpa_run(**CALL, **VERSION_1[name], checkpoint=file)
+    assert (finished.status == Status.BUDGET_USED).all()
+    assert (finished.fun < best).all()
+
+
+def test_a_version_1_file_of_ask_tell_opens_whole():
+    opt = AskTell(LOWER, UPPER, 5, method="adaptive").load(
+        FOLDER / "v1-ask-tell.npz"
+    )
+    assert (opt.result.nfev, opt.result.fun) == (20, -19)
+    opt.tell(np.full(8, -20))
+    assert (opt.result.nfev, opt.result.fun) == (28, -20)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", [slow(name) if name != "paper" else name for name in write.RUNS])
+def test_a_run_goes_on(version, name, tmp_path):
+    file = shutil.copy(FOLDER / f"v{version}-run-{name}.npz", tmp_path)
+    then = dict(np.load(FOLDER / f"v{version}-expected.npz"))
+    opened = write.run(name, file, pause_at=0)
+    for field in write.FIELDS:
+        np.testing.assert_array_equal(getattr(opened, field), then[f"{name}.{field}"])
+    finished = write.run(name, file)
+    assert (finished.status == Status.BUDGET_USED).all()
+    assert (finished.nfev > 2980).all()
+    assert (finished.fun <= opened.fun).all()
+    np.testing.assert_array_equal(finished.history[..., :1], opened.history[..., :1])
+    if name == "paper":
+        np.testing.assert_allclose(finished.population, then[f"{name}.end"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", write.WAITING)
+def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_path):
+    then = dict(np.load(FOLDER / f"v{version}-expected.npz"))
+    write.optimizer(name).load(FOLDER / f"v{version}-ask-{name}.npz").save(tmp_path / "anew.npz")
+    opt, batch = write.optimizer(name).load(tmp_path / "anew.npz"), then[f"{name}.batch"]
+    for field in write.FIELDS:
+        np.testing.assert_array_equal(getattr(opt.result, field), then[f"{name}.{field}"])
+    np.testing.assert_allclose(opt.ask(), batch, rtol=1e-6)
+    opt.tell(-np.arange(len(batch)))
+    np.testing.assert_allclose(opt.result.x, batch[-1], rtol=1e-6)
+    assert opt.result.nfev == then[f"{name}.nfev"] + len(batch)
+    write.advance(opt, np.inf)
+    assert opt.result.nfev > write.BUDGET - 20

@@ -1,0 +1,70 @@
+"""``tol``, and the other ends of a run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jocfpa import AskTell, Status, ocfpa_run, ocfpa_solve
+from tests.helpers import CENTRE, LOWER, UPPER, bowl, rugged, slow
+
+BUDGET = 10**6
+
+
+def moved(x, scale, offset):
+    return scale * bowl(x) + offset
+
+
+@pytest.mark.parametrize("method", ["ocfpa", "adaptive"])
+def test_tol_stops_at_the_optimum_whatever_the_scale_and_offset(method):
+    def solve(scale, offset, tol):
+        options = {"args": (scale, offset), "method": method, "max_evals": BUDGET, "tol": tol}
+        return ocfpa_solve(moved, LOWER, UPPER, 1, **options)
+
+    lanes = np.array([[1, 0, 1e-8], [2.0**-60, 0, 1e-8], [1, 1e3, 1e-8], [1, 0, 1e-2]])
+    result = jax.vmap(solve)(*lanes.T)
+    assert (result.status == Status.CONVERGED).all()
+    assert result.success.all()
+    np.testing.assert_allclose(result.x[:3], np.tile(CENTRE, (3, 1)), atol=1e-3)
+    nfev = np.asarray(result.nfev)
+    assert nfev[3] <= nfev[0] == nfev[1] < BUDGET / 20
+    assert 0.5 < nfev[2] / nfev[0] < 2
+
+
+@pytest.mark.slow
+def test_one_local_minimum_does_not_stop_the_adaptive_method():
+    options = {"method": "adaptive", "max_evals": BUDGET, "tol": 1e-8}
+    result = ocfpa_run(rugged, LOWER, UPPER, 0, seeds=12, **options)
+    assert (result.status == Status.CONVERGED).all()
+    assert result.fun.max() < 1e-6
+
+
+def test_ask_tell_stops_too():
+    opt = AskTell(LOWER, UPPER, 0, method="fpa", tol=1e-4, max_evals=BUDGET)
+    while not opt.done:
+        opt.tell(((opt.ask() - CENTRE) ** 2).sum(axis=1))
+    assert (opt.result.status, opt.result.fun < 1e-2) == (Status.CONVERGED, True)
+
+
+@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_infinitely_good_value_is_no_success(options, sign):
+    def fun(x, sign):
+        return sign * jnp.log(jnp.maximum(x, 0)).sum()
+
+    result = ocfpa_solve(fun, [-1, 1], 9, 0, args=float(sign), maximize=sign < 0, **options)
+    assert (result.status, result.success, result.fun) == (Status.UNBOUNDED, False, -sign * np.inf)
+    assert result.x[0] <= 0
+    assert result.nfev < 2000
+
+
+def test_ask_tell_ends_on_an_infinitely_good_value():
+    opt = AskTell(LOWER, UPPER, 0)
+    opt.tell([-np.inf, *opt.ask()[1:, 0]])
+    assert (opt.done, opt.result.status, opt.result.success) == (True, Status.UNBOUNDED, False)
+
+
+def test_a_pause_falls_inside_the_polish():
+    for pause_at in (4300, 4301, 4950):
+        options = {"method": "fpa", "polish": True, "max_evals": 5000, "pause_at": pause_at}
+        assert ocfpa_solve(bowl, LOWER, UPPER, 0, **options).nfev == pause_at
