@@ -7,6 +7,7 @@ longer run begins with the shorter one.
 import dataclasses
 import enum
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ from jocfpa.methods.local import Local, LocalState
 from jocfpa.methods.noisy import Noisy
 from jocfpa.methods.shade import SHADE, SHADEState
 from jocfpa.operators.agreement import Agreement, no_agreement
-from jocfpa.operators.control import when
+from jocfpa.operators.control import instead, when
 from jocfpa.operators.linear import dot, nonzero
 from jocfpa.operators.ranking import Scored, best_of, better, choose, feasible_value, ranks, take
 
@@ -148,7 +149,7 @@ class Adaptive(Algorithm):
             local=self.local and self.local.start(origin, origin),
             axes=AxesState(nothing, zero, zero),
             cma=self.cma.blank(),
-            shade=self.shade.start(jnp.float32(1)),
+            shade=self.shade.blank(),
         )
 
     def population(self, state: AdaptiveState) -> Array:
@@ -163,13 +164,14 @@ class Adaptive(Algorithm):
 
     def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Array, AdaptiveState]:
         kind, points, local = state.episode.kind, state.points, state.local
-        if (search := self.local) is not None:
-            points, local = when(kind == LOCAL, lambda c: search.ask(c[1]), (points, local))
-        points = when(kind == AXES, lambda _: self.axes.ask(state.axes), points)
-        points = when(_is_cma(kind), lambda _: self.cma.ask(state.cma, view), points)
-        points, tried = when(
-            kind == EVOLVE, lambda _: self.shade.ask(state.shade, view), (points, state.shade.tried)
-        )
+        if self.local is not None and local is not None:
+            probing = partial(self.local.ask, local)
+            points, taken = instead(kind == LOCAL, probing, (points, local.taken))
+            local = local._replace(taken=taken)
+        points = instead(kind == AXES, partial(self.axes.ask, state.axes), points)
+        points = instead(_is_cma(kind), partial(self.cma.ask, state.cma, view), points)
+        breeding = partial(self.shade.ask, state.shade, view)
+        points, tried = instead(kind == EVOLVE, breeding, (points, state.shade.tried))
         shade = state.shade._replace(tried=tried)
         return points, state._replace(points=points, local=local, shade=shade)
 
@@ -238,7 +240,7 @@ class Adaptive(Algorithm):
             local=self.local and self.local.start(point, scale),
             axes=self.axes.start(best, state.axes.turn, moves.astype(jnp.int32)),
             cma=self.cma.start(point, deviations, pieces),
-            shade=self.shade.start(allotted * self.box.dim),
+            shade=self.shade.start(state.shade, allotted * self.box.dim),
         )
 
     def settled(
@@ -253,7 +255,7 @@ class Adaptive(Algorithm):
         holder = jnp.where(clearly, last.credit, holder)
         if self.tests_additivity:
             additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
-        pieces = jnp.where(last.kind == LARGE, jnp.minimum(int(T("PG", 2)) * pieces, 2**20), pieces)
+        pieces = jnp.where(last.kind == LARGE, jnp.minimum(jnp.int32(T("PG", 2)) * pieces, 2**20), pieces)
         if agreement is not None and view.margin is not None:
             values = feasible_value(found), feasible_value(view.best.score)
             counts = last.independent & (last.kind != OPENING)

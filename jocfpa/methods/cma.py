@@ -14,7 +14,7 @@ from jax import Array, lax
 from jocfpa.methods.base import Batch, Setup, View
 from jocfpa.methods.bfgs import T
 from jocfpa.operators.catfish import collapsed, exhausted
-from jocfpa.operators.control import times, when
+from jocfpa.operators.control import computed_once, times, when
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.folding import fold, unfold
 from jocfpa.operators.gaussian import Gaussian, Lesson, Rates, learn, rates_for
@@ -70,7 +70,7 @@ class CMA:
         return state._replace(gaussian=gaussian.widened(deviations), pieces=pieces)
 
     def samples(self, draws: Draws) -> Array:
-        flat = draws.normal(Stream.SAMPLES, (self.batch * self.box.dim,))
+        flat = computed_once(lambda: draws.normal(Stream.SAMPLES, (self.batch * self.box.dim,)))
         return flat.reshape(self.batch, -1).astype(self.box.lower.dtype)
 
     def ask(self, state: CMAState, view: View) -> Array:

@@ -55,7 +55,8 @@ class Local:
         """The first probe of BFGS steps both ways, and further, to find the curvatures."""
         return (state.probes == 0) & self.surveys
 
-    def ask(self, state: LocalState) -> tuple[Array, LocalState]:
+    def ask(self, state: LocalState) -> tuple[Array, Array]:
+        """Return the points, and the steps ``taken``."""
         descent, dim = state.descent, self.box.dim
         reach = jnp.where(self.surveying(state), T("HS", 1e6), jnp.where(state.central, T("HC", 30), T("HF", 0.1)))
         taken = self.steps(descent.trial, descent.scale, reach.astype(descent.trial.dtype))
@@ -67,7 +68,7 @@ class Local:
         power = jnp.where(spare % 2 == 0, -1 - spare, spare).astype(points.dtype)
         length = jnp.exp(power / max(1.5, self.batch / 8))
         along = descent.point[None] + length * (descent.trial - descent.point)[None]
-        return self.box.clip(jnp.where(spare >= 0, along, points)), state._replace(taken=taken)
+        return self.box.clip(jnp.where(spare >= 0, along, points)), taken
 
     def steps(self, x: Array, scale: Array, reach: Array) -> Array:
         """Step each way by what balances rounding against curvature; at a wall, twice one way."""
@@ -108,7 +109,7 @@ class Local:
         if self.grid is not None:
             point = self.box.clip(self.grid.snap(descent.point[None]))[0]
             again = self.descent.start(point, jnp.where(self.grid.whole[0], 0, descent.scale))
-        over = (stuck & state.central) | (descent.pace < T("LH", 1) * HOPELESS * (descent.value - best))
+        over = (stuck & state.central) | (descent.pace < T("LH", 5) * HOPELESS * (descent.value - best))
         over |= state.probes >= T("LP", 100) + T("LPD", 10) * self.box.dim
         descent = choose(stuck, again, descent)
         return state._replace(

@@ -51,7 +51,7 @@ class SHADE:
         self.least = max(batch, 12)
         self.capacity = max(self.least, min(12 * self.box.dim, 200))
 
-    def start(self, allotted: Array) -> SHADEState:
+    def blank(self) -> SHADEState:
         points = jnp.broadcast_to(self.box.lower, (self.capacity, self.box.dim))
         return SHADEState(
             members=Scored(points, self.setup.unscored((self.capacity,))),
@@ -59,15 +59,21 @@ class SHADE:
             memory=success_history.blank_memory(),
             tried=jnp.zeros((self.batch, 2), jnp.float32),
             spent=jnp.int32(0),
-            allotted=allotted,
+            allotted=jnp.float32(1),
             slack=jnp.zeros((), self.setup.dtype) if self.setup.sides else None,
         )
+
+    def start(self, old: SHADEState, allotted: Array) -> SHADEState:
+        """The large arrays stay as they are: a member without a score is drawn anew."""
+        members = Scored(old.members.point, self.setup.unscored((self.capacity,)))
+        kept = {"members": members, "archive": old.archive, "tried": old.tried}
+        return self.blank()._replace(allotted=allotted, **kept)
 
     def left(self, state: SHADEState, ahead: int = 0) -> Array:
         return jnp.maximum(1 - (state.spent + ahead).astype(jnp.float32) / state.allotted, 0)
 
     def size(self, state: SHADEState, ahead: int = 0) -> Array:
-        first = jnp.clip(state.allotted / EVALS_PER_MEMBER, self.least, self.capacity)
+        first = jnp.clip(state.allotted / T("EPM", 300), self.least, self.capacity)
         return (self.least + (first - self.least) * self.left(state, ahead)).astype(jnp.int32)
 
     def turn(self, state: SHADEState) -> Array:

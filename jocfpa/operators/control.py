@@ -47,6 +47,18 @@ def when(holds: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     return repeat(lambda c: c[0], lambda c: (jnp.zeros((), bool), step(c[1])), (holds, state))[1]
 
 
+def instead(holds: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Return ``compute()`` if the condition holds, and skip it when no lane needs it.
+
+    ``when`` would not do, since XLA moves out of a loop whatever does not depend on its state.
+    """
+
+    def chosen() -> Tree:
+        return jax.tree.map(lambda a, b: jnp.where(holds, a, b), compute(), otherwise)
+
+    return lax.cond(any_lane(holds), chosen, lambda: vary(otherwise, varying_axes(holds)))
+
+
 @jax.custom_batching.custom_vmap
 def any_lane(holds: Array) -> Array:
     """Tell whether the condition holds in any lane of the enclosing ``vmap``s."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jocfpa.operators.linear import dot, row_squares
-from jocfpa.operators.quasi_newton import DENSE_LIMIT
+from jocfpa.operators.quasi_newton import DENSE_LIMIT, multiply
 
 
 class Gaussian(NamedTuple):
@@ -90,7 +90,7 @@ def learn(old: Gaussian, rates: Rates, lesson: Lesson, width: Array) -> Gaussian
     """shape ← shape · (I + ½ Σ rate · (v vᵀ − I)), over the samples and the path."""
     dim = len(old.mean)
     path = (1 - rates.path) * old.path + rates.gain * lesson.move
-    move, pull = old.stretch(jnp.stack([lesson.move, rates.rank_one / 2 * path]))
+    move, pull = multiply(old.shape, lesson.move), multiply(old.shape, rates.rank_one / 2 * path)
     normal_length = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     excess = jnp.sqrt(dot(path, path)) / normal_length - 1
     along_path = pull * path if old.shape.ndim == 1 else jnp.outer(pull, path)
