@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from jocfpa import AdaptiveOCFPA
-from jocfpa.methods.adaptive import AXES, EVOLVE, LARGE, SMALL, Adaptive
+from jocfpa.methods.adaptive import Adaptive
 from jocfpa.methods.base import Setup, settings_pytree
+from jocfpa.methods.ledger import AXES, EVOLVE, KINDS, LARGE, SMALL
 
 
 @settings_pytree
@@ -19,7 +20,7 @@ class Without(AdaptiveOCFPA):
         # Where a polish is announced, the method leaves out its own local search.
         algorithm = super().bind(setup._replace(polished=self.local))
         assert isinstance(algorithm, Adaptive)
-        algorithm.barred |= np.isin(np.arange(len(algorithm.barred)), self.kinds)
+        algorithm.barred |= np.isin(KINDS, self.kinds)
         return algorithm
 
 

@@ -58,7 +58,9 @@ def errors(name: str, dim: int, budget: int, instances: list[int]) -> NDArray:
         spent = run_lanes(meters, lower, upper, max_evals=budget, **(OURS | VARIANTS)[name]).nfev
     runs = zip(problems, meters, np.asarray(spent), strict=True)
     # A lane that has stopped is still evaluated while the others go on, but that does not count.
-    return np.array([[*m.best_after(np.minimum(MARKS * dim, n)) - p.optimum.y, n] for p, m, n in runs])
+    return np.array(
+        [[*m.best_after(np.minimum(MARKS * dim, n)) - p.optimum.y, n] for p, m, n in runs]
+    )
 
 
 def shares(errors: NDArray) -> NDArray:
@@ -81,7 +83,7 @@ def draw(runs: dict[str, dict[int, NDArray]], dim: int, path: Path) -> None:
     figure, ax = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
     for name, parts in runs.items():
         style = {"lw": 3, "color": "black", "zorder": 3} if name == "adaptive" else {"lw": 1.3}
-        shown = MARKS <= max(parts)
+        shown = max(parts) >= MARKS
         curve = shares(parts[max(parts)][:, :-1]).mean(axis=(0, 1))
         label = f"jocfpa, {name}" if name in OURS else name
         (line,) = ax.plot(MARKS[shown], curve[shown], label=label, **style)

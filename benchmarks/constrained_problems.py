@@ -95,7 +95,9 @@ def hock_schittkowski() -> Iterator[Constrained]:
         "HS77",
         0.24150513,
         *_box(5, -10, 10),
-        lambda x: (x[0] - x[1]) ** 2 + sum((x[i] - 1) ** n for i, n in [(0, 2), (2, 2), (3, 4), (4, 6)]),
+        lambda x: (
+            (x[0] - x[1]) ** 2 + sum((x[i] - 1) ** n for i, n in [(0, 2), (2, 2), (3, 4), (4, 6)])
+        ),
         equalities=lambda x: [
             x[0] ** 2 * x[3] + jnp.sin(x[3] - x[4]) - 2 * 2**0.5,
             x[1] + x[2] ** 4 * x[3] ** 2 - 8 - 2**0.5,

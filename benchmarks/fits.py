@@ -64,7 +64,10 @@ def scipy_descent(problem: Fitting) -> Descent:
         calls, limit = [], min(budget, 100 * dim)
         with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # it met a NaN
             found = least_squares(
-                lambda x: calls.append(0) or np.array(residuals(x)), start, max_nfev=limit, **options
+                lambda x: calls.append(0) or np.array(residuals(x)),
+                start,
+                max_nfev=limit,
+                **options,
             )
             return 2 * found.cost, len(calls)
         return np.inf, len(calls)
@@ -134,7 +137,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     suite, rows, seconds = options.suite, [], dict.fromkeys(options.solvers, 0.0)
-    for name in options.only or {"nist": datasets.NIST, "solar": datasets.SOLAR}.get(suite, [suite]):
+    for name in options.only or {"nist": datasets.NIST, "solar": datasets.SOLAR}.get(
+        suite, [suite]
+    ):
         problem = getattr(datasets, suite)(options.data, *[name] * (name != suite))
         budget = 1000 * len(problem.lower) if suite == "nist" else 10_000
         for solver in options.solvers:
@@ -146,7 +151,15 @@ def main() -> None:
             cells = f"{solved.sum()}/{len(solved)}", f"{np.median(spent):,.0f}", miss
             rows.append([name, solver, *cells, f"{times[0]:.1f}", f"{times[1:].mean():.3f}"])
             seconds[solver] += times.sum()
-    header = ["Problem", "Solver", "Solved", "Evaluations", "Error of stderr", "First, s", "Next, s"]
+    header = [
+        "Problem",
+        "Solver",
+        "Solved",
+        "Evaluations",
+        "Error of stderr",
+        "First, s",
+        "Next, s",
+    ]
     print(hardware(), table(header, rows).replace("nan", "–"), sep="\n\n")
     print(*(f"{solver}: {total:.0f} s in all" for solver, total in seconds.items()), sep="\n")
 

@@ -53,7 +53,7 @@ def scipy_de(data: NDArray) -> list[float]:
 def restarted(data: NDArray, starts: int) -> NDArray:
     """Return the best of ``least_squares`` after each start, by data set."""
     solve = partial(optimize.least_squares, residuals, bounds=(LOWER, UPPER))
-    points = np.random.default_rng(0).uniform(LOWER, UPPER, (starts, len(data), 4))
+    points = np.random.default_rng(1).uniform(LOWER, UPPER, (starts, len(data), 4))
     values = [[2 * solve(p, args=(y,)).cost for p, y in zip(r, data, strict=True)] for r in points]
     return np.minimum.accumulate(values)
 

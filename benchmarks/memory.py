@@ -28,7 +28,9 @@ def long_fit() -> None:
     box = 0.5 * truth, 1.3 * truth
     fit = jocfpa.ocfpa_fit(lambda p, t, y: model(p, t) - y, *box, 0, args=(t, y), max_evals=1000)
     errors = float(np.abs((fit.x - truth) / fit.stderr).max())
-    print(f"100,000 residuals, 10 parameters, all within {errors:.1f} standard errors of the truth:")
+    print(
+        f"100,000 residuals, 10 parameters, all within {errors:.1f} standard errors of the truth:"
+    )
     print(f"the process peaked at {megabytes('VmHWM'):,} MB.")
 
 

@@ -60,7 +60,9 @@ def slsqp(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
     rng, latest = np.random.default_rng(seed), [np.nan]
     options = {"method": "SLSQP", "options": {"maxiter": 1000, "ftol": 1e-11}}
     while True:
-        minimize(value, rng.uniform(lower, upper), jac=slope, bounds=Bounds(lower, upper), **options)
+        minimize(
+            value, rng.uniform(lower, upper), jac=slope, bounds=Bounds(lower, upper), **options
+        )
 
 
 def dual_annealing(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:

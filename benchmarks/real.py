@@ -32,14 +32,9 @@ POLISHED = {"adaptive, polish": {"method": "adaptive", "polish": True}}
 
 def solar(data: Path) -> Iterator[Case]:
     for name in datasets.SOLAR:
-        problem = datasets.solar(data, name)
-        yield Case(name, problem, problem.optimum * 1.00001, {"ocfpa": {}} | ADAPTIVE, 50_000)
-
-
-def nist(data: Path) -> Iterator[Case]:
-    for name in datasets.NIST:
-        problem = datasets.nist(data, name)
-        yield Case(name, problem, problem.optimum * (1 + 1e-6) + 1e-18, POLISHED)
+        fit = datasets.solar(data, name)
+        stops = {"adaptive, tol": {"method": "adaptive", "tol": 1e-8, "max_evals": 500_000}}
+        yield Case(name, fit.summed(), fit.solved_at, {"ocfpa": {}} | ADAPTIVE | stops, 50_000)
 
 
 def design(_: Path) -> Iterator[Case]:
@@ -57,21 +52,20 @@ def clusters(_: Path) -> Iterator[Case]:
 
 
 SUITES: dict[str, Callable[[Path], Iterator[Case]]] = {
-    suite.__name__: suite for suite in (solar, nist, design, clusters)
+    suite.__name__: suite for suite in (solar, design, clusters)
 }
 
 
 def ours(problem: Problem, budget: int, seeds: int, options: dict[str, Any]) -> NDArray:
-    """Return each seed's best feasible value."""
+    """Return each seed's best feasible value, and its evaluations."""
 
     def solve(key: jax.Array) -> jax.Array:
         box = problem.lower, problem.upper
-        result = jocfpa.ocfpa_solve(
-            problem.fun, *box, key, max_evals=budget, **problem.options, **options
-        )
-        return jnp.where(result.success, result.fun, jnp.inf)
+        own = {"max_evals": budget} | problem.options | options
+        result = jocfpa.ocfpa_solve(problem.fun, *box, key, **own)
+        return jnp.array([jnp.where(result.success, result.fun, jnp.inf), result.nfev])
 
-    return np.asarray(jax.vmap(solve)(jnp.arange(seeds)))
+    return np.asarray(jax.lax.map(solve, 100 + jnp.arange(seeds)))
 
 
 def scipy_de(problem: Problem, budget: int, seeds: int) -> list[optimize.OptimizeResult]:
@@ -122,7 +116,7 @@ def values_of(case: Case, options: argparse.Namespace) -> dict[str, NDArray]:
     found = {name: part(name, ours, options.seeds, own) for name, own in case.variants.items()}
     if options.peer_seeds:
         found["SciPy DE"] = part(
-            "SciPy DE", lambda *call: [r.fun for r in scipy_de(*call)], options.peer_seeds
+            "SciPy DE", lambda *call: [(r.fun, budget) for r in scipy_de(*call)], options.peer_seeds
         )
     return found
 
@@ -130,29 +124,27 @@ def values_of(case: Case, options: argparse.Namespace) -> dict[str, NDArray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=list(SUITES))
-    parser.add_argument("--data", type=Path, help="the folder that holds solar/ and nist/")
+    parser.add_argument("--data", type=Path, help="the folder that holds solar/")
     parser.add_argument("--only", nargs="+", help="these problems alone")
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--peer-seeds", type=int, default=5)
     parser.add_argument("--runs", type=Path, default=Path("runs/real"), help="finished parts")
     options = parser.parse_args()
-    if options.suite in ("solar", "nist") and not (options.data and options.data.is_dir()):
+    if options.suite == "solar" and not (options.data and options.data.is_dir()):
         parser.error(f"{options.suite} needs --data, a folder that holds {options.suite}/")
     jax.config.update("jax_enable_x64", True)
 
-    rows, mostly_solved = [], {}
+    rows = []
     for case in SUITES[options.suite](options.data):
         if options.only and case.name not in options.only:
             continue
-        for solver, values in values_of(case, options).items():
-            solved = int((values <= case.solved_at).sum())
-            mostly_solved.setdefault(solver, []).append(2 * solved > len(values))
+        for solver, runs in values_of(case, options).items():
+            values, spent = runs.T
+            solved = f"{(values <= case.solved_at).sum()}/{len(values)}"
             figures = (f"{v:.7g}" for v in (case.problem.optimum, values.min(), np.median(values)))
-            rows.append([case.name, solver, f"{solved}/{len(values)}", *figures])
-    print(table(["Problem", "Solver", "Solved", "Best known", "Best", "Median"], rows))
-    for solver, verdicts in mostly_solved.items():
-        print(f"{solver}: most seeds solve {sum(verdicts)} of {len(verdicts)}")
-    if any("polish" in solver for solver in mostly_solved):
+            rows.append([case.name, solver, solved, *figures, f"{np.median(spent):,.0f}"])
+    print(table(["Problem", "Solver", "Solved", "Best known", "Best", "Median", "Spent"], rows))
+    if any("polish" in row[1] for row in rows):
         print("Under polish, a value with its gradient counts as one evaluation.")
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jocfpa.driver.history import history_marks
 from jocfpa.inputs.objective import as_tuple
 from jocfpa.result import Result
-from jocfpa.driver.history import history_marks
 
 try:
     from matplotlib import pyplot, ticker

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.inputs.layout import PyTree
-from jocfpa.operators.ranking import feasible_value
 from jocfpa.driver.search import Search
 from jocfpa.driver.state import State
+from jocfpa.inputs.layout import PyTree
+from jocfpa.operators.ranking import feasible_value
 
 
 class Status(enum.IntEnum):
@@ -46,7 +46,7 @@ _MESSAGES = {
     Status.TARGET_REACHED: "The target is reached.",
     Status.PAUSED: "Paused. Pass `state=result.state` to go on.",
     Status.NO_FINITE_VALUE: (
-        "No value was finite. Look for NaN in the data, check `fun`, narrow the bounds or give `x0`."
+        "No value was finite. Look for NaN in the data, check `fun`, narrow the box or give `x0`."
     ),
     Status.INFEASIBLE: "No point was feasible. Check the constraints, or raise `max_evals`.",
     Status.INVALID_INPUT: "A traced argument is invalid. Call without jit or vmap to see which.",
@@ -54,7 +54,7 @@ _MESSAGES = {
     Status.TIME_LIMIT: "`max_seconds` ran out.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C.",
     Status.CONVERGED: "More search is unlikely to gain more than `tol`.",
-    Status.UNBOUNDED: "The objective is unbounded: infinitely good at `x`. Keep the box from there.",
+    Status.UNBOUNDED: "The objective is unbounded: infinitely good at `x`. Narrow the box.",
 }
 
 

@@ -1,8 +1,8 @@
 import functools
 import io
 import os
-import stat
 import signal
+import stat
 import subprocess
 import sys
 import time

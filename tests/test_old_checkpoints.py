@@ -40,9 +40,7 @@ def test_a_version_1_file_opens_whole(name, tmp_path):
 
 
 def test_a_version_1_file_of_ask_tell_opens_whole():
-    opt = AskTell(LOWER, UPPER, 5, method="adaptive").load(
-        FOLDER / "v1-ask-tell.npz"
-    )
+    opt = AskTell(LOWER, UPPER, 5, method="adaptive").load(FOLDER / "v1-ask-tell.npz")
     assert (opt.result.nfev, opt.result.fun) == (20, -19)
     opt.tell(np.full(8, -20))
     assert (opt.result.nfev, opt.result.fun) == (28, -20)

@@ -54,7 +54,9 @@ def vectors(elements):
     pause=st.floats(0, 1),
     key=st.integers(0, 2**31),
 )
-def test_any_mix(x64, options, lower, width, shares, integer, log_scale, maximize, budget, pause, key):
+def test_any_mix(
+    x64, options, lower, width, shares, integer, log_scale, maximize, budget, pause, key
+):
     upper, centre = lower + width, lower + shares[0] * width
     low, high = np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper)
     options = options | {"args": (centre, width), "integer": integer, "log_scale": log_scale}

@@ -69,7 +69,9 @@ def test_choices_whose_numbers_carry_no_order():
         return jnp.prod(1 + costs[np.arange(5), x.astype(int)])
 
     problem = problems.Problem(total, np.zeros(5), np.full(5, 19.0), 0)
-    assert solve(problem, 6, integer=True, max_evals=4000).x.tolist() == [costs.argmin(1).tolist()] * 6
+    assert (
+        solve(problem, 6, integer=True, max_evals=4000).x.tolist() == [costs.argmin(1).tolist()] * 6
+    )
 
 
 @pytest.mark.slow

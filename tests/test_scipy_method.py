@@ -104,7 +104,10 @@ def test_tol_stops_the_run():
 
 @pytest.mark.parametrize("maxiter", [0, 1])
 def test_running_out_of_iterations_is_no_success(maxiter):
-    ours, theirs = minimize(options={"maxiter": maxiter}), evolution(optimize.rosen, maxiter=maxiter)
+    ours, theirs = (
+        minimize(options={"maxiter": maxiter}),
+        evolution(optimize.rosen, maxiter=maxiter),
+    )
     assert (ours.success, ours.nit) == (theirs.success, theirs.nit) == (False, maxiter)
     assert ours.fun == optimize.rosen(ours.x)
 
@@ -146,7 +149,9 @@ def test_vectorized_has_the_shapes_of_differential_evolution():
         shapes.add(x.shape[:-1])
         return ((x - shift) ** 2).sum(axis=0)
 
-    floor = optimize.NonlinearConstraint(lambda x: np.array([x[0] + x[1], x[0] - x[1]]), [1, 0.2], 9)
+    floor = optimize.NonlinearConstraint(
+        lambda x: np.array([x[0] + x[1], x[0] - x[1]]), [1, 0.2], 9
+    )
     result = minimize(fun, args=(0,), constraints=floor, options={"vectorized": True})
     np.testing.assert_allclose(result.x, [0.6, 0.4], atol=1e-3)
     ours = shapes.copy()

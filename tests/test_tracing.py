@@ -92,7 +92,9 @@ def test_an_unchanged_object_and_new_numbers_are_not_traced_again():
 )
 def test_the_objective_is_traced_once(options):
     traces = []
-    jax.eval_shape(lambda: ocfpa_solve(lambda x: traces.append(x) or x @ x, [0, 0], 1, 0, **options))
+    jax.eval_shape(
+        lambda: ocfpa_solve(lambda x: traces.append(x) or x @ x, [0, 0], 1, 0, **options)
+    )
     assert len(traces) == 1
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.operators.box import Box
-from jocfpa.operators.draws import Draws
 from jocfpa.operators.control import computed_once
+from jocfpa.operators.draws import Draws
 from jocfpa.operators.levy import levy
 from jocfpa.operators.orthogonal import orthogonal_array
 from jocfpa.operators.ranking import Score, choose, ranks, take

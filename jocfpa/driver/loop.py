@@ -11,6 +11,7 @@ from jax import Array, lax
 from jocfpa.driver import history
 from jocfpa.driver.search import FINISHED, Search, Traits
 from jocfpa.driver.state import State, stamp_of, taken_up
+from jocfpa.gradients.fitting import Fitting
 from jocfpa.gradients.polish import Polish
 from jocfpa.inputs.objective import Answers, Objective
 from jocfpa.inputs.request import Plan, Request
@@ -33,9 +34,9 @@ class Loop:
         self.search, self.objective = Search(plan, traits, given), objective
         phases = range(len(self.search.algorithm.phases))
         self.steps: list[Callable[[State], State]] = [partial(self.step, i) for i in phases]
-        self.polish = None
+        self.polish: Polish | None = None
         if polished and self.search.algorithm.takes_polish:
-            self.polish = Polish(self.search, objective, self.words)
+            self.polish = (Fitting if options.fit else Polish)(self.search, objective, self.words)
             self.steps.append(self.polish.step)
 
     def begin(self, request: Request) -> State:
@@ -53,7 +54,7 @@ class Loop:
         return clock.max_evals - (self.polish.allowance(clock) if self.polish else 0)
 
     def converged(self, state: State) -> Array:
-        if self.polish and self.search.fit:
+        if isinstance(self.polish, Fitting):
             return self.polish.converged(state)
         return self.search.converged(state)
 
@@ -62,9 +63,11 @@ class Loop:
         search, polish = self.search, self.polish
         phase = search.next_phase(state, self.budget(state))
         if polish:
-            phase = jnp.where(polish.due(state.clock, phase == FINISHED), len(self.steps) - 1, phase)
+            phase = jnp.where(
+                polish.due(state.clock, phase == FINISHED), len(self.steps) - 1, phase
+            )
         last: Array | int = FINISHED
-        if polish and search.fit:
+        if isinstance(polish, Fitting):
             last = jnp.where(polish.owes_jacobian(state), len(self.steps) - 1, FINISHED)
             phase = jnp.where(polish.futile(state), FINISHED, phase)
         phase = jnp.where(search.reached_target(state) | self.converged(state), last, phase)
@@ -88,7 +91,9 @@ class Loop:
             return self.objective.answers(row[0], self.words(state.seed, row[1]))
 
         rows = self.search.plan.space.decode(points), serials
-        answers = jax.vmap(evaluate)(rows) if size is None else lax.map(evaluate, rows, batch_size=size)
+        answers = (
+            jax.vmap(evaluate)(rows) if size is None else lax.map(evaluate, rows, batch_size=size)
+        )
         return self.search.tell(state, budget, phase, points, answers)
 
     def advance(self, state: State, pause_at: Array) -> Result:
@@ -121,7 +126,9 @@ class Loop:
                 both = stint(index, both)
             return both
 
-        state = vary(state, varying_axes(state, self.objective.operands, self.search.plan, pause_at))
+        state = vary(
+            state, varying_axes(state, self.objective.operands, self.search.plan, pause_at)
+        )
         marks = history.opened(state) if len(state.history) else None
         both = with_phase(state._replace(history=state.history[:0])), marks
         if len(self.steps) == 1:
@@ -133,4 +140,4 @@ class Loop:
             state = state._replace(history=history.closed(marks))
         verdicts = Verdicts(self.due(state) != FINISHED, self.converged(state))
         result = summarize(self.search, state, verdicts)
-        return self.polish.with_errors(result) if self.polish and self.search.fit else result
+        return self.polish.with_errors(result) if isinstance(self.polish, Fitting) else result

@@ -19,7 +19,9 @@ _OF_THE_OBJECTIVE = (
 )
 
 
-def prepare(fun: Callable[..., Any], *box_and_key: Any, **options: Any) -> tuple[Request, Objective]:
+def prepare(
+    fun: Callable[..., Any], *box_and_key: Any, **options: Any
+) -> tuple[Request, Objective]:
     own = {name: options.pop(name) for name in _OF_THE_OBJECTIVE if name in options}
     request = make_request(*box_and_key, **options)
     objective = make_objective(fun, request.plan.space, axes=varying_axes(request), **own)

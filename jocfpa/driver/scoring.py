@@ -46,7 +46,9 @@ class Guide(NamedTuple):
     sides: Array  # (m,): those of the run's best point
 
     def calibrated(self, sides: Array) -> "Guide":
-        typical = jnp.sqrt(jnp.abs(finite(sides))).mean(axis=0) ** 2  # a mean that outliers sway little
+        typical = (
+            jnp.sqrt(jnp.abs(finite(sides))).mean(axis=0) ** 2
+        )  # a mean that outliers sway little
         first = jnp.where(typical > jnp.finfo(sides.dtype).tiny, 1 / typical, 1)
         return self._replace(weights=jnp.where(self.weights > 0, self.weights, first))
 

@@ -146,7 +146,9 @@ class Search:
             score = guide.score(score.value, sides)
             guide = guide._replace(
                 leader=the_better(best_of(Scored(points, score)), guide.leader),
-                sides=choose(better(leader.score, state.best.score), take(sides, index), guide.sides),
+                sides=choose(
+                    better(leader.score, state.best.score), take(sides, index), guide.sides
+                ),
             )
             late = clock.nfev >= clock.max_evals - clock.max_evals // 4
             guide = guide.resign(late & (feasible_value(best.score) == jnp.inf), best)

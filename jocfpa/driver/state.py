@@ -71,7 +71,9 @@ def taken_up(old: State, fresh: State) -> State:
     """Go on from ``old``. A search or polish of another form begins anew, from the best point."""
     leaves = named(old)
     kept = {n: graft(leaves, getattr(fresh, n), f"state.{n}") for n in State._fields}
-    lost = [n for n in ("best", "history", "guide") if (kept[n] is None) != (getattr(fresh, n) is None)]
+    lost = [
+        n for n in ("best", "history", "guide") if (kept[n] is None) != (getattr(fresh, n) is None)
+    ]
     if lost or old.kind != fresh.kind or (old.guide is None) != (fresh.guide is None):
         raise ValueError(
             "`state` comes from a run with another `method`, `history`, constraints or "
@@ -104,5 +106,7 @@ def stamp_of(objective: Objective) -> Array:
             leaf = jax.random.key_data(leaf)
         words = leaf.astype(jnp.uint32).ravel()
         places = 2 * jax.lax.iota(jnp.uint32, words.size) + 1
-        stamp = (stamp + 1) * jnp.uint32(747796405) + ((words ^ (words >> 15)) * places).sum(dtype="uint32")
+        stamp = (stamp + 1) * jnp.uint32(747796405) + ((words ^ (words >> 15)) * places).sum(
+            dtype="uint32"
+        )
     return stamp

@@ -15,7 +15,7 @@ def covariance(
 
     ``accuracy`` is the relative error of the Jacobian.
     """
-    assert reading.factor is not None and reading.count is not None
+    assert reading.factor is not None and reading.points is not None
     box, probe, dim = setup.box, reading.probe, setup.box.dim
     point, jacobian, value = probe.point, reading.factor[:, :-1], probe.values[0]
     near = 8 * jnp.finfo(point.dtype).eps * jnp.abs(point)
@@ -31,7 +31,9 @@ def covariance(
         size = jnp.sqrt(row_squares(rows))
         is_equality = jnp.arange(setup.sides) >= inequalities
         rounding = accuracy**0.5 * dot(jnp.abs(rows), jnp.abs(point.astype(rows.dtype)) * lengths)
-        active = is_equality | (-probe.values[1:] <= jnp.maximum(rounding, 1e-6 * size * value**0.5))
+        active = is_equality | (
+            -probe.values[1:] <= jnp.maximum(rounding, 1e-6 * size * value**0.5)
+        )
         rows = jnp.where(active[:, None], rows / nonzero(size)[:, None], 0)
         along -= dot(jnp.linalg.pinv(rows, rtol=accuracy), rows)
         pressed |= ((rows != 0) & ~is_equality[:, None]).any(axis=0)
@@ -41,7 +43,7 @@ def covariance(
     directions = dot(directions, along)
     spread = jnp.where(seen[:, None], directions / nonzero(singular)[:, None], 0) / lengths[None]
     unseen = row_squares(jnp.where(seen[:, None], 0, directions).T) > dim * accuracy
-    freedom = (reading.count - seen.sum(dtype=jnp.int32)).astype(value.dtype)
+    freedom = (reading.points - seen.sum(dtype=jnp.int32)).astype(value.dtype)
     matrix = dot(spread.T, spread) * (1 if absolute_sigma else value / nonzero(freedom))
     if not absolute_sigma:
         unseen |= (freedom <= 0) & ~held

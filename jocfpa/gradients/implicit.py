@@ -80,7 +80,7 @@ def _solution_jvp(bare: Objective, primals: Any, tangents: Any) -> tuple[Any, An
     }
 
     def given(moving: dict[int, Any]) -> Inputs:
-        return treedef.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(treedef, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     d_x, d_fun = _motion(bare, optimum, x, given, {i: leaves[i] for i in asked}, asked)
     # A sum of all tangents, times 0, carries a NaN back to every input that was asked for.

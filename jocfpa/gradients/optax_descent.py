@@ -59,7 +59,8 @@ class OptaxDescent:
         except Exception as error:
             raise TypeError(
                 f"`polish` cannot use the Optax optimizer `{_name(optimizer)}`, which needs more "
-                f"than a value and a gradient at an array of parameters ({error}). Use `polish=True`."
+                f"than a value and a gradient at an array of parameters ({error}). "
+                "Use `polish=True`."
             ) from error
 
     def _rehearse(self, point: Array) -> Any:
@@ -109,7 +110,7 @@ class OptaxDescent:
         extra = {"grad": slope, "value_fn": value_fn} if self.searches else {}
         with _lenient():
             move, state = self.optimizer.update(
-                slope, treedef.unflatten(state), point, value=value, **extra
+                slope, jax.tree.unflatten(treedef, state), point, value=value, **extra
             )
         return move.astype(point.dtype), self._stored(state)
 

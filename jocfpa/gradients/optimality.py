@@ -60,7 +60,9 @@ def examine(problem: Problem, found: Array) -> Optimum:
 
         def column(turn: Array) -> Array:
             i, factor = turn % dim, jnp.where(turn < dim, 1, 4).astype(x.dtype)
-            ends = jnp.clip(x[i] + factor * reach[i] * jnp.array([-1, 1], x.dtype), lower[i], upper[i])
+            ends = jnp.clip(
+                x[i] + factor * reach[i] * jnp.array([-1, 1], x.dtype), lower[i], upper[i]
+            )
             slopes = lax.map(lambda end: jax.grad(lagrangian)(x.at[i].set(end)), ends)
             return (slopes[1] - slopes[0]) / nonzero(ends[1] - ends[0])
 
@@ -78,7 +80,9 @@ def examine(problem: Problem, found: Array) -> Optimum:
         unit = jnp.where(free, jnp.where(bend > 0, lax.rsqrt(nonzero(bend)), size), 0)
         near, far = (h * unit[:, None] * unit[None] for h in (near, far))
         matrix, norms = kkt_matrix((near + near.T) / 2, rows * unit[None], free, active)
-        wanted = -jnp.concatenate([jnp.where(free, slope, 0) * unit, jnp.where(active, gaps, 0) / norms])
+        wanted = -jnp.concatenate(
+            [jnp.where(free, slope, 0) * unit, jnp.where(active, gaps, 0) / norms]
+        )
         roots, axes = jnp.linalg.eigh(finite(matrix))
         solid = jnp.abs(roots) > eps**0.5
         parts = dot(wanted, axes)
@@ -103,12 +107,16 @@ def examine(problem: Problem, found: Array) -> Optimum:
         smooth = settled & small & ~kinked & lowest & independent & jnp.isfinite(matrix).all()
         steady = (jnp.abs(near - far) <= 0.1).all()
         # A constraint that touches without pressing lets the point move one way only.
-        pressing = equal | ~active | (jnp.abs(solution[dim:]) > eps**0.5 * (size / nonzero(unit)).min())
+        pressing = (
+            equal | ~active | (jnp.abs(solution[dim:]) > eps**0.5 * (size / nonzero(unit)).min())
+        )
         isolated = smooth & solid.all() & steady & pressing.all()
         x = jnp.where(settled | ~(now_free & ~free).any(), jnp.clip(moved, lower, upper), x)
         return Optimum(x, now_free, now_active, unit, smooth, isolated), multipliers
 
-    distance = jnp.abs(start) / nonzero(jnp.sqrt(row_squares(finite(jacobian(limits, found)) * size[None])))
+    distance = jnp.abs(start) / nonzero(
+        jnp.sqrt(row_squares(finite(jacobian(limits, found)) * size[None]))
+    )
     free = movable & (found > lower) & (found < upper)
     no = jnp.zeros((), bool)
     first = Optimum(found, free, equal | (distance <= 1e-3), size, no, no)

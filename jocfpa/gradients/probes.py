@@ -22,7 +22,7 @@ class Reading(NamedTuple):
     answers: Answers
     probe: Probe
     factor: Array | None  # for a fit: the triangle of its Jacobian and residuals
-    count: Array | None  # and how many residuals are not masked out
+    points: Array | None  # and how many residuals are not masked out
 
 
 def linearized(function: Callable[..., Array], modes: list[Any], *like: Any) -> Linearized:
@@ -40,6 +40,11 @@ def linearized(function: Callable[..., Array], modes: list[Any], *like: Any) -> 
             raise
         return linearized(function, modes[1:], *like)
     return candidate
+
+
+def difference_step(dtype: Any) -> float:
+    """Step further than rounding alone would ask, since such models are often solvers."""
+    return max(1e-5, float(jnp.finfo(dtype).eps) ** 0.42)
 
 
 class Prober:
@@ -65,7 +70,11 @@ class Prober:
         return jnp.concatenate([part for part in self.objective.limits(x) if part is not None])
 
     def read(self, point: Array, scale: Array, words: Array | None) -> Reading:
-        objective, goal, x = self.objective, self.search.plan.goal, self.space.decode(point[None])[0]
+        objective, goal, x = (
+            self.objective,
+            self.search.plan.goal,
+            self.space.decode(point[None])[0],
+        )
         if self.cost > 1:
             rows, values = self.differences(point, scale)
         else:
@@ -97,13 +106,12 @@ class Prober:
         return Reading(answers, probe, factor, count)
 
     def differences(self, point: Array, scale: Array) -> tuple[Array, Array]:
-        """Step further than rounding alone would ask, since such models are often solvers."""
         box, objective = self.search.box, self.objective
         size = jnp.minimum(jnp.maximum(jnp.abs(point), 1e-3 * scale), box.width[0])
         if self.space.log_scale is not None:
             size = jnp.where(self.space.log_scale, jnp.minimum(1, box.width[0]), size)
         eps = float(jnp.finfo(point.dtype).eps)
-        step = jnp.clip(eps**0.42 * size, 8 * eps * jnp.abs(point), size / 4)
+        step = jnp.clip(difference_step(point.dtype) * size, 8 * eps * jnp.abs(point), size / 4)
         step = jnp.where(point + step > box.upper[0], -step, step)
         points = box.clip(point[None] + jnp.eye(box.dim + 1, box.dim, -1, point.dtype) * step[None])
 

@@ -140,10 +140,12 @@ class AskTell:
                 f"had {self._columns[0]} and {self._columns[1]} before. Give the same each time."
             )
         self._check_precision(values[:, 0], self._asked.x)
-        told = [table if count else None for table, count in zip(tables, columns, strict=True)]
+        told: Any = [table if count else None for table, count in zip(tables, columns, strict=True)]
         with np.errstate(over="ignore"):
             answers = jax.tree.map(lambda a: a.astype(traits.dtype), Answers(values[:, 0], *told))
-        state, phase = _tell(self._plan, traits, state, self._asked.phase, self._asked.points, answers)
+        state, phase = _tell(
+            self._plan, traits, state, self._asked.phase, self._asked.points, answers
+        )
         self._state, self._phase, self._columns, self._asked = state, int(phase), columns, None
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -98,12 +98,16 @@ class Checkpoint:
         arrays = stored.arrays
         if stored.version == 1:
             arrays = version_1.arrays_now(arrays, fresh)
-        parts = {name: graft(arrays, getattr(fresh, name), f"state.{name}") for name in State._fields}
+        parts = {
+            name: graft(arrays, getattr(fresh, name), f"state.{name}") for name in State._fields
+        }
         # These change their form with `tol`, or with an Optax optimizer, and then begin anew.
         optional = ("first", "polish") if self.settings.get("polish") == "custom" else ("first",)
         for name, part in parts.items():
             if part is None and getattr(fresh, name) is not None and name not in optional:
-                raise self.refusal(f"is damaged, or from another objective: `state.{name}` does not fit")
+                raise self.refusal(
+                    f"is damaged, or from another objective: `state.{name}` does not fit"
+                )
         state = fresh._replace(**{name: part for name, part in parts.items() if part is not None})
         if max_evals is not None and max_evals < (budget := state.clock.max_evals.max()):
             raise self.refusal(f"comes from a run with a larger `max_evals` ({budget})")

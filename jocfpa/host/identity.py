@@ -91,7 +91,7 @@ def gives_same_answers(objective: Objective, plan: Plan, state: State) -> bool:
     """Evaluate each run's best point again, and compare with what was stored."""
     points = plan.space.decode(jnp.reshape(state.best.point, (-1, plan.space.layout.dim)))
     score, sides = objective.compiled(_scores)(objective.operands, plan, points)
-    pairs = [(score.value, state.best.score.value)]
+    pairs: list[Any] = [(score.value, state.best.score.value)]
     if state.guide is not None:
         known = np.isfinite(state.guide.sides).reshape(sides.shape)
         pairs += [(score.violation, state.best.score.violation)]

@@ -146,7 +146,12 @@ def _begin(objective: Objective, request: Request, seeds: int | None) -> State:
 
 
 def _advance(
-    objective: Objective, plan: Plan, state: State, pause_at: Array, mesh: Mesh | None, lockstep: bool
+    objective: Objective,
+    plan: Plan,
+    state: State,
+    pause_at: Array,
+    mesh: Mesh | None,
+    lockstep: bool,
 ) -> Result:
     given = state.x0.shape[-2]
     if mesh is None:

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from jocfpa.driver.state import State
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.result import Result
-from jocfpa.driver.state import State
 
 
 class ProgressBar:

@@ -175,7 +175,9 @@ def _resumed(
         same = not edited
     else:
         telling = np.any(np.isfinite(state.best.score.value) & (state.best.score.value != 0))
-        same = (telling or not edited) and identity.gives_same_answers(objective, request.plan, state)
+        same = (telling or not edited) and identity.gives_same_answers(
+            objective, request.plan, state
+        )
     if not same:
         raise file.refusal("comes from a run with another `fun`, `args` or constraints")
     return state

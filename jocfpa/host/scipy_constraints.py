@@ -35,7 +35,9 @@ def _range(constraint: Any) -> Range:
     if isinstance(constraint, NonlinearConstraint):
         return Range(constraint.fun, constraint.lb, constraint.ub, constraint.keep_feasible)
     if isinstance(constraint, LinearConstraint):
-        return Range(lambda x: constraint.A @ x, constraint.lb, constraint.ub, constraint.keep_feasible)
+        return Range(
+            lambda x: constraint.A @ x, constraint.lb, constraint.ub, constraint.keep_feasible
+        )
     if isinstance(constraint, Bounds):
         return Range(lambda x: x, constraint.lb, constraint.ub, constraint.keep_feasible)
     kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None

@@ -33,7 +33,9 @@ def settings_now(old: dict[str, Any], now: dict[str, Any], args: Any) -> dict[st
     if old.get("args") == _digest(args):
         old["args"] = now.get("args")
     for name in ("lower", "upper"):  # a float32 box was rounded to the nearest, not inward
-        comparable = now["dtype"] == "float32" and np.shape(old.get(name)) == np.shape(now[name])
+        comparable = now["dtype"] == "float32" and np.shape(old.get(name, ())) == np.shape(
+            now[name]
+        )
         if comparable and np.allclose(old[name], now[name], 2.0**-23, 2.0**-126):
             old[name] = now[name]
     return old
@@ -98,7 +100,9 @@ def waiting_batch(arrays: dict[str, Any], box: Box, pop_size: int) -> Array:
         gaussian, samples = cloud("scout"), 4 + int(3 * math.log(dim))
         if last != SCOUT:
             best = score("best.score")
-            holders = [n for n in ("scout", "swarm") if not better(best, score(f"method.{n}.record"))]
+            holders = [
+                n for n in ("scout", "swarm") if not better(best, score(f"method.{n}.record"))
+            ]
             mean = unfold(get("best.point")[None], box)[0]
             size = jnp.asarray(0.15 if nit == 1 else 0.01, mean.dtype)
             around = Gaussian(mean, size, unit_hessian(mean), mean)

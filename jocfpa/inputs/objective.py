@@ -74,7 +74,9 @@ class Objective:
     def limits(self, x: Array) -> tuple[Array | None, Array | None]:
         """Return the constraints and the equalities."""
         names = ("constraints", "equalities")
-        first, second = (self.call(n, x).astype(self.dtype) if self.count(n) else None for n in names)
+        first, second = (
+            self.call(n, x).astype(self.dtype) if self.count(n) else None for n in names
+        )
         return first, second
 
     def answers(self, x: Array, words: Array | None = None) -> Answers:

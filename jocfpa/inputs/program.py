@@ -84,7 +84,7 @@ def _fits(jaxpr: Any, sizes: dict[Any, float]) -> bool:
 
     def size(var: Any) -> float:
         if isinstance(var, core.Literal):
-            return abs(float(var.val)) if _is_integer(var) and not var.aval.shape else 0
+            return abs(float(var.val)) if _is_integer(var) and jnp.ndim(var.val) == 0 else 0
         return sizes.get(var, 1)
 
     if any(bound > jnp.iinfo(var.aval.dtype).max for var, bound in sizes.items()):

@@ -53,7 +53,7 @@ class Request(NamedTuple):
 
     plan: Plan
     key: Array
-    x0: Array  # (n, D), where n may be 0
+    x0: Any  # (n, D), where n may be 0
     max_evals: Array
     state: Any  # of an earlier run, or None
 

@@ -118,12 +118,16 @@ def _inward(rounded: Any, exact: Any, toward: float) -> Any:
         tiny, side = np.finfo(rounded.dtype).tiny, np.sign(toward)
         moved = np.nextafter(rounded, np.asarray(toward, rounded.dtype))
         moved = np.where(side * (exact - rounded) > 0, moved, rounded)
-        return np.where((side * exact > 0) & (abs(moved) < tiny), side * tiny, moved).astype(moved.dtype)
+        return np.where((side * exact > 0) & (abs(moved) < tiny), side * tiny, moved).astype(
+            moved.dtype
+        )
     if exact.dtype == rounded.dtype:
         return rounded
     still = jax.lax.stop_gradient(rounded)
     outside = np.sign(toward) * (exact - still.astype(exact.dtype)) > 0
-    return rounded + jnp.where(outside, jnp.nextafter(still, jnp.full_like(still, toward)) - still, 0)
+    return rounded + jnp.where(
+        outside, jnp.nextafter(still, jnp.full_like(still, toward)) - still, 0
+    )
 
 
 def starting_points(x0: PyTree, space: Space, limit: int, checks: Checks) -> Any:

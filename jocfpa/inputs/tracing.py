@@ -88,7 +88,8 @@ def trace(
     static = treedef, [(i, leaf) for i, leaf in enumerate(leaves) if i not in whole | arrays]
     arrays = vary(arrays, axes)
     kinds = tuple(map(jax.typeof, arrays.values())), tuple((i, type(n)) for i, n in whole.items())
-    shapes = context, kinds, point, axes, tuple(getattr(jax.config, name) for name in _SETTINGS)
+    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    shapes: Any = context, kinds, point, axes, settings
 
     def operands(fixed: dict[int, Any]) -> dict[int, Any]:
         return arrays | {i: n for i, n in whole.items() if i not in fixed}
@@ -109,7 +110,7 @@ def trace(
             def call(x: Any, words: Any, *values: Any) -> Any:
                 given = fixed | dict(zip(traced, values, strict=True))
                 full = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-                return caller(treedef.unflatten(full), x, words)
+                return caller(jax.tree.unflatten(treedef, full), x, words)
 
             example = (np.zeros(point.shape, point.dtype), np.zeros(2, np.uint32))
             return jax.make_jaxpr(call)(*vary(example, axes), *traced.values())
@@ -136,9 +137,7 @@ class _Attempt(NamedTuple):
     sound: bool
 
 
-def _choose_ints(
-    attempt: Callable[[dict[int, Any]], _Attempt], whole: dict[int, Any]
-) -> _Attempt:
+def _choose_ints(attempt: Callable[[dict[int, Any]], _Attempt], whole: dict[int, Any]) -> _Attempt:
     """Trace as many of the ints as can be."""
 
     def sound(fixed: dict[int, Any]) -> _Attempt | None:
@@ -173,11 +172,18 @@ def _keep(found: _Attempt, before: Snapshot, after: Snapshot, shapes: Hashable) 
     if after.root is None or None in parts.values():
         return
     instances = after.instances if found.program.calls_back() else None
-    entry = _Entry((after.root, shapes), parts, instances, found.fixed, found.limit, found.program, [])
+    entry = _Entry(
+        (after.root, shapes), parts, instances, found.fixed, found.limit, found.program, []
+    )
     held, entries = weakref.ref(entry), _entries  # at exit, globals go before the functions do
+
+    def release(_: Any) -> None:
+        if (alive := held()) is not None:
+            alive.release(entries)
+
     for anchor in after.anchors.values():
         try:
-            entry.anchors.append(weakref.ref(anchor, lambda _: (e := held()) and e.release(entries)))
+            entry.anchors.append(weakref.ref(anchor, release))
         except TypeError:  # it takes no weak reference, so it is kept, and keeps its id
             entry.anchors.append(anchor)
     with _lock:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jocfpa.checks import Checks, whole_number
 from jocfpa.methods.axes import Axes, AxesState, crossed, is_additive
@@ -26,25 +26,28 @@ from jocfpa.methods.base import (
     check_batch,
     settings_pytree,
 )
-from jocfpa.methods.bfgs import T
 from jocfpa.methods.cma import CMA, CMAState
+from jocfpa.methods.ledger import AXES, EVOLVE, KINDS, LARGE, LOCAL, OPENING, SMALL, Ledger
 from jocfpa.methods.local import Local, LocalState
 from jocfpa.methods.noisy import Noisy
 from jocfpa.methods.shade import SHADE, SHADEState
-from jocfpa.operators.agreement import Agreement, no_agreement
+from jocfpa.operators.agreement import no_agreement
 from jocfpa.operators.control import instead, when
 from jocfpa.operators.linear import dot, nonzero
-from jocfpa.operators.ranking import Scored, best_of, better, choose, feasible_value, ranks, take
+from jocfpa.operators.ranking import (
+    Scored,
+    best_of,
+    better,
+    choose,
+    feasible_value,
+    ranks,
+    take,
+    the_better,
+)
 
-LOCAL, AXES, SMALL, LARGE, EVOLVE, OPENING = range(6)
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 
-# For each kind of episode: its share of the budget, and the evaluations per variable that it is
-# charged at the start, which set the order of the first turns.
-SHARES = np.array([T("S0", 0.15), T("S1", 0.02), T("S2", 0.2), T("S3", 0.55), T("S4", 0.15)], np.float32)
-HANDICAPS = np.array([0, T("H1", 10), T("H2", 20), T("H3", 0), T("H4", 200)], np.float32)
-FAVOUR = T("FAV", 2.0)  # the share of the kind that found the best point is multiplied by this
-WIDE = T("WIDE", 0.2)  # CMA's first deviation, as a share of the box
+FIRST_PIECES, GROWTH = 2, 4  # the large CMA-ES's first population, in batches, and its growth
 
 
 @settings_pytree
@@ -97,16 +100,6 @@ class AdaptiveOCFPA(Method):
         return kind(setup, self.batch(setup.box.dim, setup.given), self.pop_size)
 
 
-class Ledger(NamedTuple):
-    """What the episodes have cost and achieved."""
-
-    spent: Array  # (5,): evaluations per variable, by kind
-    holder: Array  # the kind that found the best point
-    additive: Array  # whether the objective looks separable
-    pieces: Array  # batches in a generation of the next large CMA-ES
-    agreement: Agreement | None
-
-
 class Episode(NamedTuple):
     kind: Array
     credit: Array  # the kind that pays: a local search that finishes another's work is its part
@@ -133,7 +126,9 @@ class Adaptive(Algorithm):
         self.axes, self.cma, self.shade = Axes(setup, batch), CMA(setup, batch), SHADE(setup, batch)
         superfluous = setup.polished and not (setup.sides and setup.grid is not None)
         self.local = None if superfluous else Local(setup, batch)
-        self.barred = (np.arange(len(SHARES)) == LOCAL) & superfluous
+        self.barred = (KINDS == LOCAL) & superfluous
+        whole = jnp.zeros(1, bool) if setup.grid is None else setup.grid.whole
+        self.discrete = whole.any() if setup.sides else 2 * whole.sum() > whole.size
         self.tests_additivity = setup.given + 4 <= batch
 
     def init(self, points: Array) -> AdaptiveState:
@@ -145,8 +140,10 @@ class Adaptive(Algorithm):
         return AdaptiveState(
             points=crossed(points) if self.tests_additivity else points,
             episode=Episode(opening, jnp.int32(LOCAL), ~no, zero, nothing, nothing),
-            ledger=Ledger(jnp.zeros(5, jnp.float32), opening, no, jnp.int32(T("P0", 2)), agreement),
-            local=self.local and self.local.start(origin, origin),
+            ledger=Ledger(
+                jnp.zeros(len(KINDS), jnp.float32), opening, no, zero + FIRST_PIECES, agreement
+            ),
+            local=self.local.start(origin, origin) if self.local else None,
             axes=AxesState(nothing, zero, zero),
             cma=self.cma.blank(),
             shade=self.shade.blank(),
@@ -156,11 +153,11 @@ class Adaptive(Algorithm):
         return jnp.resize(state.points, (self.pop_size, self.box.dim))
 
     def converged(self, state: AdaptiveState, view: View) -> Array:
-        """Want three independent episodes to agree, and more where others have disagreed."""
+        """Want three independent episodes to agree, and up to six if as many have disagreed."""
         assert state.ledger.agreement is not None
         _, hits, misses = state.ledger.agreement
-        varied = state.ledger.pieces > 2  # a large population has had its turn
-        return varied & (hits >= 3 + jnp.minimum(misses, 3))
+        varied = state.ledger.pieces > FIRST_PIECES  # a large population has had its turn
+        return varied & (hits >= jnp.clip(misses, 3, 6))
 
     def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Array, AdaptiveState]:
         kind, points, local = state.episode.kind, state.points, state.local
@@ -178,11 +175,13 @@ class Adaptive(Algorithm):
     def tell(self, state: AdaptiveState, view: View, phase: int, batch: Batch) -> AdaptiveState:
         points, episode, ledger, local, axes, cma, shade = state
         kind, leader = episode.kind, best_of(batch.scored)
-        record = choose(better(leader.score, episode.record.score), leader, episode.record)
-        view = view._replace(best=choose(better(leader.score, view.best.score), leader, view.best))
+        record = the_better(leader, episode.record)
+        view = view._replace(best=the_better(leader, view.best))
         over, best = kind == OPENING, feasible_value(view.best.score)
-        if (search := self.local) is not None:
-            local, over = when(kind == LOCAL, lambda c: search.tell(c[0], batch, best), (local, over))
+        if (search := self.local) is not None and local is not None:
+            local, over = when(
+                kind == LOCAL, lambda c: search.tell(c[0], batch, best), (local, over)
+            )
         axes, swept = self.axes.tell(axes, leader)
         axes, over = choose(kind == AXES, (axes, swept), (state.axes, over))
         cma, over = when(_is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over))
@@ -194,7 +193,7 @@ class Adaptive(Algorithm):
         return when(over, lambda state: self.next_episode(state, view, batch), state)
 
     def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
-        """Settle the account of the episode that has ended, and start the kind that is owed most."""
+        """Settle the account of the episode that has ended, and start the kind that is due."""
         last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
         opening = last.kind == OPENING
         improved = better(last.record.score, last.to_beat.score)
@@ -203,59 +202,65 @@ class Adaptive(Algorithm):
         finish = (promising | opening) & (last.kind != LOCAL) & (self.local is not None)
         ledger = self.settled(state, view, batch, now, finish)
 
-        shares = jnp.array([T("S0", 0.15), T("S1", 0.02), T("S2", 0.2), T("S3", 0.55), T("S4", 0.15)], np.float32) * jnp.where(np.arange(5) == ledger.holder, jnp.float32(T("FAV", 2.0)), 1)
-        starts = jnp.array([T("H0", -600), T("H1", 500), T("H2", 100), 0, T("H4", 1300)], np.float32)
-        pays = (np.arange(5) == AXES) & ledger.additive
-        owed = jnp.where(pays, T("HA", -600), starts) + ledger.spent / (shares * jnp.where(pays, T("SADD", 25), 1))
-        owed = jnp.where(self.barred, jnp.inf, owed)
-        kind = jnp.where(finish, LOCAL, lax.argmin(owed, 0, jnp.int32))
+        kind = jnp.where(finish, LOCAL, ledger.next_kind(self.discrete, self.barred))
 
+        # Each CMA-ES begins at the best point for its first turn. Later, the small one does so
+        # now and then, at any width.
         at_best, own_scale, narrowness = view.draws.uniform(Stream.CHOICES, (3,))
-        virgin = take(ledger.spent == 0, kind)
-        stays = (kind == AXES) | (_is_cma(kind) & virgin) | ((kind == SMALL) & (at_best < T("ATB", 0.3)))
-        point = jnp.where(stays, best.point, self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0])
+        first_turn, small = take(ledger.spent == 0, kind), kind == SMALL
+        stays = (kind == AXES) | (_is_cma(kind) & first_turn) | (small & (at_best < 0.3))
+        anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
         ended = last.record.point
         if self.setup.sides:
             ended = jnp.where(_is_cma(last.kind) & ~improved, batch.point[0], ended)
-        # The mean of some random points is likely to be nearer the optimum than any of them.
-        leading = (ranks(batch.score) < T("MEAN", 0.5) * self.batch).astype(point.dtype)
-        first = best.point if self.setup.given else self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
-        point = jnp.where(finish, jnp.where(opening, first, ended), point)
+        ended = jnp.where(opening, best.point if self.setup.given else self.middle(batch), ended)
+        point = jnp.where(finish, ended, jnp.where(stays, best.point, anywhere))
         # The user's start is refined at its own scale, and so now and then is any other.
-        warm = jnp.where(opening, self.setup.given > 0, own_scale < T("OWN", 0.3)) & (finish | (stays & (kind == SMALL)))
+        warm = jnp.where(opening, self.setup.given > 0, own_scale < 0.3) & (
+            finish | (stays & small)
+        )
         scale = jnp.where(warm, self.box.own_scale(point), self.box.width[0])
 
-        width = jnp.where(stays, T("WIDE0", 0.1), T("WIDE", 0.2)) * jnp.where((kind == SMALL) & ~virgin, T("NARROW", 0.03) ** narrowness, 1)
+        width = jnp.where(small & ~first_turn, 0.03**narrowness, 1)
+        width = jnp.where(stays, 0.1 * width, 0.2 * width)  # as a share of the scale
         deviations = width.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
         pieces = jnp.where(kind == LARGE, jnp.minimum(ledger.pieces, self.cma.most), 1)
-        allotted = jnp.clip(ledger.spent[EVOLVE] * T("ALLOT", 1), T("ALL0", 1000), 2.0**30 / self.box.dim)
-        moves = jnp.where(ledger.additive, T("MOV", 100), 20)
+        least = jnp.where(self.discrete, np.float32(300), 3000)  # evaluations per variable
+        allotted = jnp.minimum(jnp.maximum(ledger.spent[EVOLVE] / 2, least), 2.0**30 / self.box.dim)
+        moves = jnp.where(ledger.additive, 100, 20)
         credit = jnp.where(finish, last.credit, kind)
         independent = jnp.where(finish, last.independent, ~stays | (kind == LARGE))
         nothing = Scored(point, self.setup.unscored())
         return AdaptiveState(
             points=state.points,
-            episode=Episode(kind, credit, independent, now, choose(finish, last.record, nothing), best),
+            episode=Episode(
+                kind, credit, independent, now, choose(finish, last.record, nothing), best
+            ),
             ledger=ledger,
-            local=self.local and self.local.start(point, scale),
+            local=self.local.start(point, scale) if self.local else None,
             axes=self.axes.start(best, state.axes.turn, moves.astype(jnp.int32)),
             cma=self.cma.start(point, deviations, pieces),
             shade=self.shade.start(state.shade, allotted * self.box.dim),
         )
+
+    def middle(self, batch: Batch) -> Array:
+        """The mean of the better random points is likely to be nearer the optimum than any one."""
+        leading = (ranks(batch.score) < (self.batch + 1) // 2).astype(batch.point.dtype)
+        return self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
 
     def settled(
         self, state: AdaptiveState, view: View, batch: Batch, now: Array, goes_on: Array
     ) -> Ledger:
         last, (spent, holder, additive, pieces, agreement) = state.episode, state.ledger
         cost = (now - last.began).astype(jnp.float32) * (self.batch / self.box.dim)
-        spent += jnp.where((np.arange(5) == last.credit) & (last.kind != OPENING), cost, 0)
+        spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
         found, before = last.record.score, last.to_beat.score
         rounding = 1e3 * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
         clearly = better(found._replace(value=found.value + rounding), before)
         holder = jnp.where(clearly, last.credit, holder)
         if self.tests_additivity:
             additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
-        pieces = jnp.where(last.kind == LARGE, jnp.minimum(jnp.int32(T("PG", 2)) * pieces, 2**20), pieces)
+        pieces = jnp.where(last.kind == LARGE, jnp.minimum(GROWTH * pieces, 2**20), pieces)
         if agreement is not None and view.margin is not None:
             values = feasible_value(found), feasible_value(view.best.score)
             counts = last.independent & (last.kind != OPENING)

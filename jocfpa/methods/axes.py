@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.methods.base import Batch, Setup
-from jocfpa.methods.bfgs import T
-from jocfpa.operators.ranking import Scored, better, choose
+from jocfpa.operators.ranking import Scored, the_better
 
-NEAREST = T("NEAR", 2e-3)  # the shortest move, as a share of the width
+NEAREST = 0.01  # the shortest move, as a share of the width
 GOLDEN = 2654435769  # 2³² / φ: its multiples fill the unit interval evenly, however many there are
 LISTED = 64  # an integer with at most this many values has them tried in turn
 
@@ -33,7 +32,7 @@ class Axes:
         box, x = self.box, state.centre.point[None]
         serial = (state.turn // box.dim * self.batch + lax.iota(jnp.int32, self.batch))[:, None]
         signed = (serial.astype(jnp.uint32) * jnp.uint32(GOLDEN)).astype(x.dtype) * 2.0**-31 - 1
-        move = jnp.sign(signed) * T("NEAR", 1e-2) ** jnp.abs(signed) * box.width
+        move = jnp.sign(signed) * NEAREST ** jnp.abs(signed) * box.width
         moved = box.mirror(x + move)
         if self.grid is not None:
             far = box.mirror(x + move + jnp.sign(signed) * self.grid.spacing(x[0])[None])
@@ -44,7 +43,7 @@ class Axes:
 
     def tell(self, state: AxesState, leader: Scored) -> tuple[AxesState, Array]:
         """Take the best of a batch. Also tell whether the search is over."""
-        centre = choose(better(leader.score, state.centre.score), leader, state.centre)
+        centre = the_better(leader, state.centre)
         return AxesState(centre, state.turn + 1, state.end), state.turn + 1 >= state.end
 
 

@@ -14,11 +14,8 @@ from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quasi_newton import Inverse, LimitedInverse, unit_inverse
 from jocfpa.operators.ranking import choose
 
-import os; KN = {}; DEF = {}
-def T(n, d):
-    DEF[n] = d
-    return KN[n] if n in KN else float(os.environ.get(n, d))
-FIRST_RADIUS = T("R0", 0.1)  # in units of the variables' scales
+FIRST_RADIUS = 0.1  # in units of the variables' scales
+GIVE_UP = 5  # failures in a row, after which a descent is stuck
 
 
 class Probe(NamedTuple):
@@ -79,16 +76,18 @@ class BFGS:
         known = jnp.isfinite(rise) & (probe.slopes[0] != 0).any()
         concave = accepted & (curvature <= 0) & ~first
         inverse = old.inverse.scaled(jnp.where(concave, 3, 1).astype(dtype))
-        # The values tell how much more or less it curves at the far end of the step.
-        fix = jnp.where(accepted, jnp.clip(finite(1 + T("FK", 3) * (curvature - bend) / curvature), 1 / T("FIX", 3), T("FIX", 3)), 1)
-        inverse = inverse.updated(s, fix * finite(y), jnp.where(known, fix * finite(curvature), 0), T("SS", 3))
+        # A cubic through both ends gives the curvature at the new one (Zhang, Deng and Chen).
+        cubic = jnp.clip(finite(1 + 3 * (curvature - bend) / curvature), 1 / 3, 3)
+        cubic = jnp.where(known, jnp.where(accepted, cubic, 1), 0)
+        inverse = inverse.updated(s, cubic * finite(y), cubic * finite(curvature))
         if bends is not None and isinstance(inverse, Inverse):
-            bends = jnp.abs(finite(bends.astype(dtype) * old.scale**2 / unit))
-            diagonal = T("DG", 3) / jnp.maximum(bends, T("DF", 1e-8) * bends.max())
-            inverse = Inverse(jnp.where(first & (bends.max() > 0), jnp.diag(diagonal), inverse.matrix))
-        back = jnp.clip(finite(-along / bend), T("BL", 0.2), 0.5)
-        radius = jnp.sqrt(length) * jnp.where(accepted, T("GR", 3), back)
-        radius = jnp.where(accepted, jnp.maximum(radius, T("KEEP", 0.9) * old.radius), radius)
+            # Three times Newton's step along the axes: too large a model is soon corrected.
+            bends = jnp.abs(finite(bends.astype(dtype) * old.scale / unit * old.scale))
+            diagonal = jnp.diag(3 / jnp.maximum(bends, 1e-8 * bends.max()))
+            inverse = Inverse(jnp.where(first & (bends.max() > 0), diagonal, inverse.matrix))
+        back = jnp.clip(finite(-along / bend), 0.2, 0.5)
+        radius = jnp.sqrt(length) * jnp.where(accepted, 3, back)
+        radius = jnp.where(accepted, jnp.maximum(radius, 0.9 * old.radius), radius)
         radius = jnp.where(first, old.radius * len(s) ** 0.5, radius)
 
         point, value, slope = choose(
@@ -102,20 +101,17 @@ class BFGS:
         useful = first & accepted | (gain > 4 * jnp.finfo(gain.dtype).eps * jnp.abs(value))
         failures = jnp.where(useful, 0, old.failures + 1)
         failures = jnp.where((trial == point).all(), GIVE_UP, failures)
-        pace = jnp.where(first, unit.astype(gain.dtype) * 1e-2, T("FADE", 0.6) * old.pace + gain)
+        pace = jnp.where(first, unit.astype(gain.dtype) * 1e-2, 0.6 * old.pace + gain)
         return BFGSState(
             trial, old.scale, point, value, slope, unit, inverse, radius, pace, failures
         )
 
     def rejects(self, state: BFGSState, values: Array) -> Array:
         """Tell from a trial's values alone that its derivatives are not worth having."""
-        return ~(values[0] < state.value + T("REJ", 1) * state.pace)
+        return ~(values[0] < state.value + state.pace)
 
     def again(self, state: BFGSState) -> BFGSState:
         """Take the derivatives at the accepted point anew, keeping the curvature."""
         inverse = state.inverse.scaled(nonzero(jnp.abs(state.slope).max()))
         fresh = self.start(state.point, state.scale)
         return fresh._replace(inverse=inverse)
-
-
-GIVE_UP = int(T("GU", 5))  # failures in a row, after which a descent is stuck

@@ -7,12 +7,12 @@ thus do their large updates together. The samples are drawn again for the update
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jocfpa.methods.base import Batch, Setup, View
-from jocfpa.methods.bfgs import T
 from jocfpa.operators.catfish import collapsed, exhausted
 from jocfpa.operators.control import computed_once, times, when
 from jocfpa.operators.draws import Draws
@@ -27,8 +27,8 @@ Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
 
 # A deviation above this share of the box would overlap its mirror images so much that the ranks
 # gave no direction.
-WIDEST = T("WIDEST", 0.3)
-LARGEST = T("LARGEST", 400)  # the population grows no further than this
+WIDEST = 0.3
+LARGEST = 400  # the population grows no further than this
 
 
 class CMAState(NamedTuple):
@@ -85,17 +85,17 @@ class CMA:
         """Also tell whether the search is over."""
         merit = batch.score
         if state.lagrangian is not None and batch.sides is not None:
+            assert merit.violation is not None and view.resigned is not None
             lagrangian = state.lagrangian.started(merit.value, batch.sides)
             value = lagrangian.merit(merit.value, batch.sides)
             # Where the Lagrangian says nothing, the violation leads.
             plain = (value == jnp.inf) | view.resigned
             merit = Score(value, jnp.where(plain, merit.violation, 0))
             state = state._replace(lagrangian=lagrangian)
-        merits = Score(
-            *(
-                None if new is None else lax.dynamic_update_index_in_dim(old, new, state.told, 0)
-                for old, new in zip(state.merits, merit, strict=True)
-            )
+        merits = jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, state.told, 0),
+            state.merits,
+            merit,
         )
         state = state._replace(merits=merits, told=state.told + 1)
         complete = (view.draws.step.astype(jnp.int32) + 1) & (state.pieces - 1) == 0
@@ -123,16 +123,16 @@ class CMA:
         new, extent = new._replace(size=new.size / excess), deviations / excess * box.width[0]
         if self.setup.grid is not None:
             # Rounding would hide smaller steps, and the variable would stall.
-            floor = jnp.minimum(T("FLOOR", 0.2), rates.mass / box.dim)
+            floor = jnp.minimum(0.2, rates.mass / box.dim)
             floor *= self.setup.grid.spacing(fold(new.mean[None], box)[0])
             new = new.widened(jnp.where(extent > 0, jnp.maximum(floor / nonzero(extent), 1), 1))
 
         typical, spread = low + spread, jnp.maximum(spread, 0.5 * state.spread)
         stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
-        patience = T("PAT0", 30) + (T("PAT", 30) * box.dim**1.5 / self.batch) / state.pieces
+        patience = 30 + int(30 * box.dim**1.5 / self.batch) // state.pieces
         lagrangian = state.lagrangian
-        over = exhausted(low, T("SPR", 3) * spread, feasible_value(view.best.score))
-        if lagrangian is not None and batch.sides is not None:
+        over = exhausted(low, 3 * spread, feasible_value(view.best.score))
+        if lagrangian is not None and batch.sides is not None and view.resigned is not None:
             lagrangian = lagrangian.adapted(batch.sides, jnp.asarray(0.5 / box.dim**0.5, dtype))
             # The merit itself moves, so it is the spread that has to keep falling.
             typical = spread
@@ -148,8 +148,8 @@ class CMA:
 
     def places(self, merits: Score, piece: Array) -> Array:
         """Rank one batch within its generation, from 0. Ties go to the earlier sample."""
-        own = Score(*(None if m is None else take(m, piece)[:, None] for m in merits))
-        everyone = Score(*(None if m is None else m.reshape(1, -1) for m in merits))
+        own = jax.tree.map(lambda leaf: leaf[:, None], take(merits, piece))
+        everyone = jax.tree.map(lambda leaf: leaf.reshape(1, -1), merits)
         position = (piece * self.batch + lax.iota(jnp.int32, self.batch))[:, None]
         earlier = lax.iota(jnp.int32, self.most * self.batch)[None] < position
         ahead = jnp.where(earlier, ~better(own, everyone), better(everyone, own))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.methods.base import Batch, Setup
-from jocfpa.methods.bfgs import BFGS, GIVE_UP, Probe, T
+from jocfpa.methods.bfgs import BFGS, GIVE_UP, Probe
 from jocfpa.methods.sqp import SQP
 from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.control import when
@@ -41,7 +41,7 @@ class Local:
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
         self.grid = setup.grid if setup.sides else None
-        self.surveys = not setup.sides and dim <= DENSE_LIMIT and T("SURV", 1) > 0
+        self.surveys = not setup.sides and dim <= DENSE_LIMIT
 
     def start(self, point: Array, scale: Array) -> LocalState:
         if self.grid is None:
@@ -55,26 +55,31 @@ class Local:
         """The first probe of BFGS steps both ways, and further, to find the curvatures."""
         return (state.probes == 0) & self.surveys
 
+    def both_ways(self, state: LocalState) -> Array:
+        return state.central | self.surveying(state)
+
     def ask(self, state: LocalState) -> tuple[Array, Array]:
         """Return the points, and the steps ``taken``."""
         descent, dim = state.descent, self.box.dim
-        reach = jnp.where(self.surveying(state), T("HS", 1e6), jnp.where(state.central, T("HC", 30), T("HF", 0.1)))
-        taken = self.steps(descent.trial, descent.scale, reach.astype(descent.trial.dtype))
+        taken = self.steps(state)
         row = (state.piece * self.batch + lax.iota(jnp.int32, self.batch))[:, None] - 1
         column = lax.iota(jnp.int32, dim)[None]
         points = jnp.where(row == column + dim, taken[1:], descent.trial[None])
         points = jnp.where(row == column, taken[:1], points)
-        spare = row - jnp.where(state.central | self.surveying(state), 2 * dim, dim)
+        spare = row - jnp.where(self.both_ways(state), 2 * dim, dim)
         power = jnp.where(spare % 2 == 0, -1 - spare, spare).astype(points.dtype)
         length = jnp.exp(power / max(1.5, self.batch / 8))
         along = descent.point[None] + length * (descent.trial - descent.point)[None]
         return self.box.clip(jnp.where(spare >= 0, along, points)), taken
 
-    def steps(self, x: Array, scale: Array, reach: Array) -> Array:
+    def steps(self, state: LocalState) -> Array:
         """Step each way by what balances rounding against curvature; at a wall, twice one way."""
+        x, scale = state.descent.trial, state.descent.scale
         eps, (lower, upper) = float(jnp.finfo(x.dtype).eps), self.box
         size = jnp.minimum(jnp.maximum(jnp.abs(x), 0.1 * scale), self.box.width[0])
-        step = reach * eps**0.5 * size
+        # A forward step is shorter than is usual, since narrow valleys bias it most.
+        share = jnp.where(state.central, 30 * eps**0.5, eps**0.56)
+        step = jnp.where(self.surveying(state), 0.015, share).astype(x.dtype) * size
         step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)[None]
         step = jnp.where(x[None] + step > upper, -step, step)
         back = x[None] - step
@@ -91,8 +96,7 @@ class Local:
         if batch.sides is not None:
             told = jnp.concatenate([told, batch.sides], axis=1)
         values = lax.dynamic_update_slice_in_dim(state.values, told, state.piece * self.batch, 0)
-        both = state.central | self.surveying(state)
-        whole = state.piece + 1 >= jnp.where(both, self.central, self.forward)
+        whole = state.piece + 1 >= jnp.where(self.both_ways(state), self.central, self.forward)
         state = state._replace(values=values, piece=state.piece + 1)
         early = self.grid is None and self.descent.rejects(state.descent, values[0])
 
@@ -103,14 +107,15 @@ class Local:
 
     def step(self, state: LocalState, whole: Array, best: Array) -> tuple[LocalState, Array]:
         probe, bends = self.probe(state, whole)
-        descent = self.descent.step(state.descent, probe, *[bends] * self.surveys)
+        known = {"bends": bends} if self.surveys else {}
+        descent = self.descent.step(state.descent, probe, **known)
         stuck = descent.failures >= GIVE_UP
         again = self.descent.again(descent)
         if self.grid is not None:
             point = self.box.clip(self.grid.snap(descent.point[None]))[0]
             again = self.descent.start(point, jnp.where(self.grid.whole[0], 0, descent.scale))
-        over = (stuck & state.central) | (descent.pace < T("LH", 5) * HOPELESS * (descent.value - best))
-        over |= state.probes >= T("LP", 100) + T("LPD", 10) * self.box.dim
+        over = (stuck & state.central) | (descent.pace < 5 * HOPELESS * (descent.value - best))
+        over |= state.probes >= 100 + 10 * self.box.dim
         descent = choose(stuck, again, descent)
         return state._replace(
             descent=descent,
@@ -120,7 +125,7 @@ class Local:
         ), over
 
     def probe(self, state: LocalState, whole: Array) -> tuple[Probe, Array]:
-        """Fit a line or a parabola along each variable."""
+        """Fit a line or a parabola along each variable. Also return the second derivatives."""
         x, dim = state.descent.trial, self.box.dim
         centre = x if self.grid is None else self.grid.snap(x[None])[0]
         a, b = (state.taken - centre[None]).astype(self.setup.dtype)[:, :, None]
@@ -128,8 +133,9 @@ class Local:
         one = (state.values[1 : dim + 1] - values[None]) / a
         other = (state.values[dim + 1 : 2 * dim + 1] - values[None]) / b
         both = (one * b - other * a) / (b - a)
-        slopes = jnp.where((state.central | self.surveying(state)) & jnp.isfinite(both), both, one)
+        slopes = jnp.where(self.both_ways(state) & jnp.isfinite(both), both, one)
         slopes = jnp.where(whole, finite(slopes), 0).T
         if self.grid is not None:
             values += dot(slopes, (x - centre).astype(values.dtype))
-        return Probe(x, values, slopes), jnp.where(self.surveying(state), (2 * (one - other) / (a - b))[:, 0], 0)
+        bends = jnp.where(self.surveying(state), 2 * (one - other) / (a - b), 0)
+        return Probe(x, values, slopes), bends[:, 0]

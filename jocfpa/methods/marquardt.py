@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jocfpa.methods.base import Setup
-from jocfpa.methods.bfgs import GIVE_UP, T
+from jocfpa.methods.bfgs import GIVE_UP
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
 from jocfpa.operators.ranking import choose
 
@@ -55,12 +55,15 @@ class Marquardt:
 
         # Nielsen's rule, with the damping relative to the sum of squares.
         ratio = gain / nonzero(old.promised)
-        eased = jnp.maximum(T("LMDOWN", 0.15), 1 - (2 * ratio - 1) ** 3)
+        eased = jnp.maximum(0.15, 1 - (2 * ratio - 1) ** 3)
         change = jnp.where(accepted, eased, 3.0 ** (1 + old.failures.astype(self.dtype)))
-        steepest = row_squares(jacobian.T).max()
-        opening = T("LM0", 3) + T("LM1", 1e-6) * steepest / nonzero(value)
+        slopes = row_squares(jacobian.T) / nonzero(value)
+        # A variable of little effect is damped less, or it would creep along its asymptote.
+        weights, opening = jnp.clip(slopes, 1e-8, 1), 3 + 1e-6 * slopes.max()
         damping = jnp.where(first, opening, jnp.maximum(old.damping * change, eps**2))
-        ridge = jnp.sqrt(damping * value) * jnp.eye(len(point), len(point) + 1, dtype=self.dtype)
+        ridge = jnp.sqrt(damping * value * weights)[:, None] * jnp.eye(
+            len(point), len(point) + 1, dtype=self.dtype
+        )
         rows = jnp.concatenate([jacobian, residuals[:, None]], axis=1)
         solved = jnp.linalg.qr(jnp.concatenate([rows, ridge]), mode="r")
         move = finite(-solve_triangular(solved[:-1, :-1], solved[:-1, -1]))

@@ -15,17 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.methods.base import Algorithm, Batch, Phase, Setup, View
-from jocfpa.methods.bfgs import T
 from jocfpa.methods.cma import CMA, CMAState
 from jocfpa.operators.control import when
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.linear import finite
-from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, ranks, take
+from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, ranks, take, the_better
 
 Stream = enum.IntEnum("Stream", "CENTRE", start=500)
 
 AVERAGE, SAMPLE, ANSWER = range(3)  # the candidates, in order of preference
-TOO_NOISY = T("NZ", 0.65)  # of the distance in rank that pure noise would put between two draws
+TOO_NOISY = 0.65  # of the distance in rank that pure noise would put between two draws
 WIDE = 0.2
 
 
@@ -33,25 +32,25 @@ class Audit(NamedTuple):
     """Sums over the draws at the three candidates, relative to each one's first draw."""
 
     first: Score
-    count: Array
+    draws: Array
     total: Array
     squares: Array
 
     def plus(self, which: Array, scores: Score) -> "Audit":
         own = which[None] == lax.iota(jnp.int32, 3)[:, None]  # (3, batch)
-        first = choose(self.count > 0, self.first, take(scores, own.argmax(axis=1)))
+        first = choose(self.draws > 0, self.first, take(scores, own.argmax(axis=1)))
         offsets = scores.value[None] - first.value[:, None]
         counted = own & jnp.isfinite(offsets)
         offsets = jnp.where(counted, offsets, 0)
-        count = self.count + counted.sum(axis=1).astype(offsets.dtype)
+        count = self.draws + counted.sum(axis=1).astype(offsets.dtype)
         return Audit(first, count, self.total + offsets.sum(1), self.squares + (offsets**2).sum(1))
 
     def estimates(self) -> tuple[Score, Array]:
         """Return the mean scores, and their standard errors."""
-        mean = self.total / jnp.maximum(self.count, 1)
-        variance = (self.squares - mean * self.total) / jnp.maximum(self.count - 1, 1)
+        mean = self.total / jnp.maximum(self.draws, 1)
+        variance = (self.squares - mean * self.total) / jnp.maximum(self.draws - 1, 1)
         score = self.first._replace(value=self.first.value + mean)
-        return score, jnp.sqrt(jnp.maximum(finite(variance / self.count), 0))
+        return score, jnp.sqrt(jnp.maximum(finite(variance / self.draws), 0))
 
 
 class NoisyState(NamedTuple):
@@ -124,7 +123,9 @@ class Noisy(Algorithm):
     def ask(self, state: NoisyState, view: View, phase: int) -> tuple[Array, NoisyState]:
         samples = self.cma.ask(state.cma, self.own_view(state, view))
         points = jnp.concatenate([samples, samples[:1]])
-        points = jnp.where(state.left > 0, take(self.candidates(state), self.audited(state)), points)
+        points = jnp.where(
+            state.left > 0, take(self.candidates(state), self.audited(state)), points
+        )
         points = jnp.where(state.steps < 0, state.points, points)
         return points, state._replace(points=points)
 
@@ -136,7 +137,9 @@ class Noisy(Algorithm):
         # An audit takes an eighth of the time since the last, and the run ends with one.
         room = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
         room, length = room.astype(jnp.int32), 1 + state.since // 16
-        due = (state.since >= 10 + state.steps // 2) & (room > 6 * length) | (room <= 2 * length + 1)
+        due = (state.since >= 10 + state.steps // 2) & (room > 6 * length) | (
+            room <= 2 * length + 1
+        )
         length = jnp.minimum(length, room // 2)
         begins = due & (state.left == 0) & (length > 0)
         begun = state._replace(since=0 * length, left=2 * length, length=length)
@@ -152,32 +155,43 @@ class Noisy(Algorithm):
         noise = state.noise + (apart - state.noise) / 30
         ended, noisy = cma.told == 0, noise > TOO_NOISY
         # The population doubles, as long as the run so far would have held many generations of it.
-        affordable = jnp.clip(state.steps // int(T("GEN", 20) + 2 * self.box.dim), 1, self.cma.most)
-        grows = ended & (noise > T("NG", 0.4)) & (2 * cma.pieces <= affordable)
-        size = cma.gaussian.size * jnp.where(ended & noisy, T("HOLD", 1.1), 1).astype(leader.point.dtype)
+        affordable = jnp.clip(state.steps // (20 + 2 * self.box.dim), 1, self.cma.most)
+        grows = ended & (noise > 0.4) & (2 * cma.pieces <= affordable)
+        size = cma.gaussian.size * jnp.where(ended & noisy, 1.1, 1).astype(leader.point.dtype)
         cma = cma._replace(
             gaussian=cma.gaussian._replace(size=size),
             pieces=jnp.where(grows, 2 * cma.pieces, cma.pieces),
             stagnation=jnp.where(noise > 0.4, 0, cma.stagnation),
         )
         elsewhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
-        point, deviations = jnp.where(opening, leader.point, elsewhere), jnp.full_like(elsewhere, WIDE)
+        point, deviations = (
+            jnp.where(opening, leader.point, elsewhere),
+            jnp.full_like(elsewhere, WIDE),
+        )
         pieces = jnp.where(opening, 1, jnp.minimum(2 * cma.pieces, self.cma.most))
         # A search that has ended waits for an audit, or its result would be lost.
         restarts = opening | (over & (state.since < cma.pieces))
         cma = choose(restarts, self.cma.start(point, deviations, pieces), cma)
-        since = jnp.where(over & ~restarts, jnp.maximum(state.since, 10 + state.steps // 2), state.since)
+        since = jnp.where(
+            over & ~restarts, jnp.maximum(state.since, 10 + state.steps // 2), state.since
+        )
 
         memory = (1 + state.since // 3).astype(elsewhere.dtype)
         average = state.average + (self.cma.centre(cma) - state.average) / memory
-        less_feasible = better(*(s._replace(value=0 * size) for s in (state.sample.score, leader.score)))
+        less_feasible = better(
+            *(s._replace(value=0 * size) for s in (state.sample.score, leader.score))
+        )
         return state._replace(
             cma=cma,
             steps=state.steps + 1,
             noise=noise,
             average=average,
             sample=choose(less_feasible, state.sample, leader),
-            answer=choose(opening, choose(better(view.best.score, leader.score), view.best, leader), state.answer),
+            answer=choose(
+                opening,
+                the_better(view.best, leader),
+                state.answer,
+            ),
             since=since + 1,
         )
 

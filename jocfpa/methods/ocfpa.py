@@ -9,14 +9,32 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
-from jocfpa.methods.base import Algorithm, Batch, Method, Phase, Setup, View, check_batch, settings_pytree
+from jocfpa.methods.base import (
+    Algorithm,
+    Batch,
+    Method,
+    Phase,
+    Setup,
+    View,
+    check_batch,
+    settings_pytree,
+)
 from jocfpa.operators.catfish import catfish_count, opposite
-from jocfpa.operators.draws import Draws
 from jocfpa.operators.control import computed_once
+from jocfpa.operators.draws import Draws
 from jocfpa.operators.levy import MAX_EXPONENT, MIN_EXPONENT, levy
 from jocfpa.operators.orthogonal import best_levels, combine, grouped_array, row_count
 from jocfpa.operators.pollination import pollinate
-from jocfpa.operators.ranking import Scored, best_index, best_of, better, choose, feasible_value, take, worst
+from jocfpa.operators.ranking import (
+    Scored,
+    best_index,
+    best_of,
+    better,
+    choose,
+    feasible_value,
+    take,
+    worst,
+)
 
 GENERATION, LEARNING = range(2)
 Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING")
@@ -152,13 +170,17 @@ class Pollination(Algorithm):
         due &= fits & (clock.nit > 0) & (clock.last_phase != LEARNING)
         return due.astype(jnp.int32)
 
-    def ask(self, state: PollinationState, view: View, phase: int) -> tuple[Array, PollinationState]:
+    def ask(
+        self, state: PollinationState, view: View, phase: int
+    ) -> tuple[Array, PollinationState]:
         if phase == LEARNING:
             return combine(self.array, self.sources(state, view)), state
         forced = self.forced(state)
         return computed_once(lambda: self.trials(state, view, forced)), state
 
-    def tell(self, state: PollinationState, view: View, phase: int, batch: Batch) -> PollinationState:
+    def tell(
+        self, state: PollinationState, view: View, phase: int, batch: Batch
+    ) -> PollinationState:
         improved = better(take(batch.score, best_index(batch.score)), view.best.score)
         if phase == LEARNING:
             return self.learned(state, view, batch.scored, improved)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.methods.base import Batch, Setup, View
-from jocfpa.methods.bfgs import T
 from jocfpa.operators import success_history
 from jocfpa.operators.catfish import exhausted
 from jocfpa.operators.linear import finite
@@ -32,7 +31,6 @@ Stream = enum.IntEnum("Stream", "CHOICES CROSS", start=200)
 
 RIVALS = 8  # a member moves toward the best of this many, which needs no sort
 ARCHIVE_SHARE = 0.6
-EVALS_PER_MEMBER = T("EPM", 300)
 
 
 class SHADEState(NamedTuple):
@@ -66,14 +64,14 @@ class SHADE:
     def start(self, old: SHADEState, allotted: Array) -> SHADEState:
         """The large arrays stay as they are: a member without a score is drawn anew."""
         members = Scored(old.members.point, self.setup.unscored((self.capacity,)))
-        kept = {"members": members, "archive": old.archive, "tried": old.tried}
-        return self.blank()._replace(allotted=allotted, **kept)
+        fresh = self.blank()._replace(members=members, allotted=allotted)
+        return fresh._replace(archive=old.archive, tried=old.tried)
 
     def left(self, state: SHADEState, ahead: int = 0) -> Array:
         return jnp.maximum(1 - (state.spent + ahead).astype(jnp.float32) / state.allotted, 0)
 
     def size(self, state: SHADEState, ahead: int = 0) -> Array:
-        first = jnp.clip(state.allotted / T("EPM", 300), self.least, self.capacity)
+        first = jnp.clip(0.6 * jnp.sqrt(state.allotted), self.least, self.capacity)
         return (self.least + (first - self.least) * self.left(state, ahead)).astype(jnp.int32)
 
     def turn(self, state: SHADEState) -> Array:
@@ -133,7 +131,7 @@ class SHADE:
         place = jnp.where(self.size(state, self.batch) < size, worst, size - 1)
         members = put(members, place, take(members, size - 1))
 
-        if batch.score.violation is not None:
+        if batch.score.violation is not None and slack is not None and view.resigned is not None:
             least = finite(batch.score.violation.min())
             slack = jnp.where(state.spent == 0, jnp.where(view.resigned, 0, least), slack)
         values = feasible_value(heirs.score)

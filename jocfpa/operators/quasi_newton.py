@@ -25,14 +25,14 @@ class Inverse(NamedTuple):
     def apply(self, slope: Array) -> Array:
         return dot(self.matrix, slope)
 
-    def updated(self, s: Array, y: Array, curvature: Array, SS) -> "Inverse":
+    def updated(self, s: Array, y: Array, curvature: Array) -> "Inverse":
         """H ← (I − ρ s yᵀ) H (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1 / sᵀy; or H, if that is 0.
 
         The update is slow to correct an H that is too small, so such an H is enlarged first.
         """
         pushed, r = self.apply(y), jnp.where(curvature > 0, s / nonzero(curvature), 0)
         expected = dot(y, pushed)
-        growth = jnp.clip(curvature / nonzero(expected), 1, SS)
+        growth = jnp.clip(curvature / nonzero(expected), 1, 3)
         half = (curvature + growth * expected) / 2 * r - growth * pushed
         return Inverse(growth * self.matrix + (jnp.outer(half, r) + jnp.outer(r, half)))
 
@@ -59,7 +59,7 @@ class LimitedInverse(NamedTuple):
         rest, shares = times(MEMORY, back, (slope, jnp.zeros(MEMORY, slope.dtype)))
         return times(MEMORY, forth, self.size * rest)
 
-    def updated(self, s: Array, y: Array, curvature: Array, SS) -> "LimitedInverse":
+    def updated(self, s: Array, y: Array, curvature: Array) -> "LimitedInverse":
         def pushed(rows: Array, row: Array) -> Array:
             newest = row[None] / jnp.sqrt(nonzero(curvature))
             return jnp.where(curvature > 0, jnp.concatenate([newest, rows[:-1]]), rows)
