@@ -4,10 +4,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks
+.PHONY: demo test test-slow lint notebooks docs
 
 demo: $(VENV)/.has-plot
-	$(BIN)/jocfpa rastrigin --dim 30 --seeds 30 --progress
+	$(BIN)/jocfpa welded_beam --method adaptive --seeds 30 --max-evals 4000
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
@@ -24,9 +24,13 @@ lint: $(VENV)/.has-lint $(VENV)/.has-plot
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(SAVE) notebooks/*.ipynb
 
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/docs/index.html"
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@

@@ -1,7 +1,8 @@
 """``ocfpa_fit`` on measured data, beside local least-squares solvers from random starts.
 
 A peer gets the same budget, and stops early once it has the published answer, which ``ocfpa_fit``
-is not told. Residuals with their Jacobian count as one evaluation, and a difference point as one.
+is not told. NLSQ is not in the ``bench`` extra, since it brings a hundred packages.
+ Residuals with their Jacobian count as one evaluation, and a difference point as one.
 """
 
 import argparse
@@ -75,6 +76,22 @@ def scipy_descent(problem: Fitting) -> Descent:
     return descend
 
 
+def nlsq_descent(problem: Fitting) -> Descent:
+    import nlsq
+
+    residuals, solver = jax.jit(in_unit_cube(problem)), nlsq.LeastSquares()
+    options = {"bounds": (0, 1), "x_scale": "jac", "ftol": 1e-12, "xtol": 1e-15, "gtol": None}
+
+    def descend(start: NDArray, budget: int) -> tuple[float, int]:
+        limit = min(budget, 100 * len(start))
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+            found = solver.least_squares(residuals, start, max_nfev=limit, **options)
+            return 2 * float(found.cost), int(found.nfev)
+        return np.inf, 1
+
+    return descend
+
+
 def optimistix_descent(problem: Fitting) -> Descent:
     """It takes no bounds, so a sine maps its variables into the box."""
     import optimistix
@@ -110,6 +127,7 @@ SOLVERS: dict[str, Callable[[Fitting], Run]] = {
     "ocfpa_fit": ours,
     "least_squares": partial(restarted, scipy_descent),
     "Optimistix": partial(restarted, optimistix_descent),
+    "NLSQ": partial(restarted, nlsq_descent),
 }
 
 
@@ -129,7 +147,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=["nist", "solar", "stat5"])
     parser.add_argument("--data", type=Path, required=True, help="holds nist/, solar/ and boehm/")
-    parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
+    parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS)[:3])
     parser.add_argument("--only", nargs="+", help="these problems alone")
     parser.add_argument("--seeds", type=int, nargs=2, default=[100, 130], help="first and end")
     parser.add_argument("--runs", type=Path, default=Path("runs/fits"), help="finished parts")

@@ -141,6 +141,7 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
         "seeds": options.seeds,
         "successes": int(host.success.sum()),
         "best": float(values.min()),
+        **({"best_known": float(problem.optimum)} if np.isfinite(problem.optimum) else {}),
         "median": float(np.median(values)),
         "mean": float(values.mean()),
         "deviation": float(values.std(ddof=len(values) > 1)),

@@ -38,6 +38,9 @@ class Spy:
         seen = jax.lax.stop_gradient((x, value))
         return value + jax.pure_callback(self.note, like, *seen, vmap_method="broadcast_all")
 
+    def __getstate__(self):
+        return self.fun  # what it has seen is no change that calls for a compilation
+
     def note(self, x, value):
         self.batches.append(np.array(x).reshape(-1, x.shape[-1]))
         self.answers.append(np.array(value).ravel())

@@ -40,7 +40,7 @@ def test_the_summary_with_progress_checkpoint_and_plot(folder):
     run = python(*words, folder / "run.npz", "--plot", folder / "run.png")
     assert run.returncode == 0, run.stderr
     names = {line[:16].strip() for line in run.stdout.splitlines()}
-    assert {"best", "median", "mean", "deviation", "evaluations", "device"} < names
+    assert {"best", "best known", "median", "mean", "deviation", "evaluations", "device"} < names
     assert {"compile seconds", "run seconds"} < names
     assert "best=" in run.stderr
     assert (folder / "run.npz").exists()

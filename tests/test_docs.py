@@ -1,5 +1,7 @@
 """The documents' examples run, and the package installs as the README says."""
 
+import doctest
+import inspect
 import os
 import re
 import shutil
@@ -8,10 +10,12 @@ import sysconfig
 import venv
 
 import pytest
+from matplotlib import pyplot
 
+import jocfpa
 from tests.helpers import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -26,6 +30,25 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in {re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings}
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jocfpa, jocfpa.problems, jocfpa.plot)
+    for name in module.__all__
+    if name != "problems"
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_is_on_the_api_page_and_its_example_runs(name, lenient):
+    assert f":: {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = vars(inspect.getmodule(PUBLIC[name])).copy()
+    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+    outcome = doctest.DocTestRunner().run(test)
+    pyplot.close("all")
+    assert outcome.failed == 0 < outcome.attempted
 
 
 @pytest.mark.slow
@@ -69,4 +92,4 @@ def test_the_installed_package_runs_the_readmes_example(source, tmp_path):
 
     assert "median" in run(home / "bin" / "jocfpa", "sphere", "--dim", "2")
     script = f"{examples(PAGES[0])}\nassert jocfpa.__file__.startswith({str(site)!r})"
-    assert "BUDGET_USED" in run(python_there, "-c", script)
+    assert "CONVERGED" in run(python_there, "-c", script)

@@ -46,6 +46,13 @@ def test_it_matches_curve_fit_without_its_start(absolute_sigma):
         assert fit.fun == pytest.approx((((wave(T, *x) - Y) / sigma) ** 2).sum())
 
 
+def test_a_start_near_the_answer_is_refined_even_if_random_points_are_better():
+    start, upper = TRUTH * [4, 1, 1.02], np.array([50, 1e4, 1e4])
+    assert (misfit(start, Y, 1.0) ** 2).sum() > (Y**2).sum()  # worse than no wave at all
+    fit = fit_wave(upper=upper, x0=start, max_evals=60)
+    np.testing.assert_allclose(fit.x, curve_fit(wave, T, Y, TRUTH)[0], rtol=1e-5)
+
+
 def test_masked_points_do_not_count():
     x, covariance = curve_fit(wave, T[:20], Y[:20], TRUTH)
     fit = fit_wave(weights=1.0 * (np.arange(len(T)) < 20))
@@ -99,7 +106,7 @@ def test_named_parameters_some_undetermined_in_a_model_that_partly_fails():
     assert head.split() == ["parameter", "value", "stderr"]
     name, value, error = rows[2].split()
     assert (name, float(value)) == ("offset", pytest.approx(offset, rel=1e-6))
-    assert float(error) == pytest.approx(fit.stderr["offset"], rel=1e-3)
+    assert float(error) == pytest.approx(float(fit.stderr["offset"]), rel=1e-3)
 
 
 @jax.custom_vjp
@@ -126,7 +133,7 @@ def test_a_model_without_forward_derivatives(kind):
     fit = jax.block_until_ready(ocfpa_fit(residuals, LOWER, UPPER, 0, max_evals=3000))
     x, covariance = curve_fit(wave, T, Y, TRUTH)
     np.testing.assert_allclose(fit.x, x, rtol=1e-5)
-    np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)
+    np.testing.assert_allclose(fit.covariance, covariance, atol=1e-3 * covariance.diagonal().min())
     if kind == "callback":
         assert len(seen) == fit.nfev <= 3000
         assert ((seen >= LOWER) & (seen <= UPPER)).all()

@@ -49,7 +49,7 @@ def test_ask_tell_with_noise_and_a_constraint():
     while not opt.done:
         x = opt.ask()
         opt.tell(((x - CENTRE) ** 2).sum(axis=1) + rng.normal(0, 0.3, len(x)), x[:, 0])
-    true = ((opt.result.x - CENTRE) ** 2).sum()
+    true = float(((opt.result.x - CENTRE) ** 2).sum())
     assert opt.result.x[0] <= 0
     assert true < 1.1
     assert opt.result.fun == pytest.approx(true, abs=0.1)

@@ -77,7 +77,7 @@ def test_any_mix(
     assert ((lower <= points.astype(float)) & (points.astype(float) <= upper)).all()
     assert (points[:, integer] % 1 == 0).all()
     assert len(points) == result.nfev <= budget
-    assert paused.nfev < pause * budget + 31
+    assert int(paused.nfev) < pause * budget + 31
     assert_same(resumed, result)
     assert (points == np.asarray(result.x)).all(axis=1).any()
     assert float(result.fun) == pytest.approx(float(again), rel=1e-5, abs=1e-12)

@@ -86,7 +86,10 @@ def test_options_and_arguments_that_it_does_not_use():
     with pytest.warns(optimize.OptimizeWarning, match="popsize"):
         result = minimize(with_gradient, jac=True, options={"integer": [True, False], "popsize": 3})
     assert result.x[0] == 1
-    first, again, other = (minimize(options={"seed": s, "maxiter": 30}).fun for s in (1, 1, 2))
+    first, again, other = [], [], []
+    for seed, seen in ((1, first), (1, again), (2, other)):
+        options = {"seed": seed, "maxiter": 30}
+        minimize(lambda x, seen: seen.extend(x) or optimize.rosen(x), args=(seen,), options=options)
     assert first == again != other
 
 

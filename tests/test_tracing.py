@@ -100,8 +100,10 @@ def test_the_objective_is_traced_once(options):
 
 @pytest.mark.parametrize(("options", "copies"), [({}, 2), ({"method": "adaptive"}, 1)])
 def test_the_program_holds_the_objective_once_for_each_batch_shape(options, copies):
-    solve = jax.jit(lambda: ocfpa_solve(lambda x: jax.lax.erfc(x[0]), [0, 0], 1, 0, **options).x)
-    assert solve.lower().as_text().count("chlo.erfc") == copies
+    solve = jax.make_jaxpr(
+        lambda: ocfpa_solve(lambda x: jax.lax.erfc(x[0]), [0, 0], 1, 0, **options)
+    )
+    assert str(solve()).count("= erfc ") == copies
 
 
 class Polynomial(eqx.Module):

@@ -24,8 +24,8 @@ COMPARISONS: dict[str, Comparison] = {
     "ablation": {a: Column(a) for a in ADDITIONS},
     "population": {f"{a}, {n}": Column(a, pop_size=n) for n in (20, 50, 80, 100) for a in BOTH},
     "dimension": {f"{a}, D = {d}": Column(a, dim=d) for d in (10, 50, 75, 100) for a in BOTH},
-    "rivals": {a: Column(a) for a in (*RIVALS, *BOTH, "adaptive")},
-    "shifted": {a: Column(a, shifted=True) for a in (*RIVALS, *BOTH, "adaptive")},
+    "rivals": {a: Column(a) for a in (*RIVALS, *BOTH)},
+    "shifted": {a: Column(a, shifted=True) for a in (*RIVALS, *BOTH)},
 }
 
 
@@ -113,7 +113,7 @@ def draw(study: Study, functions: list[str], folder: Path) -> None:
             for ax in (curve_ax, box_ax):
                 ax.set(title=function + ", shifted" * row, ylabel="error (0 below 1e-40)")
     handles = [line for line in curve_axes[0, 0].lines if line.get_alpha() != 0]
-    curves.legend(handles, COMPARISONS["rivals"], loc="outside lower center", ncols=9)
+    curves.legend(handles, COMPARISONS["rivals"], loc="outside lower center", ncols=8)
     for figure, name in ((curves, "convergence"), (boxes, "boxes")):
         figure.savefig(folder / f"{name}.png", dpi=80)
         pyplot.close(figure)

@@ -88,12 +88,10 @@ def _solver(algorithm: str, pop_size: int, group: tuple[str, ...], budget: int) 
 
         if algorithm in RIVALS:
             return run_rival(algorithm, fun, Box(-upper[None], upper[None]), seed, budget, MARKS)
-        method = algorithm
-        if algorithm in ADDITIONS:
-            orthogonal, catfish = ADDITIONS[algorithm]
-            method = jocfpa.OCFPA(
-                pop_size, step_scale=step_scale, orthogonal=orthogonal, catfish=catfish
-            )
+        orthogonal, catfish = ADDITIONS[algorithm]
+        method = jocfpa.OCFPA(
+            pop_size, step_scale=step_scale, orthogonal=orthogonal, catfish=catfish
+        )
         options = {"method": method, "max_evals": budget, "history": MARKS, "stochastic": noisy}
         return jocfpa.ocfpa_solve(fun, -upper, upper, seed, **options).history
 

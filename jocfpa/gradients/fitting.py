@@ -39,9 +39,7 @@ class Fitting(Polish):
             return super().descend(descent, reading)
         return self.descent.step(descent, reading.probe.values[0], reading.factor)
 
-    def reviewed(
-        self, new: PolishState, state: State, reading: Reading, leads: Array
-    ) -> PolishState:
+    def reviewed(self, new: PolishState, state: State, reading: Reading) -> PolishState:
         descent, agreement = new.descent, new.agreement
         ended = (new.steps < 0) | (new.independent & (descent.pace < CREEPING * descent.value))
         if agreement is not None and (margin := self.search.margin(state)) is not None:
@@ -50,7 +48,7 @@ class Fitting(Polish):
             agreement = choose(ended, counted, agreement)
         return new._replace(
             steps=jnp.where(ended, -1, new.steps),
-            at_best=choose(leads, reading, new.at_best),
+            at_best=choose((reading.probe.point == state.best.point).all(), reading, new.at_best),
             agreement=agreement,
         )
 
@@ -72,7 +70,9 @@ class Fitting(Polish):
         return enough & (tol > 0) & ~self.is_behind(state)
 
     def is_behind(self, state: State) -> Array:
-        return better(state.best.score, state.polish.known)
+        """Tell whether the best point's Jacobian has yet to be taken."""
+        elsewhere = (state.polish.at_best.probe.point != state.best.point).any()
+        return elsewhere | better(state.best.score, state.polish.known)
 
     def owes_jacobian(self, state: State) -> Array:
         return self.is_behind(state) & (state.clock.nfev + self.cost <= state.clock.max_evals)

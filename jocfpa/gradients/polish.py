@@ -91,7 +91,7 @@ class Polish:
 
         words = self.words(state.seed, state.clock.nfev)
         reading = self.prober.read(descent.trial, getattr(descent, "scale", scale), words)
-        answers, before = jax.tree.map(lambda leaf: leaf[None], reading.answers), state.best.score
+        answers = jax.tree.map(lambda leaf: leaf[None], reading.answers)
         state, _ = self.search.record(state, descent.trial[None], answers, self.cost)
         descent = self.descend(descent, reading)
 
@@ -103,14 +103,11 @@ class Polish:
         tired = (steps > long) & (~(descent.value <= best) | (self.restarts & (steps > 2 * long)))
         steps = jnp.where((descent.failures >= GIVE_UP) | hopeless | tired, -1, steps)
         new = PolishState(descent, steps, independent, state.best.score, old.at_best, old.agreement)
-        leads = overtaken | better(state.best.score, before)
-        return state._replace(polish=self.reviewed(new, state, reading, leads))
+        return state._replace(polish=self.reviewed(new, state, reading))
 
     def descend(self, descent: Any, reading: Reading) -> Any:
         return self.descent.step(descent, reading.probe)
 
-    def reviewed(
-        self, new: PolishState, state: State, reading: Reading, leads: Array
-    ) -> PolishState:
-        """Let a fit take its notes. ``leads`` tells whether the reading is of the best point."""
+    def reviewed(self, new: PolishState, state: State, reading: Reading) -> PolishState:
+        """Let a fit take its notes."""
         return new

@@ -39,17 +39,21 @@ def next_start(search: Search, state: State, at_best: Array, scattered: bool) ->
         origin, logs = box.clip(0 * fresh[None])[0], search.plan.space.log_scale
         shrunk = origin + (fresh - origin) * (0.01**modesty).astype(best.dtype)
         fresh = jnp.where((modesty < 0.5) & (True if logs is None else ~logs), shrunk, fresh)
-    chance = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
+    # A fit trusts its descents to tell when to stop, so they must try other integers too.
+    drawn = box.width[0] > 0 if search.fit else free
+    chance = jnp.where(drawn, draws.uniform(Stream.MOVING, (box.dim,)), 2)
     moving = chance <= jnp.maximum(box.dim**-share, chance.min())
     reach = jnp.minimum(1, 3 * 0.03**reach).astype(best.dtype)
     hop = jnp.where(moving, best + reach * (fresh - best), best)
     population = search.algorithm.population(state.method)
     member = take(population, (member * len(population)).astype(jnp.int32))
     point = jnp.where(hops, hop, jnp.where(borrows, member, fresh))
-    point = box.clip(jnp.where(free & ~at_best, point, best)[None])[0]
+    point = box.clip(jnp.where(drawn & ~at_best, point, best)[None])[0]
 
     # The user's start is refined at its own scale, and so is every other later one.
     opening = (state.clock.nfev == state.clock.searched) & search.plan.method.descends
+    if setup.given == 1:  # it may be near the optimum, and yet worse than a random point
+        point = jnp.where(opening, box.clip(search.plan.space.encode(state.x0))[0], point)
     own = jnp.where(opening, setup.given > 0, scaling < 0.5)
     scale = jnp.where(free, jnp.where(own, box.own_scale(point), box.width[0]), 0)
     return Start(point, scale, ~(hops | borrows | at_best))

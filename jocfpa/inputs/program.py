@@ -69,7 +69,9 @@ def make_program(traces: dict[str, Any]) -> tuple[Program, dict[str, list[Any]]]
     """Part the results of ``make_jaxpr`` from the traced values that they close over."""
     consts = {n: [None if is_traced(c) else c for c in t.consts] for n, t in traces.items()}
     captured = {n: [c for c in t.consts if is_traced(c)] for n, t in traces.items()}
-    return Program({n: t.jaxpr for n, t in traces.items()}, consts), captured
+    # From JAX 0.12 a jaxpr carries its constants, and so would keep the traced ones alive.
+    jaxprs = {n: t.replace(consts=consts[n]).jaxpr for n, t in traces.items()}
+    return Program(jaxprs, consts), captured
 
 
 def _all_steps(jaxpr: Any) -> Iterator[Any]:

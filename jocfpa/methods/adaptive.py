@@ -10,6 +10,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -213,7 +214,7 @@ class Adaptive(Algorithm):
         ended = last.record.point
         if self.setup.sides:
             ended = jnp.where(_is_cma(last.kind) & ~improved, batch.point[0], ended)
-        ended = jnp.where(opening, best.point if self.setup.given else self.middle(batch), ended)
+        ended = jnp.where(opening, self.first_start(batch), ended)
         point = jnp.where(finish, ended, jnp.where(stays, best.point, anywhere))
         # The user's start is refined at its own scale, and so now and then is any other.
         warm = jnp.where(opening, self.setup.given > 0, own_scale < 0.3) & (
@@ -243,8 +244,13 @@ class Adaptive(Algorithm):
             shade=self.shade.start(state.shade, allotted * self.box.dim),
         )
 
-    def middle(self, batch: Batch) -> Array:
-        """The mean of the better random points is likely to be nearer the optimum than any one."""
+    def first_start(self, batch: Batch) -> Array:
+        """The user's best point, or else the mean of the better random ones.
+
+        Either is likely to be nearer the optimum than the point with the best value.
+        """
+        if given := self.setup.given:
+            return best_of(jax.tree.map(lambda leaf: leaf[:given], batch.scored)).point
         leading = (ranks(batch.score) < (self.batch + 1) // 2).astype(batch.point.dtype)
         return self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
 
