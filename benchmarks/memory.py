@@ -11,6 +11,8 @@ import numpy as np
 import jocfpa
 from benchmarks.common import hardware, table
 
+QUICK = {"method": "fpa", "max_evals": 200}
+
 
 def megabytes(field: str) -> int:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) // 1000
@@ -38,7 +40,7 @@ def fresh_lambdas(solves: int) -> None:
     rows = []
     for count in range(1, solves + 1):
         centre = count / solves
-        jocfpa.ocfpa_solve(lambda x, c=centre: ((x - c) ** 2).sum(), [-2, -2], 2, 0, max_evals=200)
+        jocfpa.ocfpa_solve(lambda x, c=centre: ((x - c) ** 2).sum(), [-2, -2], 2, 0, **QUICK)
         if count in (1, 10, 30) or count % 50 == 0:
             rows.append([count, f"{megabytes('VmRSS'):,}"])
     print(table(["Solves", "Resident MB"], rows))

@@ -23,7 +23,6 @@ class Setting(NamedTuple):
     dim: int = 30
     members: int = 20
     dtype: str = "float64"
-    objective: str = "sphere"
 
     def __str__(self) -> str:
         changes = [
@@ -33,15 +32,7 @@ class Setting(NamedTuple):
 
 
 HEADLINE = [Setting(), Setting(seeds=1)]
-CUT = [
-    Setting(seeds=1000),
-    Setting(dim=10),
-    Setting(dim=100),
-    Setting(seeds=1, dim=1000),
-    Setting(seeds=1, members=1000),
-    Setting(dtype="float32"),
-    Setting(objective="costly"),
-]
+CUT = [Setting(dim=100), Setting(seeds=1, dim=1000), Setting(seeds=1000, dtype="float32")]
 
 
 def objective(name: str, dim: int, dtype: str = "float64") -> Any:
@@ -56,12 +47,8 @@ def objective(name: str, dim: int, dtype: str = "float64") -> Any:
         z = (x - centre) @ rotation / 20
         if name == "ellipsoid":
             return (np.logspace(0, 6, dim) * z**2).sum(axis=-1)
-        if name == "rosenbrock":
-            return (100 * (z[..., 1:] + 1 - (z[..., :-1] + 1) ** 2) ** 2 + z[..., :-1] ** 2).sum(
-                axis=-1
-            )
-        xp = jnp if isinstance(x, jax.Array) else np
-        return sum((z**2 + xp.sin(k * z) ** 2).sum(axis=-1) for k in range(1, 9))
+        valley = z[..., 1:] + 1 - (z[..., :-1] + 1) ** 2
+        return (100 * valley**2 + z[..., :-1] ** 2).sum(axis=-1)
 
     return fun
 
@@ -101,7 +88,7 @@ class Entrant:
 
 def rates(setting: Setting, names: list[str], rounds: int) -> dict[str, tuple[float, float, float]]:
     """Return each contender's evaluations per second, compile time and memory."""
-    fun = objective(setting.objective, setting.dim, setting.dtype)
+    fun = objective("sphere", setting.dim, setting.dtype)
     task = Task(fun, setting.dim, setting.members, np.dtype(setting.dtype))
     with jax.enable_x64(setting.dtype == "float64"):
         entrants = {name: Entrant(name, task, setting.seeds) for name in names}
@@ -109,7 +96,7 @@ def rates(setting: Setting, names: list[str], rounds: int) -> dict[str, tuple[fl
             # Ours need a budget that holds all of their phases.
             whole = {
                 "ocfpa": 20 * setting.dim,
-                "adaptive": 4000 * setting.dim if setting in HEADLINE else 0,
+                "adaptive": min(120_000, 3_600_000 * 30 // (setting.seeds * setting.dim)),
             }
             entrant.calibrate(
                 max(whole.get(name, 0), 5 * max(setting.members, setting.dim * (name == "mutax")))

@@ -142,8 +142,13 @@ def test_a_model_without_forward_derivatives(kind):
 @pytest.mark.slow
 def test_intervals_cover_the_truth_under_vmap_in_float32():
     data = wave(T, *TRUTH) + np.random.default_rng(1).normal(0, 0.05, (400, len(T)))
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        fits = jax.device_get(jax.vmap(lambda y: fit_wave(y=y))(data))
+    t = T.astype(np.float32)
+
+    def fit(y):
+        return ocfpa_fit(lambda p: wave(t, *p, jnp) - y, LOWER, UPPER, 0, max_evals=1500)
+
+    with jax.enable_x64(False):
+        fits = jax.device_get(jax.vmap(fit)(data.astype(np.float32)))
     covered = np.abs(fits.x - TRUTH) < 2.052 * fits.stderr  # Student's t, 27 degrees of freedom
     np.testing.assert_allclose(covered.mean(axis=0), 0.95, atol=0.03)
 
