@@ -114,10 +114,17 @@ def test_vmapped_seeds_do_no_hidden_work(options):
     assert len(spy.watch(result)[0]) == result.nfev.sum()
 
 
-@pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
-def test_a_lane_gets_the_numbers_of_its_key_alone(method):
+def terraced(x):
+    """Values on a grid, with their true slopes: the last bits cannot decide when a descent ends."""
+    value = rugged(x)
+    fixed = jax.lax.stop_gradient(value)
+    return jnp.round(fixed * 2**20) / 2**20 + (value - fixed)
+
+
+@pytest.mark.parametrize(("method", "fun"), [("ocfpa", rugged), slow("adaptive", terraced)])
+def test_a_lane_gets_the_numbers_of_its_key_alone(method, fun):
     def solve(key):
-        return ocfpa_solve(rugged, LOWER, UPPER, key, method=method, max_evals=300)
+        return ocfpa_solve(fun, LOWER, UPPER, key, method=method, max_evals=300)
 
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
     lanes = jax.vmap(solve)(keys)
@@ -132,14 +139,16 @@ def test_an_int_a_typed_key_and_a_legacy_key_agree():
         assert_same(other, first)
 
 
-def rescaled(x, unit, scale, offset):
-    return scale * rugged(x / unit) + offset
+def rescaled(x, unit, scale, offset, fun=rugged):
+    return scale * fun(x / unit) + offset
 
 
-@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
-def test_no_rule_depends_on_scale_offset_or_units(options):
+@pytest.mark.parametrize(
+    ("options", "fun"), [({}, rugged), slow({"method": "adaptive", "polish": True}, terraced)]
+)
+def test_no_rule_depends_on_scale_offset_or_units(options, fun):
     def solve(unit, scale, offset, budget):
-        box, args = (LOWER * unit, UPPER * unit), (unit, scale, offset)
+        box, args = (LOWER * unit, UPPER * unit), (unit, scale, offset, fun)
         result = ocfpa_solve(rescaled, *box, 0, args=args, max_evals=budget, **options)
         return np.asarray(result.x) / unit, np.asarray(result.population) / unit
 

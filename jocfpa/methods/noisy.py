@@ -157,7 +157,9 @@ class Noisy(Algorithm):
         # The population doubles, as long as the run so far would have held many generations of it.
         affordable = jnp.clip(state.steps // (20 + 2 * self.box.dim), 1, self.cma.most)
         grows = ended & (noise > 0.4) & (2 * cma.pieces <= affordable)
-        size = cma.gaussian.size * jnp.where(ended & noisy, 1.1, 1).astype(leader.point.dtype)
+        # Ranks that noise decides shrink the shape at random, which must not undo the widening.
+        shrunk = state.cma.gaussian.deviations().max() / cma.gaussian.deviations().max()
+        size = cma.gaussian.size * jnp.where(ended & noisy, 1.1 * jnp.fmax(shrunk, 1), 1)
         cma = cma._replace(
             gaussian=cma.gaussian._replace(size=size),
             pieces=jnp.where(grows, 2 * cma.pieces, cma.pieces),
