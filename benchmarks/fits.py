@@ -2,7 +2,7 @@
 
 A peer gets the same budget, and stops early once it has the published answer, which ``ocfpa_fit``
 is not told. NLSQ is not in the ``bench`` extra, since it brings a hundred packages.
- Residuals with their Jacobian count as one evaluation, and a difference point as one.
+Residuals with their Jacobian count as one evaluation, and a difference point as one.
 """
 
 import argparse

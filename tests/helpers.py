@@ -50,8 +50,12 @@ class Spy:
         """Wait for a run, and return the points and values seen since the last call."""
         jax.block_until_ready(result)
         points, values = np.concatenate(self.batches), np.concatenate(self.answers)
-        self.batches, self.answers = [], []
+        self.forget(result)
         return points, values
+
+    def forget(self, result):
+        jax.block_until_ready(result)
+        self.batches, self.answers = [], []
 
 
 def assert_same(a, b):

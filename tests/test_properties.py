@@ -71,7 +71,7 @@ def test_any_mix(
         points = spy.watch(result)[0]
         paused = solve(state=start, pause_at=int(pause * budget))
         resumed = solve(state=paused.state)
-        spy.watch(resumed)
+        spy.forget(resumed)
         again = wavy(result.x, jnp.asarray(centre), jnp.asarray(width))
 
     assert ((lower <= points.astype(float)) & (points.astype(float) <= upper)).all()

@@ -2,7 +2,7 @@
 
 A probe is a trial point, a forward step from it in each variable, and, once progress has stalled,
 a backward step too. It takes as many batches as it needs. Rows that are left over try other
-lengths of the last move.
+lengths of the last move, or of a move along each axis at first.
 """
 
 from typing import Any, NamedTuple
@@ -67,9 +67,12 @@ class Local:
         points = jnp.where(row == column + dim, taken[1:], descent.trial[None])
         points = jnp.where(row == column, taken[:1], points)
         spare = row - jnp.where(self.both_ways(state), 2 * dim, dim)
-        power = jnp.where(spare % 2 == 0, -1 - spare, spare).astype(points.dtype)
-        length = jnp.exp(power / max(1.5, self.batch / 8))
-        along = descent.point[None] + length * (descent.trial - descent.point)[None]
+        power = spare.astype(points.dtype) / max(1.5, self.batch / 8)
+        length = jnp.exp(jnp.where(spare % 2 == 0, -0.5 - power, power / 4))
+        axis = jnp.where(spare // 2 % dim == column, 0.1 * descent.scale[None], 0)
+        sideways = jnp.where(spare % 4 < 2, axis, -axis)
+        move = jnp.where(state.probes == 0, sideways, (descent.trial - descent.point)[None])
+        along = descent.point[None] + length * move
         return self.box.clip(jnp.where(spare >= 0, along, points)), taken
 
     def steps(self, state: LocalState) -> Array:
