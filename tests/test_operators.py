@@ -14,6 +14,7 @@ from jocfpa.operators.catfish import catfish_count
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.folding import fold, unfold
 from jocfpa.operators.levy import levy
+from jocfpa.operators.quasi_newton import Inverse
 from jocfpa.operators.ranking import Score
 from tests import reference
 
@@ -142,3 +143,18 @@ def test_folding_covers_the_box_and_can_be_undone():
     assert (folded.min(axis=0).tolist(), folded.max(axis=0).tolist()) == ([0, 3], [10, 3])
     assert np.abs(np.diff(folded[:, 0], 2)).max() < 2e-4  # no kink
     np.testing.assert_allclose(fold(unfold(folded, box), box), folded, atol=1e-12)
+
+
+def test_a_quasi_newton_move_is_the_models_minimum_along_the_walls_that_it_meets():
+    rng, walk, walls = np.random.default_rng(0), jax.jit(Inverse.move), 0
+    for _ in range(30):
+        root, slope = rng.normal(size=(6, 6)), rng.normal(size=6)
+        hessian = root @ root.T + 0.01 * np.eye(6)
+        low, high = -rng.uniform(0, 2, 6), rng.uniform(0, 2, 6)
+        move = np.array(walk(Inverse(np.linalg.inv(hessian)), slope, np.zeros(6, bool), low, high))
+        free = (low + 1e-9 < move) & (move < high - 1e-9)
+        walls += (~free).sum()
+        assert ((low - 1e-9 <= move) & (move <= high + 1e-9)).all()
+        assert slope @ move + move @ hessian @ move / 2 < 0
+        np.testing.assert_allclose((slope + hessian @ move)[free], 0, atol=1e-9)
+    assert 30 < walls < 150

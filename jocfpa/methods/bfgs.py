@@ -81,20 +81,19 @@ class BFGS:
         cubic = jnp.where(known, jnp.where(accepted, cubic, 1), 0)
         inverse = inverse.updated(s, cubic * finite(y), cubic * finite(curvature))
         if bends is not None and isinstance(inverse, Inverse):
-            # Three times Newton's step along the axes: too large a model is soon corrected.
             bends = jnp.abs(finite(bends.astype(dtype) * old.scale / unit * old.scale))
-            diagonal = jnp.diag(3 / jnp.maximum(bends, 1e-8 * bends.max()))
+            diagonal = jnp.diag(_first_model(bends, old.scale > 0))
             inverse = Inverse(jnp.where(first & (bends.max() > 0), diagonal, inverse.matrix))
         back = jnp.clip(finite(-along / bend), 0.2, 0.5)
-        radius = jnp.sqrt(length) * jnp.where(accepted, 3, back)
+        radius = jnp.sqrt(length) * jnp.where(accepted, 2, back)
         radius = jnp.where(accepted, jnp.maximum(radius, 0.9 * old.radius), radius)
         radius = jnp.where(first, old.radius * len(s) ** 0.5, radius)
 
         point, value, slope = choose(
             accepted, (probe.point, value, slope / unit), (old.point, old.value, old.slope)
         )
-        held = self.box.blocks(point, -slope)
-        move = jnp.where(held, 0, finite(-inverse.apply(jnp.where(held, 0, slope))))
+        low, high = ((wall[0] - point) / nonzero(old.scale) for wall in self.box)
+        move = finite(inverse.move(slope, self.box.blocks(point, -slope), low, high))
         move *= jnp.minimum(1, radius / nonzero(jnp.sqrt(dot(move, move))))
         trial = self.box.clip((point + old.scale * move)[None])[0]
         gain = finite(old.value - value)
@@ -108,10 +107,20 @@ class BFGS:
 
     def rejects(self, state: BFGSState, values: Array) -> Array:
         """Tell from a trial's values alone that its derivatives are not worth having."""
-        return ~(values[0] < state.value + state.pace)
+        return ~(values[0] < state.value + 10 * state.pace)
 
     def again(self, state: BFGSState) -> BFGSState:
         """Take the derivatives at the accepted point anew, keeping the curvature."""
         inverse = state.inverse.scaled(nonzero(jnp.abs(state.slope).max()))
         fresh = self.start(state.point, state.scale)
         return fresh._replace(inverse=inverse)
+
+
+def _first_model(bends: Array, moves: Array) -> Array:
+    """Return ten times Newton's step along the axes: too large a model is soon corrected.
+
+    Curvatures of like size say more about the start than about the problem, so they are averaged.
+    """
+    logs = jnp.log(jnp.maximum(bends, 1e-8 * bends.max()))
+    alike = logs.max() - logs.min(where=moves, initial=jnp.inf) < 7
+    return 10 * jnp.exp(-jnp.where(alike, logs.mean(where=moves), logs))

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jocfpa.operators.control import times
+from jocfpa.operators.control import repeat, times
 from jocfpa.operators.linear import dot, nonzero
 
 # Beyond this many variables no D × D matrix is kept. It would cost D² for each point, and need
@@ -24,6 +24,31 @@ class Inverse(NamedTuple):
 
     def apply(self, slope: Array) -> Array:
         return dot(self.matrix, slope)
+
+    def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
+        """Walk toward the model's minimum. A variable that meets a wall stays there.
+
+        The others then aim at the minimum along that wall. Clipping would leave a narrow valley.
+        """
+
+        def leg(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            matrix, move, aim, free, _ = carry
+            rest = aim - move
+            room = jnp.where(rest == 0, jnp.inf, (jnp.where(rest > 0, high, low) - move) / rest)
+            room = jnp.where(free, jnp.where(held, -1, room), jnp.inf)
+            share = room.min()
+            first = lax.iota(jnp.int32, len(room)) == room.argmin().astype(jnp.int32)
+            move, free = move + jnp.clip(share, 0, 1) * rest, free & ~first
+            picks = first.astype(move.dtype)
+            row = dot(matrix, picks)
+            follow = row / nonzero(dot(row, picks))
+            aim = jnp.where(free, aim + follow * dot(move - aim, picks), move)
+            return matrix - jnp.outer(follow, row), move, aim, free, share < 1
+
+        everyone = jnp.ones_like(held)
+        aim = -self.apply(slope)
+        start: tuple[Array, ...] = self.matrix, jnp.zeros_like(aim), aim, everyone, everyone[0]
+        return repeat(lambda carry: carry[-1], leg, start)[1]
 
     def updated(self, s: Array, y: Array, curvature: Array) -> "Inverse":
         """H ← (I − ρ s yᵀ) H (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1 / sᵀy; or H, if that is 0.
@@ -58,6 +83,10 @@ class LimitedInverse(NamedTuple):
 
         rest, shares = times(MEMORY, back, (slope, jnp.zeros(MEMORY, slope.dtype)))
         return times(MEMORY, forth, self.size * rest)
+
+    def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
+        """Aim at the model's minimum, and leave the walls to clipping."""
+        return jnp.where(held, 0, -self.apply(jnp.where(held, 0, slope)))
 
     def updated(self, s: Array, y: Array, curvature: Array) -> "LimitedInverse":
         def pushed(rows: Array, row: Array) -> Array:
