@@ -7,6 +7,7 @@ import argparse
 import os
 import re
 from collections.abc import Iterator
+from string import ascii_lowercase
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from benchmarks.common import table
 from benchmarks.contenders import COMPILED, Task
 from benchmarks.speed import objective
 
+LAUNCH = r" (?:fusion|copy|custom-call|sort)\("
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -51,7 +53,7 @@ def compiled_text(name: str, seeds: int, dim: int) -> str:
 
 
 def loops(text: str) -> Iterator[tuple[str, int]]:
-    """Yield each loop's place, and the launches of one pass without those of its inner loops."""
+    """Yield each loop's or branch's place, and its launches without those of the inner ones."""
     parts = re.findall(r"^(ENTRY )?(%\S+) .*?\{\n(.*?)^\}", text, re.M | re.S)
     bodies = {name: body for _, name, body in parts}
 
@@ -59,8 +61,12 @@ def loops(text: str) -> Iterator[tuple[str, int]]:
         found = re.findall(r" while\(.*?condition=(%[^\s,]+), body=(%[^\s,]+)", body)
         for number, (condition, inner) in enumerate(found, 1):
             both = bodies[condition] + bodies[inner]
-            yield f"{place}{number}", len(re.findall(r" (?:fusion|copy|custom-call|sort)\(", both))
+            yield f"{place}{number}", len(re.findall(LAUNCH, both))
             yield from inside(bodies[inner], f"{place}{number}.")
+        for letter, names in enumerate(re.findall(r"branch_computations=\{(.*?)\}", body)):
+            branch = max((bodies[name] for name in names.split(", ")), key=len)
+            yield f"{place}{ascii_lowercase[letter]}", len(re.findall(LAUNCH, branch))
+            yield from inside(branch, f"{place}{ascii_lowercase[letter]}.")
 
     return inside(next(body for entry, _, body in parts if entry), "")
 
@@ -74,7 +80,8 @@ def main() -> None:
     os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 " + os.environ.get("XLA_FLAGS", "")
     counts = {name: loops(compiled_text(name, seeds=1000, dim=30)) for name in names}
     rows = [[name, ", ".join(f"{p}: {n}" for p, n in found)] for name, found in counts.items()]
-    print(f"JAX {jax.__version__}", table(["", "Loop: launches a pass"], rows), sep="\n\n")
+    header = ["", "Loop (1, 2, …) or branch (a, b, …): launches a pass"]
+    print(f"JAX {jax.__version__}", table(header, rows), sep="\n\n")
 
 
 if __name__ == "__main__":
