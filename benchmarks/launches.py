@@ -46,7 +46,7 @@ def compiled_text(name: str, seeds: int, dim: int) -> str:
     info = " ".join(f"{field}: {value}" for field, value in A100.items())
     config = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "A100"'
     gpu = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
-    sharding = jax.sharding.SingleDeviceSharding(gpu.devices[0])
+    sharding = jax.NamedSharding(jax.sharding.Mesh(gpu.devices, "device"), jax.P())
     run = COMPILED[name](Task(objective("sphere", dim, "float32"), dim, 20, np.float32))
     inputs = (jax.ShapeDtypeStruct(shape, np.int32, sharding=sharding) for shape in ((seeds,), ()))
     return jax.jit(jax.vmap(run, (0, None))).lower(*inputs).compile().as_text()
@@ -63,8 +63,8 @@ def loops(text: str) -> Iterator[tuple[str, int]]:
             both = bodies[condition] + bodies[inner]
             yield f"{place}{number}", len(re.findall(LAUNCH, both))
             yield from inside(bodies[inner], f"{place}{number}.")
-        for letter, names in enumerate(re.findall(r"branch_computations=\{(.*?)\}", body)):
-            branch = max((bodies[name] for name in names.split(", ")), key=len)
+        for letter, name in enumerate(re.findall(r"true_computation=(%[^\s,]+)", body)):
+            branch = bodies[name]
             yield f"{place}{ascii_lowercase[letter]}", len(re.findall(LAUNCH, branch))
             yield from inside(branch, f"{place}{ascii_lowercase[letter]}.")
 
