@@ -64,7 +64,10 @@ def solves(problem: Constrained, rows: NDArray) -> bool:
 
 
 def slsqp(problem: Constrained) -> Run:
-    """With exact derivatives, in the unit cube, and aiming 1e-9 inside so that it ends feasible."""
+    """With exact derivatives, in the unit cube, and aiming 1e-9 inside so that it ends feasible.
+
+    Steep functions make it stop early, so each is divided by its slope at the start, if above 1.
+    """
     stacked, width = everything(problem), problem.upper - problem.lower
 
     @jax.jit
@@ -84,18 +87,25 @@ def slsqp(problem: Constrained) -> Run:
                 solved = solves(problem, known[:, 0])
             return known
 
+        def scaled(share: NDArray) -> NDArray:
+            rows = at(share).copy()
+            rows[1:, 0] += 1e-9
+            return rows / slopes
+
         rng = np.random.default_rng(seed)
-        limits = {"fun": lambda x: -at(x)[1:, 0] - 1e-9, "jac": lambda x: -at(x)[1:, 1:]}
+        limits = {"fun": lambda x: -scaled(x)[1:, 0], "jac": lambda x: -scaled(x)[1:, 1:]}
         with contextlib.suppress(Finished):
             while True:
+                start = rng.uniform(size=len(width))
+                slopes = np.fmax(np.abs(at(start)[:, 1:]).max(axis=1, keepdims=True), 1)
                 optimize.minimize(
-                    lambda x: (at(x)[0, 0], at(x)[0, 1:].copy()),
-                    rng.uniform(size=len(width)),
+                    lambda x: (scaled(x)[0, 0], scaled(x)[0, 1:]),
+                    start,
                     jac=True,
                     method="SLSQP",
                     bounds=optimize.Bounds(0, 1),
                     constraints=limits | {"type": "ineq"},
-                    options={"maxiter": 200, "ftol": 1e-10},
+                    options={"maxiter": 200, "ftol": 1e-13},
                 )
         return solved, spent
 
