@@ -89,7 +89,8 @@ def test_design_problems(name):
     result = solve(problem, 9)
     assert result.success.all()
     assert result.fun.min() > problem.optimum * (1 - 1e-7)  # or the formulas are wrong
-    assert np.median(result.fun) < problem.optimum * (1 + 1e-4)
+    solved = (result.fun < problem.optimum * (1 + 1e-4)).sum()
+    assert solved >= (5 if name == "gear_train" else 8)
 
 
 @pytest.mark.slow

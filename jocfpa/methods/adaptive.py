@@ -221,6 +221,10 @@ class Adaptive(Algorithm):
             finish | (stays & small)
         )
         scale = jnp.where(warm, self.box.own_scale(point), self.box.width[0])
+        if self.setup.sides and self.setup.grid is not None:
+            # A new best point is refined with its own integers, which SQP would otherwise move.
+            keeps = finish & improved & ~opening & (feasible_value(best.score) < jnp.inf)
+            scale = jnp.where(keeps & self.setup.grid.whole[0], 0, scale)
 
         width = jnp.where(small & ~first_turn, 0.03**narrowness, 1)
         width = jnp.where(stays, 0.1 * width, 0.2 * width)  # as a share of the scale
