@@ -1,8 +1,8 @@
 """``ocfpa_fit`` on measured data, beside local least-squares solvers from random starts.
 
 A peer gets the same budget, and stops early once it has the published answer, which ``ocfpa_fit``
-is not told. NLSQ is not in the ``bench`` extra, since it brings a hundred packages.
-Residuals with their Jacobian count as one evaluation, and a difference point as one.
+is not told, unless as its target. Residuals with their Jacobian count as one evaluation, and a
+difference point as one. NLSQ is not in the ``bench`` extra, since it brings a hundred packages.
 """
 
 import argparse
@@ -31,9 +31,10 @@ Run = Callable[[int, int], tuple[float, int, float]]
 Descent = Callable[[NDArray, int], tuple[float, int]]
 
 
-def ours(problem: Fitting) -> Run:
+def ours(problem: Fitting, told: bool = False) -> Run:
     def run(seed: int, budget: int) -> tuple[float, int, float]:
         options = {"max_evals": budget, "log_scale": problem.log_scale}
+        options |= {"target": problem.solved_at} if told else {}
         fit = jocfpa.ocfpa_fit(problem.residuals, problem.lower, problem.upper, seed, **options)
         miss = np.nan
         if problem.stderr is not None:  # sorted, since the terms of a model may change places
@@ -128,6 +129,7 @@ SOLVERS: dict[str, Callable[[Fitting], Run]] = {
     "least_squares": partial(restarted, scipy_descent),
     "Optimistix": partial(restarted, optimistix_descent),
     "NLSQ": partial(restarted, nlsq_descent),
+    "ocfpa_fit, target": partial(ours, told=True),
 }
 
 

@@ -198,3 +198,16 @@ def test_certified_values_and_errors(name, data):
 def test_a_mistake_is_explained(solver, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solver(lambda x, y: y, 0, 1, 0, **{"args": Y} | options)
+
+
+def test_a_descent_leaps_over_a_region_in_which_the_model_fails():
+    """The best fits lie in a sliver at one wall, on a slope whose middle is NaN."""
+
+    def residuals(p, side):
+        u = side * p[0]
+        rest = jnp.append(20 * (p[1:] - 0.3), jnp.exp(-u))
+        return jnp.where((u > 0.5) & (u < 4.9999), jnp.nan, rest)
+
+    for key, side in enumerate([1.0, -1.0, 1.0, -1.0]):
+        fit = ocfpa_fit(residuals, np.full(6, -5.0), 5, key, args=side, target=1e-4)
+        assert side * fit.x[0] > 4.9999 and fit.fun < 1e-4

@@ -10,8 +10,10 @@ from jocfpa.driver.state import State
 from jocfpa.gradients.covariance import covariance
 from jocfpa.gradients.polish import Polish, PolishState
 from jocfpa.gradients.probes import Reading, difference_step
+from jocfpa.gradients.starts import Start, Stream
 from jocfpa.methods.marquardt import Marquardt
 from jocfpa.operators.agreement import no_agreement
+from jocfpa.operators.draws import Draws
 from jocfpa.operators.ranking import better, choose, feasible_value
 from jocfpa.result import Fit, Result
 
@@ -33,6 +35,18 @@ class Fitting(Polish):
             at_best=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like),
             agreement=no_agreement(state.known.value) if self.setup.stops else None,
         )
+
+    def start(self, state: State, overtaken: Array) -> Start:
+        """Now and then, leap over the region in which the model fails, if it halted a descent."""
+        start, last = super().start(state, overtaken), state.polish.descent
+        if self.setup.sides:
+            return start
+        chance, reach = Draws(state.seed, state.clock.nfev).uniform(Stream.LEAP, (2,))
+        wall, halted = self.descent.beyond(last)
+        leaps = halted & ~overtaken & (last.value < 2 * state.best.score.value) & (chance < 0.7)
+        short = jnp.maximum(2 * reach - 1, 0).astype(wall.dtype)  # half go all the way
+        point = self.setup.box.clip((wall + short * (last.point - wall))[None])[0]
+        return choose(leaps, Start(point, last.scale, jnp.zeros((), bool)), start)
 
     def descend(self, descent: Any, reading: Reading) -> Any:
         if self.setup.sides:

@@ -15,7 +15,7 @@ from jocfpa.driver.search import Search
 from jocfpa.driver.state import State
 from jocfpa.gradients.optax_descent import OptaxDescent
 from jocfpa.gradients.probes import Prober, Reading
-from jocfpa.gradients.starts import next_start
+from jocfpa.gradients.starts import Start, next_start
 from jocfpa.inputs.objective import Objective
 from jocfpa.methods.base import Clock
 from jocfpa.methods.bfgs import GIVE_UP
@@ -85,7 +85,7 @@ class Polish:
         old: PolishState = state.polish
         overtaken = better(state.best.score, old.known)
         anew = overtaken | (old.steps < 0)
-        point, scale, independent = next_start(self.search, state, overtaken, self.restarts)
+        point, scale, independent = self.start(state, overtaken)
         descent = choose(anew, self.descent.start(point, scale), old.descent)
         independent = jnp.where(anew, independent, old.independent)
 
@@ -104,6 +104,9 @@ class Polish:
         steps = jnp.where((descent.failures >= GIVE_UP) | hopeless | tired, -1, steps)
         new = PolishState(descent, steps, independent, state.best.score, old.at_best, old.agreement)
         return state._replace(polish=self.reviewed(new, state, reading))
+
+    def start(self, state: State, overtaken: Array) -> Start:
+        return next_start(self.search, state, overtaken, self.restarts)
 
     def descend(self, descent: Any, reading: Reading) -> Any:
         return self.descent.step(descent, reading.probe)

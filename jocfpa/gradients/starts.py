@@ -11,7 +11,7 @@ from jocfpa.driver.state import State
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.ranking import take
 
-Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH", start=300)
+Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH LEAP", start=300)
 
 
 class Start(NamedTuple):

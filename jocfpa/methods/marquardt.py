@@ -79,3 +79,16 @@ class Marquardt:
         return MarquardtState(
             trial, old.scale, point, value, factor, damping, promised, pace, failures
         )
+
+    def beyond(self, state: MarquardtState) -> tuple[Array, Array]:
+        """Send the variable that wants to go farthest to its wall.
+
+        Also tell whether the descent was halted: heavily damped, though the slope promises a gain.
+        """
+        jacobian = state.factor[:, :-1] * state.scale.astype(self.dtype)[None]
+        pull, stiffness = -dot(state.factor[:, -1], jacobian), nonzero(row_squares(jacobian.T))
+        wants = (pull**2 > 1e-3 * state.value * stiffness) & ~self.box.blocks(state.point, pull)
+        steps = jnp.where(wants, jnp.abs(pull) / stiffness, 0)
+        wall = jnp.where(pull > 0, self.box.upper[0], self.box.lower[0])
+        farthest = wants & (steps == steps.max())
+        return jnp.where(farthest, wall, state.point), wants.any() & (state.damping > 1)
