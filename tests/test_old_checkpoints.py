@@ -10,6 +10,8 @@ from tests.checkpoints import write
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 FOLDER = ROOT / "tests" / "checkpoints"
+# Lévy steps are float32, which JAX rounds differently from one version to the next.
+ROUNDING = {"rtol": 1e-7, "atol": 1e-7}
 CALL = {"fun": rugged, "lower": LOWER, "upper": UPPER, "key": 5, "max_evals": 3000}
 
 # How the three oldest files were made.
@@ -60,7 +62,7 @@ def test_a_run_goes_on(version, name, tmp_path):
     assert (finished.fun <= opened.fun).all()
     np.testing.assert_array_equal(finished.history[..., :1], opened.history[..., :1])
     if name == "paper":
-        np.testing.assert_allclose(finished.population, then[f"{name}.end"], rtol=1e-9)
+        np.testing.assert_allclose(finished.population, then[f"{name}.end"], **ROUNDING)
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -71,9 +73,9 @@ def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_
     opt, batch = write.optimizer(name).load(tmp_path / "anew.npz"), then[f"{name}.batch"]
     for field in write.FIELDS:
         np.testing.assert_array_equal(getattr(opt.result, field), then[f"{name}.{field}"])
-    np.testing.assert_allclose(opt.ask(), batch, rtol=1e-6)
+    np.testing.assert_allclose(opt.ask(), batch, **ROUNDING)
     opt.tell(-np.arange(len(batch)))
-    np.testing.assert_allclose(opt.result.x, batch[-1], rtol=1e-6)
+    np.testing.assert_allclose(opt.result.x, batch[-1], **ROUNDING)
     assert opt.result.nfev == then[f"{name}.nfev"] + len(batch)
     write.advance(opt, np.inf)
     assert opt.result.nfev > write.BUDGET - 20
