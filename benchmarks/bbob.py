@@ -89,7 +89,7 @@ def draw(runs: dict[str, dict[int, NDArray]], dim: int, path: Path) -> None:
         (line,) = ax.plot(MARKS[shown], curve[shown], label=label, **style)
         ends = [shares(part[:, -2]).mean() for part in parts.values()]
         ax.plot(list(parts), ends, "o", color=line.get_color(), ms=4)
-    ax.set(xscale="log", xlim=(10, 1.1 * max(parts)), ylim=(0, 1), xlabel="evaluations per variable")
+    ax.set(xscale="log", xlim=(10, None), ylim=(0, 1), xlabel="evaluations per variable")
     ax.set(ylabel="share of targets reached", title=f"BBOB, D = {dim}")
     ax.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
