@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy import stats
 
 import jocfpa
-from benchmarks.ablations import ABLATIONS
-from benchmarks.common import stored, table
-from benchmarks.peers import PEERS, Metered, run_peer
+from benchmarks.support.ablations import ABLATIONS
+from benchmarks.support.common import stored, table
+from benchmarks.support.peers import PEERS, Metered, run_peer
 
 TARGETS = np.logspace(2, -8, 51)
 FUNCTIONS = range(1, 25)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 import jocfpa
-from benchmarks.common import table
+from benchmarks.support.common import table
 from jocfpa.problems.classic import CLASSICS
 
 # The noise keeps the quartic from 1e-8, and Schwefel 2.26 cannot be shifted.

@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 import jocfpa
-from benchmarks import constrained_problems as problems
-from benchmarks.common import stored, table
-from benchmarks.constrained_problems import Constrained
-from benchmarks.peers import Finished
+from benchmarks.support import constrained_problems as problems
+from benchmarks.support.common import stored, table
+from benchmarks.support.constrained_problems import Constrained
+from benchmarks.support.peers import Finished
 
 TOLERANCE = 1e-4
 # Takes a seed and a budget. Returns whether it solved the problem, and the evaluations spent.

@@ -8,8 +8,8 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import train_test_split
 
 import jocfpa
-from benchmarks.common import table
 from benchmarks.real import scipy_de
+from benchmarks.support.common import table
 
 SPLITS, BUDGET, RIDGE = 10, 5000, 1.0
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.stats import mannwhitneyu
 
 import jocfpa
-from benchmarks.common import table
+from benchmarks.support.common import table
 from tests import reference
 
 DIM, BUDGET = 10, 8000

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jocfpa
-from benchmarks import datasets
-from benchmarks.common import hardware, table
+from benchmarks.support import datasets
+from benchmarks.support.common import hardware, table
 
 ROOT = Path(__file__).parent.parent
 CASES = {

@@ -20,9 +20,9 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 import jocfpa
-from benchmarks import datasets
-from benchmarks.common import hardware, stored, table
-from benchmarks.datasets import Fitting
+from benchmarks.support import datasets
+from benchmarks.support.common import hardware, stored, table
+from benchmarks.support.datasets import Fitting
 
 # Takes a seed and a budget. Returns the sum of squares, the evaluations, and the largest relative
 # error of a standard error.

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 import jocfpa
-from benchmarks.common import hardware, interleaved, table
+from benchmarks.support.common import hardware, interleaved, table
 
 
 def main() -> None:

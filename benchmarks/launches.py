@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks.common import table
-from benchmarks.contenders import COMPILED, Task
 from benchmarks.speed import objective
+from benchmarks.support.common import table
+from benchmarks.support.contenders import COMPILED, Task
 
 LAUNCH = r" (?:fusion|copy|custom-call|sort)\("
 A100 = {

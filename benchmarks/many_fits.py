@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import optimize, stats
 
 import jocfpa
-from benchmarks.common import hardware, interleaved, table
+from benchmarks.support.common import hardware, interleaved, table
 
 TIMES = np.linspace(0, 4, 40)
 LOWER, UPPER = np.array([0.1, 0, 1, -np.pi]), np.array([5, 2, 12, np.pi])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jocfpa
-from benchmarks.common import hardware, table
+from benchmarks.support.common import hardware, table
 
 QUICK = {"method": "fpa", "max_evals": 200}
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.bbob import INSTANCES, run_lanes, shares, with_interval
-from benchmarks.common import stored, table
-from benchmarks.peers import Finished, Metered, ipop_cma
+from benchmarks.support.common import stored, table
+from benchmarks.support.peers import Finished, Metered, ipop_cma
 
 
 def optimum(suite: Any, index: int) -> float:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 import jocfpa
-from benchmarks import datasets
-from benchmarks.common import stored, table
+from benchmarks.support import datasets
+from benchmarks.support.common import stored, table
 from jocfpa.problems import Problem
 from jocfpa.problems.design import DESIGNS
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.common import hardware, interleaved, seconds, table
-from benchmarks.contenders import COMPILED, ON_HOST, Task
+from benchmarks.support.common import hardware, interleaved, seconds, table
+from benchmarks.support.contenders import COMPILED, ON_HOST, Task
 
 SAMPLE_SECONDS = 0.2
 

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count
+from jocfpa.derivatives.implicit import with_derivatives
 from jocfpa.driver.loop import Loop
 from jocfpa.driver.prepare import prepare, stamps_agree
 from jocfpa.driver.state import stamp_of
-from jocfpa.gradients.implicit import with_derivatives
 from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import EQUALITY_TOL, Request

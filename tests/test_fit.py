@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from benchmarks import datasets
+from benchmarks.support import datasets
 from jocfpa import Status, ocfpa_fit, ocfpa_run
 from tests.helpers import assert_same, slow
 

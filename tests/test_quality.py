@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import datasets
+from benchmarks.support import datasets
 from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_solve, problems
 from tests.helpers import slow
 

@@ -9,9 +9,9 @@ from matplotlib import pyplot
 from numpy.typing import NDArray
 from scipy import stats
 
-from benchmarks.common import table
 from benchmarks.study.rivals import RIVALS
 from benchmarks.study.runs import ADDITIONS, MARKS, Column, Study
+from benchmarks.support.common import table
 from jocfpa import plot
 
 Comparison = dict[str, Column]

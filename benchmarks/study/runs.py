@@ -13,8 +13,8 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 import jocfpa
-from benchmarks.common import stored
 from benchmarks.study.rivals import RIVALS, run_rival
+from benchmarks.support.common import stored
 from jocfpa.operators.box import Box
 from jocfpa.problems.classic import CLASSICS
 

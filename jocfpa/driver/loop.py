@@ -11,11 +11,11 @@ from jax import Array, lax
 from jocfpa.driver import history
 from jocfpa.driver.search import FINISHED, Search, Traits
 from jocfpa.driver.state import State, stamp_of, taken_up
-from jocfpa.gradients.fitting import Fitting
-from jocfpa.gradients.polish import Polish
+from jocfpa.fitting.engine import Fitting
 from jocfpa.inputs.objective import Answers, Objective
 from jocfpa.inputs.request import Plan, Request
 from jocfpa.operators.control import any_lane, repeat, vary, varying_axes, when
+from jocfpa.polish.engine import Polish
 from jocfpa.result import Result, Verdicts, summarize
 
 

@@ -1,7 +1,7 @@
 """The search methods. Internal, but for the settings classes that the package exports."""
 
 from jocfpa.checks import Checks
-from jocfpa.methods.adaptive import AdaptiveOCFPA
+from jocfpa.methods.adaptive.method import AdaptiveOCFPA
 from jocfpa.methods.base import Method
 from jocfpa.methods.ocfpa import OCFPA
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.descents.bfgs import Probe
+from jocfpa.descents.marquardt import triangle
 from jocfpa.driver.scoring import score_of, sides_of
 from jocfpa.driver.search import Search
 from jocfpa.inputs.objective import Answers, Objective
-from jocfpa.methods.bfgs import Probe
-from jocfpa.methods.marquardt import triangle
 from jocfpa.operators.linear import dot, finite
 
 # Returns the Jacobian (n, D) and the values (n,).

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.descents.bfgs import BFGS, GIVE_UP, Probe
+from jocfpa.descents.sqp import SQP
 from jocfpa.methods.base import Batch, Setup
-from jocfpa.methods.bfgs import BFGS, GIVE_UP, Probe
-from jocfpa.methods.sqp import SQP
 from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.control import when
 from jocfpa.operators.linear import dot, finite

@@ -16,7 +16,21 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import Checks, whole_number
-from jocfpa.methods.axes import Axes, AxesState, crossed, is_additive
+from jocfpa.methods.adaptive.axes import Axes, AxesState, crossed, is_additive
+from jocfpa.methods.adaptive.cma import CMA, CMAState
+from jocfpa.methods.adaptive.local import Local, LocalState
+from jocfpa.methods.adaptive.noisy import Noisy
+from jocfpa.methods.adaptive.schedule import (
+    AXES,
+    EVOLVE,
+    KINDS,
+    LARGE,
+    LOCAL,
+    OPENING,
+    SMALL,
+    Ledger,
+)
+from jocfpa.methods.adaptive.shade import SHADE, SHADEState
 from jocfpa.methods.base import (
     Algorithm,
     Batch,
@@ -27,11 +41,6 @@ from jocfpa.methods.base import (
     check_batch,
     settings_pytree,
 )
-from jocfpa.methods.cma import CMA, CMAState
-from jocfpa.methods.ledger import AXES, EVOLVE, KINDS, LARGE, LOCAL, OPENING, SMALL, Ledger
-from jocfpa.methods.local import Local, LocalState
-from jocfpa.methods.noisy import Noisy
-from jocfpa.methods.shade import SHADE, SHADEState
 from jocfpa.operators.agreement import no_agreement
 from jocfpa.operators.control import instead, when
 from jocfpa.operators.linear import dot, nonzero

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.descents.bfgs import GIVE_UP, Probe
 from jocfpa.methods.base import Setup
-from jocfpa.methods.bfgs import GIVE_UP, Probe
 from jocfpa.operators.linear import dot, finite
 from jocfpa.operators.ranking import Score, better, choose
 

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.methods.adaptive.cma import CMA, CMAState
 from jocfpa.methods.base import Algorithm, Batch, Phase, Setup, View
-from jocfpa.methods.cma import CMA, CMAState
 from jocfpa.operators.control import when
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.linear import finite

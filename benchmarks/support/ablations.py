@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from jocfpa import AdaptiveOCFPA
-from jocfpa.methods.adaptive import Adaptive
+from jocfpa.methods.adaptive.method import Adaptive
+from jocfpa.methods.adaptive.schedule import AXES, EVOLVE, KINDS, LARGE, SMALL
 from jocfpa.methods.base import Setup, settings_pytree
-from jocfpa.methods.ledger import AXES, EVOLVE, KINDS, LARGE, SMALL
 
 
 @settings_pytree

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.descents.bfgs import GIVE_UP
+from jocfpa.descents.optax_descent import OptaxDescent
 from jocfpa.driver.search import Search
 from jocfpa.driver.state import State
-from jocfpa.gradients.optax_descent import OptaxDescent
-from jocfpa.gradients.probes import Prober, Reading
-from jocfpa.gradients.starts import Start, next_start
 from jocfpa.inputs.objective import Objective
+from jocfpa.methods.adaptive.local import descent_for
 from jocfpa.methods.base import Clock
-from jocfpa.methods.bfgs import GIVE_UP
-from jocfpa.methods.local import descent_for
 from jocfpa.operators.agreement import Agreement
 from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.ranking import Score, better, choose, feasible_value
+from jocfpa.polish.probes import Prober, Reading
+from jocfpa.polish.starts import Start, next_start
 
 SHARE = 5  # one evaluation in this many is the polish's, beside the paper's method
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.descents.bfgs import GIVE_UP, Probe
 from jocfpa.methods.base import Setup
-from jocfpa.methods.bfgs import GIVE_UP, Probe
 from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quadratic_program import solve_program
 from jocfpa.operators.quasi_newton import damped_update, unit_hessian

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.gradients.probes import Reading
 from jocfpa.methods.base import Setup
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
+from jocfpa.polish.probes import Reading
 
 
 def covariance(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jocfpa.gradients.optimality import (
+from jocfpa.derivatives.optimality import (
     Optimum,
     Problem,
     examine,

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.descents.marquardt import Marquardt
 from jocfpa.driver.state import State
-from jocfpa.gradients.covariance import covariance
-from jocfpa.gradients.polish import Polish, PolishState
-from jocfpa.gradients.probes import Reading, difference_step
-from jocfpa.gradients.starts import Start, Stream
-from jocfpa.methods.marquardt import Marquardt
+from jocfpa.fitting.covariance import covariance
 from jocfpa.operators.agreement import no_agreement
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.ranking import better, choose, feasible_value
+from jocfpa.polish.engine import Polish, PolishState
+from jocfpa.polish.probes import Reading, difference_step
+from jocfpa.polish.starts import Start, Stream
 from jocfpa.result import Fit, Result
 
 AGREEING = 3  # independent descents that must end at the best value

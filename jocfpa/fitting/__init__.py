@@ -1,0 +1,1 @@
+"""A fit: its starts and stopping rule, losses, errors, intervals and bands."""

@@ -1,1 +1,0 @@
-"""What needs gradients: the polish, and derivatives of the solution. Internal."""

@@ -1,0 +1,1 @@
+"""Descents with derivatives, which take turns with a method."""
