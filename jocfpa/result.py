@@ -3,17 +3,13 @@
 import dataclasses
 import enum
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.driver.search import Search
-from jocfpa.driver.state import State
-from jocfpa.inputs.layout import PyTree
-from jocfpa.operators.ranking import feasible_value
+PyTree = Any
 
 
 class Status(enum.IntEnum):
@@ -159,40 +155,3 @@ def _describe(status: Any) -> str:
     times = [f" × {count}" if np.ndim(status) else "" for count in counts]
     found = map(Status, codes.tolist())
     return "\n".join(f"{s.name}{n}: {s.message}" for s, n in zip(found, times, strict=True))
-
-
-class Verdicts(NamedTuple):
-    unfinished: Array
-    converged: Array
-
-
-def summarize(search: Search, state: State, ending: Verdicts) -> Result:
-    """Describe a state in the user's terms."""
-    plan, best = search.plan, state.best
-    space, value = plan.space, best.score.value
-    violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
-    verdicts = {
-        Status.INVALID_INPUT: ~plan.valid,
-        Status.UNBOUNDED: search.unbounded(state),
-        Status.TARGET_REACHED: search.reached_target(state),
-        Status.CONVERGED: ending.converged,
-        Status.PAUSED: ending.unfinished,
-        Status.NO_FINITE_VALUE: value == jnp.inf,
-        Status.INFEASIBLE: violation > 0,
-    }
-    status = jnp.int32(Status.BUDGET_USED)
-    for code, applies in reversed(verdicts.items()):
-        status = jnp.where(applies, jnp.int32(code), status)
-    sign = plan.goal.sign.astype(value.dtype)
-    return Result(
-        x=space.layout.unflatten(space.decode(best.point[None])[0]),
-        fun=sign * value,
-        nfev=state.clock.nfev,
-        nit=state.clock.nit,
-        status=status,
-        success=plan.valid & jnp.isfinite(feasible_value(best.score)),
-        violation=violation,
-        population=space.layout.unflatten(space.decode(search.algorithm.population(state.method))),
-        history=sign * state.history,
-        state=state,
-    )

@@ -16,8 +16,8 @@ from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import EQUALITY_TOL, Request
 from jocfpa.methods import Method
-from jocfpa.operators.control import vary, varying_axes
 from jocfpa.result import Result
+from jocfpa.unstable import vary, varying_axes
 
 
 def ocfpa_solve(

@@ -7,7 +7,8 @@ import numpy as np
 from jocfpa import AdaptiveOCFPA
 from jocfpa.methods.adaptive.method import Adaptive
 from jocfpa.methods.adaptive.schedule import AXES, EVOLVE, KINDS, LARGE, SMALL
-from jocfpa.methods.base import Setup, settings_pytree
+from jocfpa.methods.base import settings_pytree
+from jocfpa.operators.setup import Setup
 
 
 @settings_pytree

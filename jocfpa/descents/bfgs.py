@@ -9,21 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.methods.base import Setup
+from jocfpa.descents.base import GIVE_UP, Probe
 from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quasi_newton import Inverse, LimitedInverse, unit_inverse
 from jocfpa.operators.ranking import choose
+from jocfpa.operators.setup import Setup
 
 FIRST_RADIUS = 0.1  # in units of the variables' scales
-GIVE_UP = 5  # failures in a row, after which a descent is stuck
-
-
-class Probe(NamedTuple):
-    """A point with its value and constraints, and their derivatives."""
-
-    point: Array  # (D,)
-    values: Array  # (1 + m,)
-    slopes: Array  # (1 + m, D)
 
 
 class BFGSState(NamedTuple):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jocfpa.descents.bfgs import GIVE_UP
-from jocfpa.methods.base import Setup
+from jocfpa.descents.base import GIVE_UP
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
 from jocfpa.operators.ranking import choose
+from jocfpa.operators.setup import Setup
 
 
 class MarquardtState(NamedTuple):

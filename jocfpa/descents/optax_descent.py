@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.descents.bfgs import GIVE_UP, Probe
-from jocfpa.methods.base import Setup
+from jocfpa.descents.base import GIVE_UP, Probe
 from jocfpa.operators.linear import dot, finite
 from jocfpa.operators.ranking import Score, better, choose
+from jocfpa.operators.setup import Setup
 
 PATIENCE = 100  # steps without a new low, after which the descent is stuck
 BACK_OFF, SHORTEST = 0.25, 1e-9  # of the optimizer's step

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.descents.bfgs import GIVE_UP, Probe
-from jocfpa.methods.base import Setup
+from jocfpa.descents.base import GIVE_UP, Probe
 from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quadratic_program import solve_program
 from jocfpa.operators.quasi_newton import damped_update, unit_hessian
 from jocfpa.operators.ranking import choose
+from jocfpa.operators.setup import Setup
 
 ELASTICITY = 1e4  # the price of a constraint's excess, against a slope of 1
 

@@ -11,12 +11,14 @@ from jax import Array, lax
 from jocfpa.driver import history
 from jocfpa.driver.search import FINISHED, Search, Traits
 from jocfpa.driver.state import State, stamp_of, taken_up
+from jocfpa.driver.summary import Verdicts, summarize
 from jocfpa.fitting.engine import Fitting
 from jocfpa.inputs.objective import Answers, Objective
 from jocfpa.inputs.request import Plan, Request
-from jocfpa.operators.control import any_lane, repeat, vary, varying_axes, when
+from jocfpa.operators.control import any_lane, repeat, when
 from jocfpa.polish.engine import Polish
-from jocfpa.result import Result, Verdicts, summarize
+from jocfpa.result import Result
+from jocfpa.unstable import vary, varying_axes
 
 
 class Carry(NamedTuple):

@@ -11,7 +11,7 @@ from jocfpa.checks import is_traced
 from jocfpa.driver.state import stamp_of
 from jocfpa.inputs.objective import Objective, make_objective
 from jocfpa.inputs.request import Plan, Request, make_request
-from jocfpa.operators.control import varying_axes
+from jocfpa.unstable import varying_axes
 
 _OF_THE_OBJECTIVE = (
     *("args", "stochastic", "batch_size", "constraints", "equalities"),

@@ -7,9 +7,9 @@ from jax import Array
 
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.request import Goal
-from jocfpa.methods.base import Setup
 from jocfpa.operators.linear import dot, finite
 from jocfpa.operators.ranking import Score, Scored, choose
+from jocfpa.operators.setup import Setup
 
 
 def sides_of(goal: Goal, constraints: Array | None, equalities: Array | None) -> Array | None:

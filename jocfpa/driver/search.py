@@ -9,7 +9,7 @@ from jocfpa.driver.scoring import first_guide, score_of
 from jocfpa.driver.state import Kind, State, seed_of
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.request import Plan, Request
-from jocfpa.methods.base import Batch, Clock, Setup, View
+from jocfpa.methods.base import Batch, Clock, View
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.linear import finite
 from jocfpa.operators.ranking import (
@@ -22,6 +22,7 @@ from jocfpa.operators.ranking import (
     take,
     the_better,
 )
+from jocfpa.operators.setup import Setup
 
 FINISHED = -1  # in place of a phase
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.methods.base import Setup
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
+from jocfpa.operators.setup import Setup
 from jocfpa.polish.probes import Reading
 
 

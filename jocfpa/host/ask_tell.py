@@ -17,6 +17,7 @@ from jocfpa.driver.history import closed, noted, opened, with_budget
 from jocfpa.driver.prepare import warn_of_equalities
 from jocfpa.driver.search import FINISHED, Search, Traits
 from jocfpa.driver.state import State
+from jocfpa.driver.summary import Verdicts, summarize
 from jocfpa.host import version_1
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.host.identity import describe
@@ -24,7 +25,7 @@ from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.request import EQUALITY_TOL, Plan, Request, make_request
 from jocfpa.methods import Method
-from jocfpa.result import Result, Verdicts, summarize
+from jocfpa.result import Result
 
 FOREIGN = -2  # in place of a phase: a batch that the method did not ask for, from an old file
 

@@ -15,8 +15,8 @@ from jocfpa.inputs.layout import Layout
 from jocfpa.inputs.program import Program
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
-from jocfpa.operators.control import vary, varying_axes
 from jocfpa.operators.linear import dot
+from jocfpa.unstable import vary, varying_axes
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -24,7 +24,7 @@ import numpy as np
 from jocfpa.checks import is_traced
 from jocfpa.inputs.program import Program, make_program
 from jocfpa.inputs.snapshot import Snapshot
-from jocfpa.operators.control import vary
+from jocfpa.unstable import vary
 
 KEPT_PROGRAMS = 24
 TRIED_ALONE = 8  # up to this many ints are each tried alone, when not all of them can be traced

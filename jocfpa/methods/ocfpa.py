@@ -9,16 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
-from jocfpa.methods.base import (
-    Algorithm,
-    Batch,
-    Method,
-    Phase,
-    Setup,
-    View,
-    check_batch,
-    settings_pytree,
-)
+from jocfpa.methods.base import Algorithm, Batch, Method, Phase, View, check_batch, settings_pytree
 from jocfpa.operators.catfish import catfish_count, opposite
 from jocfpa.operators.control import computed_once
 from jocfpa.operators.draws import Draws
@@ -35,6 +26,7 @@ from jocfpa.operators.ranking import (
     take,
     worst,
 )
+from jocfpa.operators.setup import Setup
 
 GENERATION, LEARNING = range(2)
 Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING")

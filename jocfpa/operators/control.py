@@ -1,29 +1,15 @@
 """Loops and branches that stay cheap under ``vmap``, and valid inside ``shard_map``."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.unstable import vary, varying_axes
+
 Tree = TypeVar("Tree")
-
-
-def varying_axes(*trees: Any) -> frozenset[Any]:
-    """Return the axes of an enclosing ``shard_map`` along which any of the leaves differs."""
-    traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
-
-
-def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """Mark every leaf as differing along these axes."""
-
-    def cast(leaf: Any) -> Any:
-        missing = tuple(axes - varying_axes(leaf))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    return jax.tree.map(cast, tree) if axes else tree
 
 
 def repeat(holds: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.descents.bfgs import GIVE_UP
+from jocfpa.descents.base import GIVE_UP
 from jocfpa.descents.optax_descent import OptaxDescent
 from jocfpa.driver.search import Search
 from jocfpa.driver.state import State

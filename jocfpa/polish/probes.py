@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.descents.bfgs import Probe
+from jocfpa.descents.base import Probe
 from jocfpa.descents.marquardt import triangle
 from jocfpa.driver.scoring import score_of, sides_of
 from jocfpa.driver.search import Search

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.methods.base import Batch, Setup
+from jocfpa.methods.base import Batch
 from jocfpa.operators.ranking import Scored, the_better
+from jocfpa.operators.setup import Setup
 
 NEAREST = 0.01  # the shortest move, as a share of the width
 GOLDEN = 2654435769  # 2³² / φ: its multiples fill the unit interval evenly, however many there are

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.methods.base import Batch, Setup, View
+from jocfpa.methods.base import Batch, View
 from jocfpa.operators.catfish import collapsed, exhausted
 from jocfpa.operators.control import computed_once, times, when
 from jocfpa.operators.draws import Draws
@@ -22,6 +22,7 @@ from jocfpa.operators.lagrangian import Lagrangian
 from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quasi_newton import unit_hessian
 from jocfpa.operators.ranking import Score, better, feasible_value, take
+from jocfpa.operators.setup import Setup
 
 Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
 

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.descents.bfgs import BFGS, GIVE_UP, Probe
+from jocfpa.descents.base import GIVE_UP, Probe
+from jocfpa.descents.bfgs import BFGS
 from jocfpa.descents.sqp import SQP
-from jocfpa.methods.base import Batch, Setup
+from jocfpa.methods.base import Batch
 from jocfpa.operators.catfish import HOPELESS
 from jocfpa.operators.control import when
 from jocfpa.operators.linear import dot, finite
 from jocfpa.operators.quasi_newton import DENSE_LIMIT
 from jocfpa.operators.ranking import choose
+from jocfpa.operators.setup import Setup
 
 
 class LocalState(NamedTuple):

@@ -31,16 +31,7 @@ from jocfpa.methods.adaptive.schedule import (
     Ledger,
 )
 from jocfpa.methods.adaptive.shade import SHADE, SHADEState
-from jocfpa.methods.base import (
-    Algorithm,
-    Batch,
-    Method,
-    Phase,
-    Setup,
-    View,
-    check_batch,
-    settings_pytree,
-)
+from jocfpa.methods.base import Algorithm, Batch, Method, Phase, View, check_batch, settings_pytree
 from jocfpa.operators.agreement import no_agreement
 from jocfpa.operators.control import instead, when
 from jocfpa.operators.linear import dot, nonzero
@@ -54,6 +45,7 @@ from jocfpa.operators.ranking import (
     take,
     the_better,
 )
+from jocfpa.operators.setup import Setup
 
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.methods.adaptive.cma import CMA, CMAState
-from jocfpa.methods.base import Algorithm, Batch, Phase, Setup, View
+from jocfpa.methods.base import Algorithm, Batch, Phase, View
 from jocfpa.operators.control import when
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.linear import finite
 from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, ranks, take, the_better
+from jocfpa.operators.setup import Setup
 
 Stream = enum.IntEnum("Stream", "CENTRE", start=500)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.methods.base import Batch, Setup, View
+from jocfpa.methods.base import Batch, View
 from jocfpa.operators import success_history
 from jocfpa.operators.catfish import exhausted
 from jocfpa.operators.linear import finite
@@ -26,6 +26,7 @@ from jocfpa.operators.ranking import (
     take,
     worst_index,
 )
+from jocfpa.operators.setup import Setup
 
 Stream = enum.IntEnum("Stream", "CHOICES CROSS", start=200)
 

@@ -1,0 +1,48 @@
+"""A state in the user's terms."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.driver.search import Search
+from jocfpa.driver.state import State
+from jocfpa.operators.ranking import feasible_value
+from jocfpa.result import Result, Status
+
+
+class Verdicts(NamedTuple):
+    unfinished: Array
+    converged: Array
+
+
+def summarize(search: Search, state: State, ending: Verdicts) -> Result:
+    """Describe a state in the user's terms."""
+    plan, best = search.plan, state.best
+    space, value = plan.space, best.score.value
+    violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
+    verdicts = {
+        Status.INVALID_INPUT: ~plan.valid,
+        Status.UNBOUNDED: search.unbounded(state),
+        Status.TARGET_REACHED: search.reached_target(state),
+        Status.CONVERGED: ending.converged,
+        Status.PAUSED: ending.unfinished,
+        Status.NO_FINITE_VALUE: value == jnp.inf,
+        Status.INFEASIBLE: violation > 0,
+    }
+    status = jnp.int32(Status.BUDGET_USED)
+    for code, applies in reversed(verdicts.items()):
+        status = jnp.where(applies, jnp.int32(code), status)
+    sign = plan.goal.sign.astype(value.dtype)
+    return Result(
+        x=space.layout.unflatten(space.decode(best.point[None])[0]),
+        fun=sign * value,
+        nfev=state.clock.nfev,
+        nit=state.clock.nit,
+        status=status,
+        success=plan.valid & jnp.isfinite(feasible_value(best.score)),
+        violation=violation,
+        population=space.layout.unflatten(space.decode(search.algorithm.population(state.method))),
+        history=sign * state.history,
+        state=state,
+    )
