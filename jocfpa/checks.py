@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jocfpa.unstable import Tracer
+
 MAX_DIM = 2**24
 
 
@@ -18,7 +20,7 @@ def check_dim(dim: int) -> None:
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def x64_is_on() -> bool:

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jocfpa.unstable import Tracer
+
 PyTree = Any
 
 
@@ -143,9 +145,7 @@ class _Shown:
 
 
 def _is_readable(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not isinstance(
-        leaf, jax.core.Tracer
-    )
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not isinstance(leaf, Tracer)
 
 
 def _describe(status: Any) -> str:

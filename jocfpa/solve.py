@@ -1,6 +1,5 @@
 """``ocfpa_solve``: a whole run as one compiled, pure function."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,7 @@ from jax.typing import ArrayLike
 from jocfpa.checks import evaluation_count
 from jocfpa.derivatives.implicit import with_derivatives
 from jocfpa.driver.loop import Loop
-from jocfpa.driver.prepare import prepare, stamps_agree
-from jocfpa.driver.state import stamp_of
+from jocfpa.driver.prepare import prepare
 from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import EQUALITY_TOL, Request
@@ -112,17 +110,12 @@ def ocfpa_solve(
 
 def solve(request: Request, objective: Objective, pause_at: ArrayLike | None) -> Any:
     pause = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
-    return objective.compiled(_solve)(objective.operands, request, pause)
+    return objective.compiled(_solve)(request, pause)
 
 
 def _solve(objective: Objective, request: Request, pause_at: Array) -> Result:
     request = vary(request, varying_axes(request, objective.operands, pause_at))
     # No derivative goes through the loop: the solution's follow from its being an optimum.
-    fixed, operands = lax.stop_gradient((request, objective.operands))
-    still = dataclasses.replace(objective, operands=operands)
-    plan = fixed.plan
-    if fixed.state is not None:
-        same = stamps_agree(fixed.state.stamp, stamp_of(still))
-        plan = dataclasses.replace(plan, valid=plan.valid & same)
-    loop = Loop(plan, still, len(request.x0))
+    fixed, still = lax.stop_gradient((request, objective))
+    loop = Loop(fixed.plan, still, len(request.x0))
     return with_derivatives(loop.advance(loop.begin(fixed), pause_at), request.plan, objective)

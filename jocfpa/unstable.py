@@ -1,16 +1,31 @@
 """All that is used of JAX's unstable API. An upgrade of JAX should need changes here alone."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.core import Tracer
+from jax.custom_batching import custom_vmap
+from jax.experimental.multihost_utils import process_allgather
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather"]
 
 Tree = TypeVar("Tree")
+
+# The parameters in which JAX keeps a custom rule as a Python function, made anew at each trace.
+_RULES = {
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_vmap_call": {"rule"},
+    "linear_call": {"transpose_thunk"},
+}
 
 
 def varying_axes(*trees: Any) -> frozenset[Any]:
     """Return the axes of an enclosing ``shard_map`` along which any of the leaves differs."""
-    traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
+    traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer))
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
 
 
@@ -22,3 +37,53 @@ def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
+
+
+def zeros_for(like: jax.ShapeDtypeStruct) -> jax.Array:
+    """Return zeros of just the type that ``eval_shape`` gave."""
+    axes = like.manual_axis_type.varying if like.manual_axis_type else frozenset()
+    return vary(jax.numpy.zeros(like.shape, like.dtype), axes)
+
+
+def replicated(tree: Tree) -> Tree:
+    """Gather the leaves that are sharded over the explicit axes of a mesh."""
+
+    def gather(leaf: Any) -> Any:
+        sharding = jax.typeof(leaf).sharding
+        if not any(sharding.spec):
+            return leaf
+        return jax.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
+
+    return jax.tree.map(gather, tree)
+
+
+def detached(traced: Any) -> tuple[Jaxpr, list[Any]]:
+    """Part a result of ``make_jaxpr`` from the arrays that it closes over."""
+    # From JAX 0.12 a jaxpr carries its constants, and so would keep them alive.
+    return traced.replace(consts=[None] * len(traced.consts)).jaxpr, list(traced.consts)
+
+
+def opened(value: Any) -> tuple[Jaxpr, Sequence[Any]] | None:
+    """Return the jaxpr and the constants of a step's parameter, if it is a program."""
+    if isinstance(value, ClosedJaxpr):
+        return value.jaxpr, value.consts
+    return (value, ()) if isinstance(value, Jaxpr) else None
+
+
+def replay(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
+    """Call a jaxpr. Its inputs are marked as varying where they were when it was traced."""
+    marks = (var.aval.manual_axis_type.varying for var in jaxpr.invars)  # type: ignore[attr-defined]
+    return jax.core.eval_jaxpr(jaxpr, consts, *map(vary, inputs, marks))
+
+
+def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Yield the equations of a jaxpr and of those nested in it."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in jaxprs_in_params(step.params):
+            yield from all_steps(inner)
+
+
+def rules_of(step: Any) -> set[str]:
+    """Name the parameters of an equation that are custom rules."""
+    return _RULES.get(step.primitive.name, set())

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.driver import history
+from jocfpa.driver.identity import stamp_of
 from jocfpa.driver.search import FINISHED, Search, Traits
-from jocfpa.driver.state import State, stamp_of, taken_up
+from jocfpa.driver.state import State, taken_up
 from jocfpa.driver.summary import Verdicts, summarize
 from jocfpa.fitting.engine import Fitting
 from jocfpa.inputs.objective import Answers, Objective
@@ -48,7 +49,8 @@ class Loop:
             state = state._replace(polish=self.polish.init())
         if request.state is None:
             return state
-        return history.with_budget(taken_up(request.state, state), request.max_evals)
+        state = taken_up(request.state, state)._replace(stamp=state.stamp)
+        return history.with_budget(state, request.max_evals)
 
     def budget(self, state: State) -> Array:
         """Return the method's part of the budget."""

@@ -1,17 +1,17 @@
 """From a public call's arguments to a checked request and a traced objective."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jocfpa.checks import is_traced
-from jocfpa.driver.state import stamp_of
+from jocfpa.driver.identity import Match, match
+from jocfpa.driver.state import State
 from jocfpa.inputs.objective import Objective, make_objective
 from jocfpa.inputs.request import Plan, Request, make_request
-from jocfpa.unstable import varying_axes
 
 _OF_THE_OBJECTIVE = (
     *("args", "stochastic", "batch_size", "constraints", "equalities"),
@@ -24,12 +24,18 @@ def prepare(
 ) -> tuple[Request, Objective]:
     own = {name: options.pop(name) for name in _OF_THE_OBJECTIVE if name in options}
     request = make_request(*box_and_key, **options)
-    objective = make_objective(fun, request.plan.space, axes=varying_axes(request), **own)
+    plan = request.plan
+    objective = make_objective(
+        fun, plan.space, descends=plan.method.descends, context=request, **own
+    )
     if objective.count("equalities") and objective.options.polish is not True:
-        warn_of_equalities(request.plan, stacklevel=4)
+        warn_of_equalities(plan, stacklevel=4)
     if request.state is not None:
-        request = request._replace(x0=np.zeros(request.state.x0.shape[-2:], request.x0.dtype))
-        _check_args(request.state.stamp, objective)
+        plan = dataclasses.replace(
+            plan, valid=plan.valid & _belongs(request.state, objective, plan)
+        )
+        x0 = np.zeros(request.state.x0.shape[-2:], request.x0.dtype)
+        request = request._replace(plan=plan, x0=x0)
     return request, objective
 
 
@@ -42,18 +48,30 @@ def warn_of_equalities(plan: Plan, stacklevel: int) -> None:
         )
 
 
-def stamps_agree(old: Any, new: Any) -> Any:
-    """A stamp of 0 says nothing: the run was noisy, or had no numbers in ``args``."""
-    return (old == new) | (old == 0) | (new == 0)
+def _belongs(state: State, objective: Objective, plan: Plan) -> Any:
+    """Refuse another problem's state. Under a transform, return whether it is this one's."""
+    if (state.guide is None) != (not objective.sides) or state.kind.fit != objective.options.fit:
+        return True  # taking it up gives the better message
+    if state.guide is not None and state.guide.sides.shape[-1] != objective.sides:
+        return True
+    if objective.options.stochastic:  # new data may well be a new sample of the same problem
+        return True
+    verdict = match(objective, plan, state)
+    if is_traced(verdict):
+        return verdict <= Match.UNKNOWN
+    if verdict > Match.UNKNOWN:
+        raise ValueError(
+            "`state` comes from a run with other `args`, data or functions, so its values no "
+            "longer hold. To start from its answer, pass `x0=result.x` instead."
+        )
+    if verdict == Match.UNKNOWN:
+        warn_of_noise("`state`", stacklevel=5)
+    return True
 
 
-def _check_args(stamp: Any, objective: Objective) -> None:
-    leaves = objective.operands.leaves
-    if not leaves or is_traced(stamp, leaves):
-        return
-    with jax.ensure_compile_time_eval():
-        if not np.all(stamps_agree(np.asarray(stamp), np.asarray(stamp_of(objective)))):
-            raise ValueError(
-                "`state` comes from a run with other `args`, so its values no longer hold. "
-                "To start from its answer, pass `x0=result.x` instead."
-            )
+def warn_of_noise(what: str, stacklevel: int) -> None:
+    warnings.warn(
+        f"{what} cannot be checked against the objective, whose values are noisy. The run goes "
+        "on, which is right only if the objective is still the same.",
+        stacklevel=stacklevel,
+    )

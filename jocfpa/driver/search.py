@@ -67,7 +67,7 @@ class Search:
             kind=Kind(type(plan.method).__name__, plan.method.pop_size, self.fit),
             space=plan.space,
             sign=plan.goal.sign,
-            stamp=jnp.uint32(0),
+            stamp=jnp.zeros(2, jnp.uint32),
         )
 
     def view(self, state: State, budget: Array) -> View:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.driver.scoring import Guide
-from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.space import Space
 from jocfpa.methods.base import Clock
 from jocfpa.operators.ranking import Scored
@@ -39,7 +38,7 @@ class State(NamedTuple):
     kind: Kind  # this and the rest serve to refuse going on with another problem
     space: Space
     sign: Array
-    stamp: Array  # a checksum of `args`
+    stamp: Array  # (2,) uint32: digests of the functions' code and of their data
 
 
 def named(tree: Any, prefix: str = "state") -> dict[str, Any]:
@@ -92,21 +91,3 @@ def seed_of(key: Array) -> Array:
     for start in range(2, len(key), 2):
         seed = seed * jnp.uint32(747796405) + jnp.resize(key[start : start + 2], (2,))
     return seed
-
-
-def stamp_of(objective: Objective) -> Array:
-    """Sum the bits of the numbers in ``args``: in float32, so that rounding changes nothing."""
-    stamp = jnp.uint32(0)
-    if objective.options.stochastic:  # new `args` may well be a new sample of the same problem
-        return stamp
-    for leaf in map(jnp.asarray, objective.operands.leaves):
-        if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            leaf = jax.lax.bitcast_convert_type(leaf.real.astype(jnp.float32), jnp.uint32)
-        elif jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        words = leaf.astype(jnp.uint32).ravel()
-        places = 2 * jax.lax.iota(jnp.uint32, words.size) + 1
-        stamp = (stamp + 1) * jnp.uint32(747796405) + ((words ^ (words >> 15)) * places).sum(
-            dtype="uint32"
-        )
-    return stamp

@@ -20,7 +20,7 @@ from jocfpa.driver.state import State
 from jocfpa.driver.summary import Verdicts, summarize
 from jocfpa.host import version_1
 from jocfpa.host.checkpoint import Checkpoint
-from jocfpa.host.identity import describe
+from jocfpa.host.settings import describe
 from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.request import EQUALITY_TOL, Plan, Request, make_request

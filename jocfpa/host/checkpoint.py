@@ -1,27 +1,21 @@
 """Checkpoint files. docs/long-runs.md describes the format.
 
 A change to ``State`` or to a method's state changes the format: raise ``FORMAT_VERSION``, and
-migrate the older files, as ``version_1.py`` does.
+migrate the older files, as ``version_2.py`` does.
 """
 
 import dataclasses
-import glob
 import json
-import os
-import time
-import uuid
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jocfpa.driver.state import State, graft, named
-from jocfpa.host import version_1
+from jocfpa.host import files, version_1, version_2
 
-FORMAT_VERSION = 2
-ABANDONED_SECONDS = 3600  # a temporary file this old was left by a run that was killed
+FORMAT_VERSION = 3
 
 
 class Stored(NamedTuple):
@@ -47,20 +41,8 @@ class Checkpoint:
             **named(state),
             **more,
         }
-        folder = self.path.absolute().parent
-        created = [path for path in (folder, *folder.parents) if not path.exists()]
-        folder.mkdir(parents=True, exist_ok=True)
-        partial = folder / f"{self.path.name}.{uuid.uuid4().hex}.partial"
-        try:
-            with partial.open("xb") as file:
-                np.savez(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self.path)
-        finally:
-            partial.unlink(missing_ok=True)
-        for changed in (folder, *(path.parent for path in created)):
-            _sync(changed)
+        with files.replacing(self.path) as file:
+            np.savez(file, **arrays)
 
     def read(self) -> Stored:
         """Return what the file holds, having checked that it belongs to this run."""
@@ -90,7 +72,7 @@ class Checkpoint:
             if settings.get(name) != value:
                 both = f"{settings.get(name)!s:.60} there, {value!s:.60} here"
                 raise self.refusal(f"comes from a run with another `{name}` ({both})")
-        self._sweep()
+        files.sweep(self.path)
         return Stored(version, arrays, notes)
 
     def restore(self, stored: Stored, fresh: State, max_evals: Any) -> State:
@@ -98,6 +80,8 @@ class Checkpoint:
         arrays = stored.arrays
         if stored.version == 1:
             arrays = version_1.arrays_now(arrays, fresh)
+        if stored.version <= 2:
+            arrays = version_2.arrays_now(arrays, fresh)
         parts = {
             name: graft(arrays, getattr(fresh, name), f"state.{name}") for name in State._fields
         }
@@ -115,19 +99,3 @@ class Checkpoint:
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"{self.path} {cause}. To start afresh, choose another file.")
-
-    def _sweep(self) -> None:
-        for partial in self.path.parent.glob(f"{glob.escape(self.path.name)}.{'?' * 32}.partial"):
-            with suppress(OSError):
-                if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
-                    partial.unlink()
-
-
-def _sync(folder: Path) -> None:
-    """Make a folder's entries survive a power cut, on systems that can."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -1,5 +1,6 @@
 """Running a stretch of the compiled loop for each seed, spread over devices."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jocfpa.checks import whole_number
@@ -16,12 +16,30 @@ from jocfpa.driver.state import State, seed_of
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import Plan, Request
 from jocfpa.result import Result
+from jocfpa.unstable import process_allgather
 
 Devices = int | Sequence[Any] | None
 SPLIT, WHOLE = PartitionSpec("seeds"), PartitionSpec()
 
 MAX_SEEDS = 2**20
 MAX_ENTRIES = 2**29  # in all seeds' states and batches: 4 GiB in float64, for each process
+
+
+class Stretch:
+    """Where the runs stand. The state stays on its devices until somebody asks for it."""
+
+    def __init__(self, result: Result, seeds: int | None) -> None:
+        self._result, self._seeds = result, seeds
+        small = result.nfev, result.status, result.fun, result.success
+        self.nfev, self.status, self.fun, self.success = self._fetched(small)
+
+    @functools.cached_property
+    def result(self) -> Result:
+        return self._fetched(self._result)
+
+    def _fetched(self, tree: Any) -> Any:
+        tree = jax.device_get(tree)
+        return tree if self._seeds is None else jax.tree.map(lambda a: a[: self._seeds], tree)
 
 
 class Lanes:
@@ -54,8 +72,7 @@ class Lanes:
 
     def start(self, request: Request) -> State:
         """Return the state that a request begins with, on the host."""
-        begin = self.objective.compiled(_begin, ["seeds"])
-        return jax.device_get(begin(self.objective.operands, request, seeds=self.seeds))
+        return jax.device_get(self.objective.compiled(_begin, "seeds")(request, seeds=self.seeds))
 
     def begin(self, request: Request) -> None:
         state, plan = self.start(request), request.plan
@@ -67,36 +84,36 @@ class Lanes:
             lanes = np.minimum(np.arange(self.seeds + -self.seeds % self.mesh.size), self.seeds - 1)
             state = jax.tree.map(lambda leaf: leaf[lanes], state)
         self.state = self._place(state, WHOLE if self.seeds is None else SPLIT)
-        inputs = self.objective.operands, plan
+        inputs = self.objective, plan
         # Between processes, `device_put` would compare the values, and take NaN for a difference.
         self.inputs = inputs if self.split else self._place(inputs, WHOLE)
 
     def join(self, identity: str) -> None:
         """Act as one with the other processes, if all were given the same run."""
         words = np.frombuffer(bytes.fromhex(identity), np.int32)
-        self.shared = bool((multihost_utils.process_allgather(words) == words).all())
+        self.shared = bool((process_allgather(words) == words).all())
         if self.split and not self.shared:
             raise ValueError(
                 "The processes were given different arguments, or see different checkpoints. "
                 "Give all the same, or give each its own `devices`."
             )
 
-    def advance(self, pause_at: Any) -> Result:
-        """Run on to ``pause_at`` evaluations, and return all seeds' results as NumPy arrays."""
-        mesh = None if self.seeds is None else self.mesh
-        advance = self.objective.compiled(_advance, ["mesh", "lockstep"])
-        result = advance(*self.inputs, self.state, pause_at, mesh=mesh, lockstep=self.lockstep)
-        self.state = result.state
-        if self.split:
-            result = multihost_utils.process_allgather(result, tiled=True)
-        result = jax.device_get(result)
-        return result if self.seeds is None else jax.tree.map(lambda a: a[: self.seeds], result)
+    def advance(self, pause_at: Any) -> Stretch:
+        """Run on to ``pause_at`` evaluations."""
+        mesh, (objective, plan) = None if self.seeds is None else self.mesh, self.inputs
+        advance = objective.compiled(_advance, "mesh", "lockstep")
+        with jax.set_mesh(None):  # the seeds have a mesh of their own
+            result = advance(plan, self.state, pause_at, mesh=mesh, lockstep=self.lockstep)
+            self.state = result.state
+            if self.split:  # now, while all the processes are here
+                result = process_allgather(result, tiled=True)
+        return Stretch(result, self.seeds)
 
     def agree(self, *numbers: int) -> list[int]:
         """Return the largest of each number among the processes, whose clocks differ."""
         if not self.shared:
             return list(numbers)
-        return multihost_utils.process_allgather(np.array(numbers)).max(axis=0).tolist()
+        return process_allgather(np.array(numbers)).max(axis=0).tolist()
 
     @property
     def leads(self) -> bool:
@@ -116,7 +133,7 @@ def _choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
     available = jax.devices()
     if devices is None:
         if seeds is None:
-            return [jax.numpy.zeros(()).device]
+            return [min(jax.numpy.zeros(()).devices(), key=lambda device: device.id)]
         return available if jax.process_count() > 1 else available[:seeds]
     if isinstance(devices, int):
         if whole_number("devices", devices, 1) > len(available):
@@ -157,16 +174,15 @@ def _advance(
     if mesh is None:
         return Loop(plan, objective, given).advance(state, pause_at)
 
-    def on_device(states: State, plan: Plan, operands: Any, pause_at: Array) -> Result:
+    def on_device(states: State, plan: Plan, objective: Objective, pause_at: Array) -> Result:
         def lane(state: State) -> Result:
             if lockstep:  # with one clock for all, vmap adds no masking of finished lanes
                 state = state._replace(clock=jax.tree.map(lambda leaf: leaf[0], states.clock))
-            own = Objective(objective.program, objective.options, operands)
-            return Loop(plan, own, given).advance(state, pause_at)
+            return Loop(plan, objective, given).advance(state, pause_at)
 
         return jax.vmap(lane)(states)
 
     # Each device loops over its own seeds, so none waits for another within a stretch.
     specs = (SPLIT, WHOLE, WHOLE, WHOLE)
     spread = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
-    return spread(state, plan, objective.operands, pause_at)
+    return spread(state, plan, objective, pause_at)

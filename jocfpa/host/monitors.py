@@ -6,16 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from jocfpa.driver.state import State
 from jocfpa.host.checkpoint import Checkpoint
-from jocfpa.result import Result
+from jocfpa.host.lanes import Stretch
 
 
 class ProgressBar:
     """Shows the evaluations of each seed, and the best feasible value among them."""
 
-    def __init__(self, max_evals: int, shown: bool) -> None:
-        self.bar = None
+    def __init__(self, max_evals: int, sign: float, shown: bool) -> None:
+        self.bar, self.sign = None, sign
         if shown:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
@@ -30,14 +29,13 @@ class ProgressBar:
         if self.bar is not None:
             self.bar.close()
 
-    def show(self, result: Result) -> None:
+    def show(self, stretch: Stretch) -> None:
         if self.bar is None:
             return
-        sign = np.max(result.state.sign)
-        values = np.asarray(result.fun)[result.success]
+        sign, values = self.sign, np.asarray(stretch.fun)[stretch.success]
         best = f"{sign * np.min(sign * values):.6g}" if values.size else "none yet"
         self.bar.set_postfix(best=best, refresh=False)
-        self.bar.update(int(np.max(result.nfev)) - self.bar.n)
+        self.bar.update(int(np.max(stretch.nfev)) - self.bar.n)
 
 
 class Saver:
@@ -47,14 +45,14 @@ class Saver:
         self.file, self.notes = file, notes
         self.started = self.due = time.monotonic()
 
-    def offer(self, state: State) -> None:
+    def offer(self, stretch: Stretch) -> None:
         if time.monotonic() >= self.due:
-            self.save(state)
+            self.save(stretch)
 
-    def save(self, state: State) -> None:
+    def save(self, stretch: Stretch) -> None:
         if self.file is None:
             return
         before = time.monotonic()
-        self.file.write(state, self.notes)
+        self.file.write(stretch.result.state, self.notes)
         now = time.monotonic()
         self.due = now + max(min((now - self.started) / 10, 30), 50 * (now - before))

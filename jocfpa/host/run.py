@@ -13,13 +13,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced, real_scalar, whole_number
-from jocfpa.driver.prepare import prepare
+from jocfpa.driver.identity import Match, match
+from jocfpa.driver.prepare import prepare, warn_of_noise
 from jocfpa.driver.state import State
 from jocfpa.fit import FIT_TOL
-from jocfpa.host import identity
 from jocfpa.host.checkpoint import Checkpoint, Stored
-from jocfpa.host.lanes import Devices, Lanes
+from jocfpa.host.lanes import Devices, Lanes, Stretch
 from jocfpa.host.monitors import ProgressBar, Saver
+from jocfpa.host.settings import describe, describe_objective, digest, versions
 from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.request import EQUALITY_TOL, make_request
 from jocfpa.methods import Method
@@ -27,6 +28,7 @@ from jocfpa.result import Result, Status
 
 STRETCH_SECONDS = 0.25  # long against the host's work between stretches, short for a person
 MAX_GROWTH = 4  # of a stretch over the one before
+MIN_OVERHEADS = 8  # a stretch lasts this many times as long as an empty one
 
 
 def ocfpa_run(
@@ -117,88 +119,86 @@ def ocfpa_run(
 
     watched = progress or (checkpoint, callback, max_seconds) != (None, None, None)
     together = jax.process_count() > 1 and (seeds is not None or (watched and devices is None))
-    settings, notes, file, stored = {}, {}, None, None
+    settings, file, stored = {}, None, None
     if checkpoint is not None or together:
-        settings = identity.describe(make_request(lower, upper, key, **search))
-        settings |= identity.describe_objective(fun, calls) | {"seeds": seeds}
+        settings = describe(make_request(lower, upper, key, **search))
+        settings |= describe_objective(fun, calls) | {"seeds": seeds}
     if checkpoint is not None:
         file = Checkpoint(Path(checkpoint), {"driver": "ocfpa_run"} | settings, args)
         stored = file.read() if file.path.exists() else None
     request, objective = prepare(fun, lower, upper, key, state=state, **search, **calls)
     lanes = Lanes(request, objective, seeds, devices)
-    if file is not None:
-        notes = identity.describe_program(objective)
-        if stored is not None:
-            state = _resumed(file, stored, notes, lanes, max_evals)
-            request = make_request(lower, upper, key, state=state, **search)
+    if file is not None and stored is not None:
+        state = _resumed(file, stored, lanes, max_evals)
+        request = make_request(lower, upper, key, state=state, **search)
     if lanes.split or (together and seeds is None):
         begun = None if state is None else int(np.sum(state.clock.nfev))
-        lanes.join(identity.digest([json.dumps([settings, begun]).encode()]))
+        lanes.join(digest([json.dumps([settings, begun]).encode()]))
     lanes.begin(request)
     end = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
 
-    saver = Saver(file if lanes.leads else None, notes)
-    result, reason = None, Status.PAUSED
-    with ProgressBar(int(request.max_evals), progress and lanes.leads) as bar:
+    saver = Saver(file if lanes.leads else None, versions())
+    stretch, reason, sign = None, Status.PAUSED, float(request.plan.goal.sign)
+    with ProgressBar(int(request.max_evals), sign, progress and lanes.leads) as bar:
         try:
-            for result in _stretches(lanes, end, deadline):
-                bar.show(result)
-                saver.offer(result.state)
-                stopped = callback is not None and bool(callback(jax.device_put(result)))
+            for stretch in _stretches(lanes, end, deadline):
+                bar.show(stretch)
+                saver.offer(stretch)
+                stopped = callback is not None and bool(callback(jax.device_put(stretch.result)))
                 stopped_anywhere, late = lanes.agree(stopped, time.monotonic() >= deadline)
                 if stopped_anywhere or late:
                     reason = Status.STOPPED if stopped_anywhere else Status.TIME_LIMIT
                     break
         except KeyboardInterrupt:
-            if result is None:
+            if stretch is None:
                 raise
             reason = Status.INTERRUPTED
         finally:
-            if result is not None:
-                saver.save(result.state)
-    assert result is not None
-    status: Any = np.where(result.status == Status.PAUSED, np.int32(reason), result.status)
-    return jax.device_put(dataclasses.replace(result, status=status))
+            if stretch is not None:
+                saver.save(stretch)
+    assert stretch is not None
+    status: Any = np.where(stretch.status == Status.PAUSED, np.int32(reason), stretch.status)
+    return jax.device_put(dataclasses.replace(stretch.result, status=status))
 
 
-def _resumed(
-    file: Checkpoint, stored: Stored, notes: dict[str, str], lanes: Lanes, max_evals: Any
-) -> State:
+def _resumed(file: Checkpoint, stored: Stored, lanes: Lanes, max_evals: Any) -> State:
     """Restore a state, having made sure that the functions still compute what they did."""
     request, objective = lanes.request._replace(state=None), lanes.objective
-    state = file.restore(stored, lanes.start(request), max_evals)
-    if stored.notes.get("program") == notes["program"]:
-        return state
-    # A harmless edit or another JAX changes the program too, so its answers decide, if they can.
-    edited = stored.notes.get("jax") == notes["jax"]
-    if objective.options.stochastic:
-        same = not edited
-    else:
-        telling = np.any(np.isfinite(state.best.score.value) & (state.best.score.value != 0))
-        same = (telling or not edited) and identity.gives_same_answers(
-            objective, request.plan, state
-        )
-    if not same:
+    fresh = lanes.start(request)
+    state = file.restore(stored, fresh, max_evals)
+    verdict = match(objective, request.plan, state)
+    # With no upgrade to explain it, other code is an edit, and needs evidence in its favour.
+    edited = stored.notes == versions() and np.any(state.stamp[..., 0] != fresh.stamp[..., 0])
+    value = state.best.score.value
+    evidence = verdict == Match.SAME_ANSWER and np.any(np.isfinite(value) & (value != 0))
+    if verdict > Match.UNKNOWN or (edited and not evidence):
         raise file.refusal("comes from a run with another `fun`, `args` or constraints")
+    if verdict == Match.UNKNOWN:
+        warn_of_noise(str(file.path), stacklevel=4)
     return state
 
 
-def _stretches(lanes: Lanes, end: Any, deadline: float) -> Iterator[Result]:
-    """Yield the result after each stretch. Their lengths follow the measured speed."""
-    done, length = 0, 1
-    while True:
+def _stretches(lanes: Lanes, end: Any, deadline: float) -> Iterator[Stretch]:
+    """Yield the runs after each stretch. Their lengths follow the measured speed."""
+
+    def timed(pause_at: int) -> tuple[Stretch, float]:
         start = time.monotonic()
-        result = lanes.advance(np.asarray(min(done + length, int(end)), end.dtype))
-        took = time.monotonic() - start
-        yield result
-        waiting = np.asarray(result.nfev)[result.status == Status.PAUSED]
+        stretch = lanes.advance(np.asarray(min(pause_at, int(end)), end.dtype))
+        return stretch, time.monotonic() - start
+
+    done, length, overhead = 0, 1, 0.0
+    while True:
+        stretch, took = timed(done + length)
+        yield stretch
+        waiting = np.asarray(stretch.nfev)[stretch.status == Status.PAUSED]
         if not (waiting < end).any():
             return
         # The first stretch may have begun far into a resumed run, so its count says nothing.
-        spent = int(waiting.min()) - done if done else 1
-        done += spent if done else int(waiting.min())
-        seconds = min(STRETCH_SECONDS, deadline - time.monotonic())
-        (length,) = lanes.agree(max(1, int(spent * min(MAX_GROWTH, seconds / max(took, 1e-6)))))
+        spent, overhead = (int(waiting.min()) - done, overhead) if done else (1, timed(1)[1])
+        done = int(waiting.min())
+        seconds = min(max(STRETCH_SECONDS, MIN_OVERHEADS * overhead), deadline - time.monotonic())
+        growth = min(MAX_GROWTH, seconds / max(took, 1e-6))
+        (length,) = lanes.agree(max(1, int(spent * growth)))
 
 
 def _time_limit(max_seconds: float | None) -> float:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import multiprocessing
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -13,6 +14,8 @@ import numpy as np
 
 from jocfpa.checks import whole_number
 from jocfpa.host.scipy_constraints import Floats
+
+WINDOWS_WORKERS = 61  # the most that `ProcessPoolExecutor` takes there
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +35,8 @@ def worker_count(workers: Any) -> int | None:
     """Return how many there are, or None for a map-like callable."""
     if callable(workers):
         return None
-    return os.cpu_count() or 1 if workers == -1 else whole_number("workers", workers, 1)
+    count = os.cpu_count() or 1 if workers == -1 else whole_number("workers", workers, 1)
+    return min(count, WINDOWS_WORKERS) if sys.platform == "win32" else count
 
 
 @contextlib.contextmanager

@@ -1,7 +1,8 @@
-"""The user's functions, checked and traced once."""
+"""The user's functions, checked and traced."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.checks import flag, is_real, whole_number
+from jocfpa.checks import flag, is_real, is_traced, whole_number
 from jocfpa.inputs.layout import Layout
-from jocfpa.inputs.program import Program
+from jocfpa.inputs.program import Program, jitted
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
 from jocfpa.operators.linear import dot
-from jocfpa.unstable import vary, varying_axes
+from jocfpa.unstable import replay, replicated, vary, varying_axes
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -43,10 +44,11 @@ class Options(NamedTuple):
     absolute_sigma: bool
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
     program: Program
-    options: Options
+    options: Options = dataclasses.field(metadata={"static": True})
     operands: Operands
 
     @property
@@ -63,9 +65,8 @@ class Objective:
 
     def call(self, name: str, x: Array, words: Array | None = None) -> Array:
         """Call one function at a flat point in the user's units. ``words`` are those of a key."""
-        axes = self.program.jaxprs[name].invars[0].aval.manual_axis_type.varying
-        inputs = vary((x, jnp.zeros(2, jnp.uint32) if words is None else words), axes)
-        return self.program.call(name, self.operands.captured[name], *inputs, *self.operands.leaves)
+        inputs = x, jnp.zeros(2, jnp.uint32) if words is None else words, *self.operands.leaves
+        return replay(self.program.jaxprs[name], self.operands.captured[name], *inputs)[0]
 
     def value(self, x: Array, words: Array | None = None) -> Array:
         answer = self.call("fun", x, words)
@@ -82,17 +83,9 @@ class Objective:
     def answers(self, x: Array, words: Array | None = None) -> Answers:
         return Answers(self.value(x, words), *self.limits(x))
 
-    def compiled(self, function: Callable[..., Any], static: Sequence[str] = ()) -> Any:
-        """Return ``function(objective, ...)`` jitted, to be called with ``operands`` first.
-
-        It is kept with the program, and not in a cache of JAX's, so that both are let go together.
-        """
-        program, options = self.program, self.options
-
-        def solver(operands: Operands, *arguments: Any, **fixed: Any) -> Any:
-            return function(Objective(program, options, operands), *arguments, **fixed)
-
-        return program.solver((function, options), lambda: jax.jit(solver, static_argnames=static))
+    def compiled(self, function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+        """Return ``function`` jitted, with this objective as its first argument."""
+        return partial(jitted(function, static, (self.program, self.options)), self)
 
 
 def make_objective(
@@ -107,9 +100,10 @@ def make_objective(
     polish: Any = False,
     fit: bool = False,
     absolute_sigma: bool = False,
-    axes: frozenset[Any] = frozenset(),
+    descends: bool = False,
+    context: Any = None,
 ) -> Objective:
-    """Check and trace. Inside ``shard_map``, ``axes`` are those along which the runs differ."""
+    """Check and trace. ``context`` holds the call's other inputs, which may be traced."""
     functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
     for name, function in functions.items():
         if not callable(function) and (function is not None or name == "fun"):
@@ -132,11 +126,15 @@ def make_objective(
         if function is not None
     }
     point = jax.ShapeDtypeStruct((layout.dim,), space.lower.dtype)
-    context = layout, options.stochastic, options.fit
-    axes |= varying_axes(tree)
-    program, operands = trace(tree, callers, point, context, axes)
-    if closed_over := varying_axes(operands.captured) - axes:
-        program, operands = trace(tree, callers, point, context, axes | closed_over)
+    axes, slopes = varying_axes(tree, context), options.fit or options.polish is not False
+    # A GPU's float32 products keep 10 bits by default. Differences and descents count on 23.
+    precise = (slopes or descends) and jax.config.jax_default_matmul_precision is None
+    with jax.default_matmul_precision("highest") if precise else nullcontext():
+        program, operands = trace(tree, callers, point, axes, slopes or is_traced(tree, context))
+        if is_traced(operands.captured) and (
+            program.form.has_rules or varying_axes(operands) - axes
+        ):
+            program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
     return Objective(program, options, operands)
 
 
@@ -159,7 +157,7 @@ def _call(name: str, layout: Layout, options: Options, tree: Any, x: Array, word
         ) from error
     numeric = (jax.Array, np.ndarray, np.number, int, float)
     leaves = jax.tree.leaves(answer)
-    parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves if isinstance(leaf, numeric)]
+    parts = [replicated(jnp.asarray(leaf)).ravel() for leaf in leaves if isinstance(leaf, numeric)]
     if not leaves or len(parts) < len(leaves) or not all(is_real(p.dtype) for p in parts):
         raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
     wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]

@@ -1,120 +1,47 @@
-"""The user's functions as traced programs, which are replayed wherever they are needed."""
+"""The user's functions as traced programs, and the solvers that are kept for them."""
 
 import dataclasses
-import math
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.extend import core
 
-from jocfpa.checks import is_traced
+from jocfpa.inputs.form import Form
+from jocfpa.unstable import Jaxpr, all_steps
 
-KEPT_SOLVERS = 8  # for each program; only a new Optax optimizer or `batch_size` makes another
+KEPT_SOLVERS = 32  # each holds some megabytes of compiled code for every shape it has seen
 
 
-@dataclasses.dataclass(eq=False)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
 class Program:
-    """The jaxprs of ``fun`` and the constraints, and the solvers that were compiled for them.
+    """The jaxprs of ``fun`` and the constraints. Two programs are equal if their forms are.
 
-    Each takes a flat point, the words of a key, and the traced leaves of the arguments. What it
-    closes over stands in ``consts``, with None for a value that an outer transform is tracing.
+    Each jaxpr takes a flat point, the words of a key, and the arrays among the arguments.
     """
 
-    jaxprs: dict[str, Any]
-    consts: dict[str, list[Any]]
-    solvers: OrderedDict[Hashable, Any] = dataclasses.field(default_factory=OrderedDict)
-
-    def call(self, name: str, captured: Sequence[Any], *inputs: Any) -> Any:
-        outer = iter(captured)
-        consts = [next(outer) if const is None else const for const in self.consts[name]]
-        return jax.core.eval_jaxpr(self.jaxprs[name], consts, *inputs)[0]
+    jaxprs: dict[str, Jaxpr] = dataclasses.field(compare=False, repr=False)
+    form: Form = dataclasses.field(repr=False)
+    derivatives: Form | None = dataclasses.field(repr=False)  # of custom rules that may be used
 
     def output(self, name: str) -> Any:
         return self.jaxprs[name].outvars[0].aval
 
-    def solver(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        solver = self.solvers.pop(key, None) or make()
-        self.solvers[key] = solver
-        if len(self.solvers) > KEPT_SOLVERS:
-            self.solvers.popitem(last=False)
-        return solver
-
-    def uses(self, position: int) -> bool:
-        """Tell whether any of the functions computes with this input."""
-        return any(
-            var is jaxpr.invars[position]
-            for jaxpr in self.jaxprs.values()
-            for inputs in (jaxpr.outvars, *(step.invars for step in jaxpr.eqns))
-            for var in inputs
-        )
+    @functools.cached_property
+    def steps(self) -> list[Any]:
+        return [step for jaxpr in self.jaxprs.values() for step in all_steps(jaxpr)]
 
     def calls_back(self) -> bool:
-        steps = (step for jaxpr in self.jaxprs.values() for step in _all_steps(jaxpr))
-        return any("callback" in step.primitive.name for step in steps)
-
-    def largest_safe_int(self, positions: Sequence[int]) -> int:
-        """Return how large these inputs may be before the integer arithmetic could overflow."""
-
-        def safe(jaxpr: Any, size: int) -> bool:
-            return _fits(jaxpr, {jaxpr.invars[i]: float(size) for i in positions})
-
-        sizes = (2**bits - 1 for bits in (63, 47, 31, 23, 15, 10, 7, 5))
-        return next((n for n in sizes if all(safe(j, n) for j in self.jaxprs.values())), -1)
+        """Tell whether the host computes a part of the answers, which no jaxpr then shows."""
+        return any("callback" in step.primitive.name and step.outvars for step in self.steps)
 
 
-def make_program(traces: dict[str, Any]) -> tuple[Program, dict[str, list[Any]]]:
-    """Part the results of ``make_jaxpr`` from the traced values that they close over."""
-    consts = {n: [None if is_traced(c) else c for c in t.consts] for n, t in traces.items()}
-    captured = {n: [c for c in t.consts if is_traced(c)] for n, t in traces.items()}
-    # From JAX 0.12 a jaxpr carries its constants, and so would keep the traced ones alive.
-    jaxprs = {n: t.replace(consts=consts[n]).jaxpr for n, t in traces.items()}
-    return Program(jaxprs, consts), captured
+@functools.lru_cache(maxsize=KEPT_SOLVERS)
+def jitted(function: Callable[..., Any], static: tuple[str, ...], problem: Hashable) -> Any:
+    """Jit a function anew for each problem, so that its code is let go with the cache's entry."""
 
+    def solver(*arguments: Any, **fixed: Any) -> Any:
+        return function(*arguments, **fixed)
 
-def _all_steps(jaxpr: Any) -> Iterator[Any]:
-    for step in jaxpr.eqns:
-        yield step
-        for inner in core.jaxprs_in_params(step.params):
-            yield from _all_steps(inner)
-
-
-def _fits(jaxpr: Any, sizes: dict[Any, float]) -> bool:
-    """Follow bounds on the integers that come from ``sizes``, and tell whether all fit."""
-
-    def size(var: Any) -> float:
-        if isinstance(var, core.Literal):
-            return abs(float(var.val)) if _is_integer(var) and jnp.ndim(var.val) == 0 else 0
-        return sizes.get(var, 1)
-
-    if any(bound > jnp.iinfo(var.aval.dtype).max for var, bound in sizes.items()):
-        return False
-    for step in jaxpr.eqns:
-        followed = [not isinstance(v, core.Literal) and v in sizes for v in step.invars]
-        if not any(followed):
-            continue
-        name, bounds = step.primitive.name, [size(var) for var in step.invars]
-        bound = sum(bounds) if name in ("add", "sub") else max(bounds)
-        if name in ("mul", "dot_general"):
-            bound = math.prod(bounds)
-        elif name in ("integer_pow", "square"):
-            bound = bounds[0] ** min(step.params.get("y", 2), 16)
-        elif name.startswith("shift") or name == "pow":
-            bound = math.inf  # also JAX's integer powers, which are wrong for a negative exponent
-        for inner in core.jaxprs_in_params(step.params):
-            pairs = zip(inner.invars[::-1], bounds[::-1], followed[::-1], strict=False)
-            inside = {var: n for var, n, follow in pairs if follow and _is_integer(var)}
-            if not _fits(inner, inside):
-                return False
-            bound = max([bound, *inside.values()])
-        for var in filter(_is_integer, step.outvars):
-            if bound > jnp.iinfo(var.aval.dtype).max:
-                return False
-            sizes[var] = bound
-    return True
-
-
-def _is_integer(var: Any) -> bool:
-    return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.signedinteger)
+    return jax.jit(solver, static_argnames=static)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.unstable import vary, varying_axes
+from jocfpa.unstable import custom_vmap, vary, varying_axes, zeros_for
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +45,7 @@ def instead(holds: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     return lax.cond(any_lane(holds), chosen, lambda: vary(otherwise, varying_axes(holds)))
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def any_lane(holds: Array) -> Array:
     """Tell whether the condition holds in any lane of the enclosing ``vmap``s."""
     return holds
@@ -65,11 +65,7 @@ def computed_once(compute: Callable[[], Array]) -> Array:
     compute = jax.jit(compute)  # traced once, for its shape and for both platforms
     like = jax.eval_shape(compute)
 
-    def blank() -> Array:
-        axes = like.manual_axis_type.varying if like.manual_axis_type else frozenset()
-        return vary(jnp.zeros(like.shape, like.dtype), axes)
-
     def fenced() -> Array:
-        return lax.cond(lax.optimization_barrier(True), compute, blank)
+        return lax.cond(lax.optimization_barrier(True), compute, lambda: zeros_for(like))
 
     return lax.platform_dependent(cpu=fenced, default=compute)

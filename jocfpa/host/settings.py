@@ -1,12 +1,10 @@
-"""What identifies a run: to its checkpoint, and among the processes that share it."""
+"""A run's settings, which its checkpoint and the processes that share it must agree on."""
 
 import dataclasses
 import enum
 import functools
-import hashlib
 import json
 import os
-import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jocfpa.checks import x64_is_on
-from jocfpa.driver.scoring import score_of
-from jocfpa.driver.state import State, seed_of
-from jocfpa.inputs.objective import Objective, as_tuple
-from jocfpa.inputs.request import Plan, Request
+from jocfpa.driver.state import seed_of
+from jocfpa.inputs import form
+from jocfpa.inputs.objective import as_tuple
+from jocfpa.inputs.request import Request
 from jocfpa.inputs.tracing import is_array
+from jocfpa.version import __version__
 
 
 def describe(request: Request) -> dict[str, Any]:
@@ -56,18 +55,12 @@ def describe_objective(fun: Any, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def describe_program(objective: Objective) -> dict[str, str]:
-    """Digest what the functions compute. Equal digests prove them equal, but not the reverse."""
-    program = objective.program
-    texts = [re.sub(r"0x[0-9a-f]+", "", str(jaxpr)) for jaxpr in program.jaxprs.values()]
-    return {"program": digest(_contents((texts, program.consts))), "jax": jax.__version__}
+def versions() -> dict[str, str]:
+    return {"jax": jax.__version__, "jocfpa": __version__}
 
 
 def digest(parts: Iterable[bytes]) -> str:
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(len(part).to_bytes(8) + part)
-    return total.hexdigest()
+    return form.digest(parts).hex()
 
 
 def _contents(tree: Any, bare_functions: bool = True) -> Iterator[bytes]:
@@ -85,33 +78,3 @@ def _contents(tree: Any, bare_functions: bool = True) -> Iterator[bytes]:
         elif bare_functions:
             name = getattr(leaf, "__name__", type(leaf).__name__)
             yield f"{jax.tree_util.keystr(path)} {name}".encode()
-
-
-def gives_same_answers(objective: Objective, plan: Plan, state: State) -> bool:
-    """Evaluate each run's best point again, and compare with what was stored."""
-    points = plan.space.decode(jnp.reshape(state.best.point, (-1, plan.space.layout.dim)))
-    score, sides = objective.compiled(_scores)(objective.operands, plan, points)
-    pairs: list[Any] = [(score.value, state.best.score.value)]
-    if state.guide is not None:
-        known = np.isfinite(state.guide.sides).reshape(sides.shape)
-        pairs += [(score.violation, state.best.score.violation)]
-        pairs += [(np.where(known, sides, np.nan), state.guide.sides)]
-    # Compilers round differently, and a value near 0 may be all rounding.
-    eps = float(np.finfo(points.dtype).eps)
-    nudged = jnp.clip(points * (1 + 8 * eps), plan.space.lower[None], plan.space.upper[None])
-    if plan.space.integer is not None:
-        nudged = jnp.where(plan.space.integer[None], points, nudged)
-    near, near_sides = objective.compiled(_scores)(objective.operands, plan, nudged)
-    with np.errstate(invalid="ignore"):
-        slack = [np.abs(np.asarray(near.value) - np.asarray(score.value))]
-        if state.guide is not None:
-            moved = np.abs(np.asarray(near_sides) - np.asarray(sides)) + 64 * eps
-            slack += [moved.sum(axis=1), moved]
-        return all(
-            np.allclose(new, np.reshape(old, new.shape), eps**0.5, 8 * np.nan_to_num(room), True)
-            for (new, old), room in zip(pairs, slack, strict=True)
-        )
-
-
-def _scores(objective: Objective, plan: Plan, points: Any) -> Any:
-    return score_of(plan.goal, jax.vmap(objective.answers)(points))

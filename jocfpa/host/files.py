@@ -1,0 +1,74 @@
+"""Replacing a file in one step, so that a kill or a power cut leaves the old one or the new."""
+
+import glob
+import os
+import sys
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+ABANDONED_SECONDS = 3600  # a temporary file this old was left by a run that was killed
+# On Windows a virus scanner or an indexer opens each new file, and a rename fails meanwhile.
+RENAME_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a new file, which then takes the place of ``path``, or of the file it links to."""
+    path = path.resolve()
+    folder = path.parent
+    created = [made for made in (folder, *folder.parents) if not made.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / f"{path.name}.{uuid.uuid4().hex}.partial"
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            _flush(file.fileno())
+        _rename(partial, path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    for changed in (folder, *(made.parent for made in created)):
+        _flush_folder(changed)
+
+
+def sweep(path: Path) -> None:
+    """Delete the temporary files that killed runs have left beside ``path``."""
+    path = path.resolve()
+    for partial in path.parent.glob(f"{glob.escape(path.name)}.{'?' * 32}.partial"):
+        with suppress(OSError):
+            if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
+                partial.unlink()
+
+
+def _rename(source: Path, target: Path) -> None:
+    for pause in RENAME_PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
+def _flush(descriptor: int) -> None:
+    if sys.platform == "darwin":  # its fsync leaves the data in the drive's own cache
+        import fcntl
+
+        with suppress(OSError):  # not every file system has the stronger call
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _flush_folder(folder: Path) -> None:
+    """Make a folder's entries survive a power cut, on systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _flush(descriptor)
+        finally:
+            os.close(descriptor)
