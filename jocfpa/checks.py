@@ -71,6 +71,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def confidence(name: str, level: Any) -> float:
+    if is_traced(level):
+        raise TypeError(f"`{name}` must be a plain (not traced) number, such as 0.95.")
+    if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < level < 1:  # type: ignore[operator]
+        raise ValueError(f"`{name}` must be a level between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be a plain (not traced) True or False, not {value!r}.")

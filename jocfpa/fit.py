@@ -20,6 +20,9 @@ def ocfpa_fit(
     upper: PyTree,
     key: ArrayLike,
     *,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    intervals: float | None = None,
     absolute_sigma: bool = False,
     args: Any = (),
     x0: PyTree = None,
@@ -38,7 +41,7 @@ def ocfpa_fit(
 ) -> Fit:
     """Find the parameters in a box with the least sum of squared residuals, and their errors.
 
-    Levenberg–Marquardt descents from many starts take turns with the adaptive method. Like
+    It makes Levenberg–Marquardt descents from many starts, until enough of them agree. Like
     ``ocfpa_solve``, whose other arguments it shares, it is pure and already jitted.
 
     >>> import numpy as np
@@ -49,14 +52,22 @@ def ocfpa_fit(
 
     Args:
         residuals: ``residuals(x, *args)``, written in JAX, returning an array or a pytree of them.
+            A complex one counts as two real ones.
+        loss: "linear" for least squares; "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's
+            ``least_squares``, against outliers; or "likelihood", if the function returns −log L or
+            its terms.
+        f_scale: The size of residual at which a robust loss begins to give way.
+        intervals: A level, such as 0.95, at which to find profile intervals.
         absolute_sigma: The residuals are already divided by their true standard deviations. If
             False, the errors are scaled to match their scatter, as in SciPy's ``curve_fit``.
         tol: Stop once enough descents agree on the sum of squares to this relative difference.
             None uses the whole budget.
 
     Returns:
-        A ``Result`` whose ``fun`` is the sum of squares, with two more fields. ``covariance`` is
-        (D, D), in the order of ``ravel_pytree(x)``, and ``stderr`` is shaped like ``x``.
+        A ``Result`` whose ``fun`` is the sum of squares, twice SciPy's cost under a robust loss,
+        or −log L. It has more fields. ``stderr`` is shaped like ``x``. ``covariance`` and
+        ``correlation`` are (D, D), in the order of ``ravel_pytree(x)``. ``intervals`` has the ends
+        ``lower`` and ``upper``, shaped like ``x``, and the ``nfev`` that they took beside the fit's.
     """
     request, objective = prepare(
         residuals,
@@ -65,6 +76,9 @@ def ocfpa_fit(
         key,
         fit=True,
         method="adaptive",
+        loss=loss,
+        f_scale=f_scale,
+        intervals=intervals,
         absolute_sigma=absolute_sigma,
         args=args,
         x0=x0,

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count
 from jocfpa.derivatives.implicit import with_derivatives
-from jocfpa.driver.loop import Loop
 from jocfpa.driver.prepare import prepare
+from jocfpa.engines import advanced, begun
 from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import EQUALITY_TOL, Request
@@ -114,8 +114,8 @@ def solve(request: Request, objective: Objective, pause_at: ArrayLike | None) ->
 
 
 def _solve(objective: Objective, request: Request, pause_at: Array) -> Result:
-    request = vary(request, varying_axes(request, objective.operands, pause_at))
+    request = vary(request, varying_axes(request, objective, pause_at))
     # No derivative goes through the loop: the solution's follow from its being an optimum.
     fixed, still = lax.stop_gradient((request, objective))
-    loop = Loop(fixed.plan, still, len(request.x0))
-    return with_derivatives(loop.advance(loop.begin(fixed), pause_at), request.plan, objective)
+    result = advanced(still, fixed.plan, begun(still, fixed), pause_at)
+    return with_derivatives(result, request.plan, objective)

@@ -87,3 +87,19 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
 def rules_of(step: Any) -> set[str]:
     """Name the parameters of an equation that are custom rules."""
     return _RULES.get(step.primitive.name, set())
+
+
+def is_product(step: Any) -> bool:
+    return step.primitive.name in ("dot_general", "conv_general_dilated")
+
+
+def takes_batches(step: Any) -> bool:
+    """Tell a host callback that is called once for a whole ``vmap``."""
+    method = step.params.get("vmap_method") or "sequential"
+    return "callback" in step.primitive.name and not method.startswith("sequential")
+
+
+def has_automatic_axes(tree: Any) -> bool:
+    """Tell whether XLA may be spreading these arrays over the devices of a mesh."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)

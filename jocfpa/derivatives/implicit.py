@@ -35,18 +35,31 @@ class Inputs(NamedTuple):
     sign: Array
     equality_tol: Array
     operands: Operands
+    f_scale: Array | None
 
 
 def with_derivatives(result: Result, plan: Plan, objective: Objective) -> Result:
     """Give ``x`` and ``fun`` their derivatives. Their values stay, and cost nothing more."""
-    space, bare = plan.space, dataclasses.replace(objective, operands=Operands([], {}))
-    inputs = Inputs(space, plan.goal.sign, plan.goal.equality_tol, objective.operands)
+    space, bare = (
+        plan.space,
+        dataclasses.replace(objective, operands=Operands([], {}), f_scale=None),
+    )
+    inputs = Inputs(
+        space, plan.goal.sign, plan.goal.equality_tol, objective.operands, objective.f_scale
+    )
     found = space.decode(result.state.best.point[None])[0]
     x, fun, nan = _solution(bare, found, result.fun, result.success, inputs)
     result = dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
     if isinstance(result, Fit):  # the errors move with the data too, so 0 would be wrong
-        errors = jax.tree.map(lambda a: a + nan.astype(a.dtype), (result.covariance, result.stderr))
-        result = dataclasses.replace(result, covariance=errors[0], stderr=errors[1])
+
+        def moved(leaf: Array) -> Array:
+            return (
+                leaf + nan.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+            )
+
+        names = ("covariance", "stderr", "correlation", "spread", "intervals")
+        errors = jax.tree.map(moved, {name: getattr(result, name) for name in names})
+        result = dataclasses.replace(result, **errors)
     return result
 
 
@@ -94,7 +107,10 @@ def _solution_jvp(bare: Objective, primals: Any, tangents: Any) -> tuple[Any, An
 
 
 def _problem(bare: Objective, inputs: Inputs, x: Array) -> Problem:
-    objective, space = dataclasses.replace(bare, operands=inputs.operands), inputs.space
+    objective, space = (
+        dataclasses.replace(bare, operands=inputs.operands, f_scale=inputs.f_scale),
+        inputs.space,
+    )
 
     def value(x: Array) -> Array:
         return inputs.sign.astype(x.dtype) * objective.value(x).astype(x.dtype)

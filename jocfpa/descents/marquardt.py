@@ -1,94 +1,100 @@
-"""Levenberg–Marquardt in a box, for a caller that supplies the Jacobian with every trial point."""
+"""Levenberg–Marquardt in a box, for a caller that supplies the Jacobian with every trial point.
+
+A step d minimizes |r + J d|² + μ |r|² Σ w d², in units of the variables' scales, and is then
+clipped to the box. A variable that presses on a wall is left out. Since the damping is a multiple
+of |r|², a step does not depend on the residuals' unit, and it vanishes at an exact fit (Yamashita
+and Fukushima, "On the rate of convergence of the Levenberg-Marquardt method", 2001). μ follows
+Nielsen's rule ("Damping parameter in Marquardt's method", 1999).
+
+All is measured by the length |r|, or relative to it, so float32 holds data as small as 1e-30.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jocfpa.descents.base import GIVE_UP
+from jocfpa.operators.gram_schmidt import damped_step
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
 from jocfpa.operators.ranking import choose
 from jocfpa.operators.setup import Setup
+from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
+
+# Tuned on NIST's sets. Nielsen's own are 1/3 and 2.
+MOST_EASING, STIFFENING = 0.15, 3.0
+FIRST_DAMPING = 3  # so that the first step stays within about a third of the scale
+FIRST_SHARE = 1e-6  # of the largest curvature, added to that, as Nielsen does
+LEAST_WEIGHT = 1e-8  # w is a variable's own curvature, from this up to 1
+FADING = 0.6  # of the pace, at each accepted step
+STEEPEST = 1e15  # slopes are cut here, so that their squares stay finite in float32
+WORTH_A_LEAP = 1e-3  # the share of the sum of squares that one variable must promise
 
 
 class MarquardtState(NamedTuple):
-    trial: Array
-    scale: Array  # (D,): steps are measured in these units; 0 where a variable may not move
-    point: Array  # the last accepted one
-    value: Array
-    factor: Array  # (D + 1, D + 1): R of the QR decomposition of [Jacobian, residuals] there
-    damping: Array
-    promised: Array  # the gain that the linear model expects of the trial
-    pace: Array  # a fading sum of the gains
-    failures: Array  # trials in a row that gained nothing
-
-
-def triangle(jacobian: Array, residuals: Array) -> Array:
-    """Reduce a least-squares problem of any length to D + 1 rows, without squaring it."""
-    rows = jnp.concatenate([finite(jacobian), finite(residuals)[:, None]], axis=1)
-    rows = jnp.pad(rows, ((0, max(0, rows.shape[1] - len(rows))), (0, 0)))
-    return jnp.linalg.qr(rows, mode="r")
+    trial: Vector
+    scale: Vector  # steps are measured in these units; 0 where a variable may not move
+    point: Vector  # the last accepted one
+    value: Scalar  # |r| there
+    factor: Factor  # and its factor, in units of the scales and of |r|
+    damping: Scalar  # μ
+    promised: Scalar  # the share of the sum of squares that the trial should gain
+    pace: Scalar  # a fading sum of the gains in |r|
+    failures: Count  # trials in a row that gained nothing
 
 
 class Marquardt:
     def __init__(self, setup: Setup) -> None:
         self.box, self.dtype = setup.box, setup.dtype
 
-    def start(self, point: Array, scale: Array) -> MarquardtState:
+    def start(self, point: Vector, scale: Vector) -> MarquardtState:
         zero, factor = jnp.zeros((), self.dtype), jnp.zeros((len(point) + 1,) * 2, self.dtype)
         return MarquardtState(
             point, scale, point, zero + jnp.inf, factor, zero, zero, zero, jnp.int32(0)
         )
 
-    def step(self, old: MarquardtState, value: Array, factor: Array) -> MarquardtState:
-        """Accept or reject the trial, and choose the next."""
+    def step(self, old: MarquardtState, value: Scalar, factor: Factor) -> MarquardtState:
+        """Accept or reject the trial, and choose the next. ``factor`` is per width of the box."""
         eps, first = jnp.finfo(old.point.dtype).eps, old.value == jnp.inf
         accepted, gain = value < old.value, finite(old.value - value)
+        units = jnp.append((old.scale / nonzero(self.box.width[0])).astype(self.dtype), 1)
+        factor = jnp.clip(factor * units[:, None] / nonzero(value), -STEEPEST, STEEPEST)
         point, value, factor = choose(
             accepted, (old.trial, value, factor), (old.point, old.value, old.factor)
         )
-        scale = old.scale.astype(self.dtype)
-        jacobian, residuals = factor[:, :-1] * scale[None], factor[:, -1]
-        held = self.box.blocks(point, -dot(residuals, jacobian))
-        jacobian = jnp.where(held[None], 0, jacobian)
+        held = self.box.blocks(point, -dot(factor[:-1], factor[-1]))
+        rows = jnp.where(jnp.append(held, False)[:, None], 0, factor)
 
-        # Nielsen's rule, with the damping relative to the sum of squares.
-        ratio = gain / nonzero(old.promised)
-        eased = jnp.maximum(0.15, 1 - (2 * ratio - 1) ** 3)
-        change = jnp.where(accepted, eased, 3.0 ** (1 + old.failures.astype(self.dtype)))
-        slopes = row_squares(jacobian.T) / nonzero(value)
-        # A variable of little effect is damped less, or it would creep along its asymptote.
-        weights, opening = jnp.clip(slopes, 1e-8, 1), 3 + 1e-6 * slopes.max()
+        share = gain / nonzero(old.value)
+        ratio = share * (2 - share) / nonzero(old.promised)
+        eased = jnp.maximum(MOST_EASING, 1 - (2 * ratio - 1) ** 3)
+        change = jnp.where(accepted, eased, STIFFENING * (1 << 2 * old.failures).astype(self.dtype))
+        curvatures = row_squares(rows[:-1])
+        opening = FIRST_DAMPING + FIRST_SHARE * curvatures.max()
         damping = jnp.where(first, opening, jnp.maximum(old.damping * change, eps**2))
-        ridge = jnp.sqrt(damping * value * weights)[:, None] * jnp.eye(
-            len(point), len(point) + 1, dtype=self.dtype
-        )
-        rows = jnp.concatenate([jacobian, residuals[:, None]], axis=1)
-        solved = jnp.linalg.qr(jnp.concatenate([rows, ridge]), mode="r")
-        move = finite(-solve_triangular(solved[:-1, :-1], solved[:-1, -1]))
+        # A variable of little effect is damped less, or it would creep along its asymptote.
+        move = damped_step(rows, jnp.sqrt(damping * jnp.clip(curvatures, LEAST_WEIGHT, 1)))
 
-        trial = self.box.clip((point + (scale * move).astype(point.dtype))[None])[0]
-        shift = dot(jacobian, (trial - point).astype(self.dtype) / nonzero(scale))
-        promised = -dot(shift, 2 * residuals + shift)
-        useful = accepted & (first | (gain > 16 * eps * value))
-        failures = jnp.where(useful, 0, old.failures + 1)
-        spent = (trial == point).all() | (jnp.abs(promised) <= eps * value)
-        failures = jnp.where(spent, GIVE_UP, failures)
-        pace = jnp.where(first, value, jnp.where(accepted, 0.6 * old.pace + gain, old.pace))
+        trial = self.box.clip((point + old.scale * move.astype(point.dtype))[None])[0]
+        shift = dot(((trial - point) / nonzero(old.scale)).astype(self.dtype), rows[:-1])
+        promised = -dot(shift, 2 * rows[-1] + shift)
+        useful = accepted & (first | (gain > 8 * eps * value))
+        spent = ~(jnp.abs(promised) > eps)
+        failures = jnp.where(spent, GIVE_UP, jnp.where(useful, 0, old.failures + 1))
+        pace = jnp.where(first, value / 2, jnp.where(accepted, FADING * old.pace + gain, old.pace))
         return MarquardtState(
             trial, old.scale, point, value, factor, damping, promised, pace, failures
         )
 
-    def beyond(self, state: MarquardtState) -> tuple[Array, Array]:
+    def beyond(self, state: MarquardtState) -> tuple[Vector, Flag]:
         """Send the variable that wants to go farthest to its wall.
 
         Also tell whether the descent was halted: heavily damped, though the slope promises a gain.
         """
-        jacobian = state.factor[:, :-1] * state.scale.astype(self.dtype)[None]
-        pull, stiffness = -dot(state.factor[:, -1], jacobian), nonzero(row_squares(jacobian.T))
-        wants = (pull**2 > 1e-3 * state.value * stiffness) & ~self.box.blocks(state.point, pull)
+        jacobian = state.factor[:-1]
+        pull, stiffness = -dot(jacobian, state.factor[-1]), nonzero(row_squares(jacobian))
+        wants = (pull**2 > WORTH_A_LEAP * stiffness) & ~self.box.blocks(state.point, pull)
         steps = jnp.where(wants, jnp.abs(pull) / stiffness, 0)
         wall = jnp.where(pull > 0, self.box.upper[0], self.box.lower[0])
-        farthest = wants & (steps == steps.max())
-        return jnp.where(farthest, wall, state.point), wants.any() & (state.damping > 1)
+        longest = steps.max()
+        farthest = wants & (steps == longest)
+        return jnp.where(farthest, wall, state.point), (longest > 0) & (state.damping > 1)

@@ -42,9 +42,12 @@ def stamp_of(objective: Objective) -> Array:
     form = objective.program.form
     code, data = (
         np.frombuffer(part, "<u4")[0]
-        for part in (digest([form.code, jax.__version__.encode()]), form.numbers)
+        for part in (
+            digest([form.code, jax.__version__.encode(), objective.options.loss.encode()]),
+            form.numbers,
+        )
     )
-    for leaf in jax.tree.leaves(objective.operands):
+    for leaf in jax.tree.leaves((objective.operands, objective.f_scale)):
         words = _words(replicated(jnp.asarray(leaf)))
         mixed = words + GOLDEN * lax.iota(jnp.uint32, words.size)
         for mixer in MIXERS:

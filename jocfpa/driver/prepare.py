@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jocfpa.checks import is_traced
+from jocfpa.checks import Checks, is_traced
 from jocfpa.driver.identity import Match, match
 from jocfpa.driver.state import State
 from jocfpa.inputs.objective import Objective, make_objective
@@ -15,7 +15,7 @@ from jocfpa.inputs.request import Plan, Request, make_request
 
 _OF_THE_OBJECTIVE = (
     *("args", "stochastic", "batch_size", "constraints", "equalities"),
-    *("polish", "fit", "absolute_sigma"),
+    *("polish", "fit", "absolute_sigma", "loss", "f_scale", "intervals"),
 )
 
 
@@ -24,10 +24,11 @@ def prepare(
 ) -> tuple[Request, Objective]:
     own = {name: options.pop(name) for name in _OF_THE_OBJECTIVE if name in options}
     request = make_request(*box_and_key, **options)
-    plan = request.plan
+    plan, checks = request.plan, Checks()
     objective = make_objective(
-        fun, plan.space, descends=plan.method.descends, context=request, **own
+        fun, plan.space, descends=plan.method.descends, checks=checks, context=request, **own
     )
+    plan = dataclasses.replace(plan, valid=plan.valid & checks.passed)
     if objective.count("equalities") and objective.options.polish is not True:
         warn_of_equalities(plan, stacklevel=4)
     if request.state is not None:
@@ -35,8 +36,8 @@ def prepare(
             plan, valid=plan.valid & _belongs(request.state, objective, plan)
         )
         x0 = np.zeros(request.state.x0.shape[-2:], request.x0.dtype)
-        request = request._replace(plan=plan, x0=x0)
-    return request, objective
+        request = request._replace(x0=x0)
+    return request._replace(plan=plan), objective
 
 
 def warn_of_equalities(plan: Plan, stacklevel: int) -> None:

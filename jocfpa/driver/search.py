@@ -61,6 +61,7 @@ class Search:
             history=setup.unscored((plan.history,)).value,
             method=self.algorithm.init(points),
             polish=None,
+            fit=None,
             guide=first_guide(setup, nothing) if setup.sides else None,
             first=nothing.score.value if setup.stops else None,
             x0=x0,
@@ -81,8 +82,6 @@ class Search:
             return None
         best = state.best.score.value
         tol, eps = self.plan.goal.tol.astype(best.dtype), float(jnp.finfo(self.box.lower.dtype).eps)
-        if self.fit:  # a sum of squares has a zero of its own
-            return finite(jnp.maximum(tol, eps**0.6) * best + eps**1.5 * state.first)
         return finite(jnp.maximum(tol * jnp.abs(state.first - best), 32 * eps * jnp.abs(best)))
 
     def next_phase(self, state: State, budget: Array) -> Array:
@@ -134,7 +133,7 @@ class Search:
         return state._replace(clock=clock, best=best, method=method, first=first)
 
     def record(
-        self, state: State, points: Array, answers: Answers, count: int
+        self, state: State, points: Array, answers: Answers, count: int | Array
     ) -> tuple[State, Batch]:
         """Count evaluations and keep the best. Return them as a method is to see them."""
         score, sides = score_of(self.plan.goal, answers)

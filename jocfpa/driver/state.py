@@ -32,6 +32,7 @@ class State(NamedTuple):
     history: Array
     method: Any
     polish: Any
+    fit: Any
     guide: Guide | None  # with constraints
     first: Array | None  # with `tol`: the best value among the first random points
     x0: Array  # (n, D), in the user's units

@@ -16,8 +16,10 @@ class Verdicts(NamedTuple):
     converged: Array
 
 
-def summarize(search: Search, state: State, ending: Verdicts) -> Result:
-    """Describe a state in the user's terms."""
+def summarize(
+    search: Search, state: State, ending: Verdicts, population: Array | None = None
+) -> Result:
+    """Describe a state in the user's terms. ``population`` is one point, in the method's place."""
     plan, best = search.plan, state.best
     space, value = plan.space, best.score.value
     violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
@@ -34,6 +36,9 @@ def summarize(search: Search, state: State, ending: Verdicts) -> Result:
     for code, applies in reversed(verdicts.items()):
         status = jnp.where(applies, jnp.int32(code), status)
     sign = plan.goal.sign.astype(value.dtype)
+    if population is None:
+        population = search.algorithm.population(state.method)
+    population = jnp.broadcast_to(space.decode(population), (plan.method.pop_size, len(best.point)))
     return Result(
         x=space.layout.unflatten(space.decode(best.point[None])[0]),
         fun=sign * value,
@@ -42,7 +47,7 @@ def summarize(search: Search, state: State, ending: Verdicts) -> Result:
         status=status,
         success=plan.valid & jnp.isfinite(feasible_value(best.score)),
         violation=violation,
-        population=space.layout.unflatten(space.decode(search.algorithm.population(state.method))),
+        population=space.layout.unflatten(population),
         history=sign * state.history,
         state=state,
     )

@@ -11,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jocfpa.checks import whole_number
-from jocfpa.driver.loop import Loop
 from jocfpa.driver.state import State, seed_of
+from jocfpa.engines import advanced, begun, engine_for
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import Plan, Request
 from jocfpa.result import Result
@@ -57,9 +57,8 @@ class Lanes:
 
     def _check_size(self, seeds: int) -> None:
         def batch(objective: Objective, request: Request) -> Any:
-            loop = Loop(request.plan, objective, len(request.x0))
-            rows = max(phase.size for phase in loop.search.algorithm.phases)
-            return loop.search.start(request), jax.numpy.zeros((rows, request.x0.shape[1]))
+            engine = engine_for(request.plan, objective, len(request.x0))
+            return engine.start(request), jax.numpy.zeros((engine.widest, request.x0.shape[1]))
 
         shapes = jax.eval_shape(lambda request: batch(self.objective, request), self.request)
         each = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
@@ -152,13 +151,12 @@ def _choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
 
 
 def _begin(objective: Objective, request: Request, seeds: int | None) -> State:
-    loop = Loop(request.plan, objective, len(request.x0))
     if seeds is None:
-        return loop.begin(request)
+        return begun(objective, request)
     keys = jax.random.split(
         jax.random.wrap_key_data(seed_of(request.key), impl="threefry2x32"), seeds
     )
-    begin = jax.vmap(lambda key, state: loop.begin(request._replace(key=key, state=state)))
+    begin = jax.vmap(lambda key, state: begun(objective, request._replace(key=key, state=state)))
     return begin(keys, request.state)
 
 
@@ -170,15 +168,14 @@ def _advance(
     mesh: Mesh | None,
     lockstep: bool,
 ) -> Result:
-    given = state.x0.shape[-2]
     if mesh is None:
-        return Loop(plan, objective, given).advance(state, pause_at)
+        return advanced(objective, plan, state, pause_at)
 
     def on_device(states: State, plan: Plan, objective: Objective, pause_at: Array) -> Result:
         def lane(state: State) -> Result:
             if lockstep:  # with one clock for all, vmap adds no masking of finished lanes
                 state = state._replace(clock=jax.tree.map(lambda leaf: leaf[0], states.clock))
-            return Loop(plan, objective, given).advance(state, pause_at)
+            return advanced(objective, plan, state, pause_at)
 
         return jax.vmap(lane)(states)
 

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from jocfpa.checks import array_module, check_dim, is_real, is_traced
-
-PyTree = Any
+from jocfpa.shapes import PyTree
 
 
 @jax.tree_util.register_static

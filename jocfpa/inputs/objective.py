@@ -11,12 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.checks import flag, is_real, is_traced, whole_number
+from jocfpa.checks import (
+    Checks,
+    array_module,
+    confidence,
+    flag,
+    is_real,
+    is_traced,
+    real_scalar,
+    whole_number,
+)
 from jocfpa.inputs.layout import Layout
 from jocfpa.inputs.program import Program, jitted
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
-from jocfpa.operators.linear import dot
+from jocfpa.operators import losses
+from jocfpa.operators.linear import dot, norm
 from jocfpa.unstable import replay, replicated, vary, varying_axes
 
 _NOT_TRACEABLE = (
@@ -42,6 +52,8 @@ class Options(NamedTuple):
     polish: Any  # a bool or an Optax optimizer
     fit: bool  # whether `fun` returns residuals
     absolute_sigma: bool
+    loss: str
+    intervals: float | None  # their level
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +62,7 @@ class Objective:
     program: Program
     options: Options = dataclasses.field(metadata={"static": True})
     operands: Operands
+    f_scale: Array | None  # under a robust loss
 
     @property
     def dtype(self) -> Any:
@@ -69,8 +82,23 @@ class Objective:
         return replay(self.program.jaxprs[name], self.operands.captured[name], *inputs)[0]
 
     def value(self, x: Array, words: Array | None = None) -> Array:
-        answer = self.call("fun", x, words)
-        return dot(answer, answer) if self.options.fit else answer.reshape(())
+        """Return what is reported as ``fun``, in a form that has derivatives everywhere."""
+        answer = self.weighted(self.call("fun", x, words))
+        return dot(answer, answer) if self.is_squared else answer.sum()
+
+    def level(self, answer: Array) -> Array:
+        """Return what is minimized. For least squares it is the root of ``fun``, which float32
+        holds whenever it holds the data."""
+        return norm(self.weighted(answer)) if self.is_squared else answer.sum()
+
+    @property
+    def is_squared(self) -> bool:
+        return self.options.fit and self.options.loss != "likelihood"
+
+    def weighted(self, residuals: Array) -> Array:
+        if self.f_scale is None:
+            return residuals
+        return residuals * losses.terms(self.options.loss, residuals, self.f_scale)[0]
 
     def limits(self, x: Array) -> tuple[Array | None, Array | None]:
         """Return the constraints and the equalities."""
@@ -80,8 +108,11 @@ class Objective:
         )
         return first, second
 
+    def all_limits(self, x: Array) -> Array:
+        return jnp.concatenate([part for part in self.limits(x) if part is not None])
+
     def answers(self, x: Array, words: Array | None = None) -> Answers:
-        return Answers(self.value(x, words), *self.limits(x))
+        return Answers(self.level(self.call("fun", x, words)), *self.limits(x))
 
     def compiled(self, function: Callable[..., Any], *static: str) -> Callable[..., Any]:
         """Return ``function`` jitted, with this objective as its first argument."""
@@ -100,7 +131,11 @@ def make_objective(
     polish: Any = False,
     fit: bool = False,
     absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    intervals: float | None = None,
     descends: bool = False,
+    checks: Checks | None = None,
     context: Any = None,
 ) -> Objective:
     """Check and trace. ``context`` holds the call's other inputs, which may be traced."""
@@ -118,7 +153,10 @@ def make_objective(
         polish=polish if is_optimizer else bool(polish),
         fit=flag("fit", fit),
         absolute_sigma=flag("absolute_sigma", absolute_sigma),
+        loss=loss,
+        intervals=None if intervals is None else confidence("intervals", intervals),
     )
+    f_scale = _checked_scale(options, f_scale, checks or Checks())
     tree, layout = (functions, as_tuple(args)), space.layout
     callers: dict[str, Any] = {
         name: partial(_call, name, layout, options)
@@ -126,16 +164,32 @@ def make_objective(
         if function is not None
     }
     point = jax.ShapeDtypeStruct((layout.dim,), space.lower.dtype)
-    axes, slopes = varying_axes(tree, context), options.fit or options.polish is not False
+    axes, slopes = varying_axes(tree, context, f_scale), options.fit or options.polish is not False
     # A GPU's float32 products keep 10 bits by default. Differences and descents count on 23.
     precise = (slopes or descends) and jax.config.jax_default_matmul_precision is None
     with jax.default_matmul_precision("highest") if precise else nullcontext():
-        program, operands = trace(tree, callers, point, axes, slopes or is_traced(tree, context))
+        program, operands = trace(
+            tree, callers, point, axes, slopes or is_traced(tree, context, f_scale)
+        )
         if is_traced(operands.captured) and (
             program.form.has_rules or varying_axes(operands) - axes
         ):
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
-    return Objective(program, options, operands)
+    return Objective(program, options, operands, f_scale)
+
+
+def _checked_scale(options: Options, f_scale: Any, checks: Checks) -> Any:
+    if not isinstance(options.loss, str) or options.loss not in losses.LOSSES:
+        choices = ", ".join(map(repr, losses.LOSSES))
+        raise ValueError(f"`loss` must be one of {choices}, not {options.loss!r}.")
+    f_scale = real_scalar("f_scale", f_scale)
+    checks.require(
+        (f_scale > 0) & (f_scale < np.inf),
+        f"`f_scale` must be positive and finite, not {f_scale}. Give the size of an ordinary residual.",
+    )
+    if options.loss not in losses.ROBUST:
+        return None
+    return array_module(f_scale).asarray(f_scale).astype(jnp.result_type(float))
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
@@ -158,7 +212,12 @@ def _call(name: str, layout: Layout, options: Options, tree: Any, x: Array, word
     numeric = (jax.Array, np.ndarray, np.number, int, float)
     leaves = jax.tree.leaves(answer)
     parts = [replicated(jnp.asarray(leaf)).ravel() for leaf in leaves if isinstance(leaf, numeric)]
-    if not leaves or len(parts) < len(leaves) or not all(is_real(p.dtype) for p in parts):
+    whole = len(parts) == len(leaves) > 0
+    if shown == "residuals" and options.loss != "likelihood":
+        parts = [
+            half for p in parts for half in ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,))
+        ]
+    if not whole or not all(is_real(p.dtype) for p in parts):
         raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
     wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]
     flat = jnp.concatenate([part.astype(np.float64 if wide else np.float32) for part in parts])

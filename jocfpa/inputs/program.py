@@ -8,9 +8,10 @@ from typing import Any
 import jax
 
 from jocfpa.inputs.form import Form
-from jocfpa.unstable import Jaxpr, all_steps
+from jocfpa.unstable import Jaxpr, all_steps, is_product, takes_batches
 
 KEPT_SOLVERS = 32  # each holds some megabytes of compiled code for every shape it has seen
+LARGE_MATRIX = 128 * 128  # entries; from here on, reading the matrix is much of a product's cost
 
 
 @jax.tree_util.register_static
@@ -35,6 +36,15 @@ class Program:
     def calls_back(self) -> bool:
         """Tell whether the host computes a part of the answers, which no jaxpr then shows."""
         return any("callback" in step.primitive.name and step.outvars for step in self.steps)
+
+    def batches_calls(self) -> bool:
+        """Tell whether the host takes the points of all vmapped runs in one call."""
+        return any(map(takes_batches, self.steps))
+
+    def gains_from_batching(self) -> bool:
+        """Tell whether a CPU evaluates many runs' points faster together than in turn."""
+        sizes = (var.aval.size for s in self.steps if is_product(s) for var in s.invars)
+        return max(sizes, default=0) >= LARGE_MATRIX
 
 
 @functools.lru_cache(maxsize=KEPT_SOLVERS)

@@ -39,6 +39,11 @@ class Space(NamedTuple):
         """Return how fast each of the user's variables moves with the box's, at ``x`` (D,)."""
         return jnp.ones_like(x) if self.log_scale is None else jnp.where(self.log_scale, x, 1)
 
+    def magnitude(self, point: Array) -> Array:
+        """Return each variable's size in the box's units: a point (D,) is rounded in proportion."""
+        size = jnp.abs(point)
+        return size if self.log_scale is None else jnp.where(self.log_scale, size + 1, size)
+
     def encode(self, x: Array) -> Array:
         """Map the user's points (n, D) into the box."""
         if self.log_scale is None:

@@ -62,7 +62,6 @@ class Algorithm(Protocol):
     """A method, set up for one problem: pure functions over named state."""
 
     phases: Sequence[Phase]
-    takes_polish: bool = True
 
     def init(self, points: Array) -> Any:
         """Return the first state. Its first batch must hold the user's among ``points``."""

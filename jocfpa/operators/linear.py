@@ -21,3 +21,15 @@ def finite(values: Array) -> Array:
 def nonzero(sizes: Array) -> Array:
     """Make sizes fit to divide by."""
     return jnp.where(sizes > 0, sizes, 1)
+
+
+def row_sizes(rows: Array) -> Array:
+    """Sum the absolute values along the last axis: a scale that is safe to square after."""
+    return dot(jnp.abs(rows), jnp.ones(rows.shape[-1], rows.dtype))
+
+
+def norm(rows: Array) -> Array:
+    """Return the lengths along the last axis, with no square that overflows or underflows."""
+    size = row_sizes(rows)
+    shares = rows / nonzero(size)[..., None]
+    return size * jnp.sqrt(dot(lax.square(shares), jnp.ones(rows.shape[-1], rows.dtype)))

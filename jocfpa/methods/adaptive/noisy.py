@@ -71,8 +71,6 @@ class NoisyState(NamedTuple):
 
 
 class Noisy(Algorithm):
-    takes_polish = False  # a descent would follow the noise
-
     def __init__(self, setup: Setup, batch: int, pop_size: int) -> None:
         self.setup, self.box, self.batch, self.pop_size = setup, setup.box, batch, pop_size
         self.phases, self.cma = [Phase(batch)], CMA(setup, batch - 1)

@@ -1,0 +1,32 @@
+"""Which engine a problem gets, and a whole stretch of its run as one pure function."""
+
+from jax import Array
+
+from jocfpa.driver import lanes, loop
+from jocfpa.driver.engine import Engine, Searching
+from jocfpa.driver.state import State
+from jocfpa.fitting.engine import Fitting
+from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.request import Plan, Request
+from jocfpa.polish.engine import Polished
+from jocfpa.result import Result
+
+
+def engine_for(plan: Plan, objective: Objective, given: int) -> Engine:
+    """``given`` is the number of the user's starting points."""
+    options = objective.options
+    if options.fit:
+        return Fitting(plan, objective, given)
+    # Under noise a descent would follow the noise, and spoil the adaptive method's estimate.
+    if options.polish is False or (options.stochastic and plan.method.descends):
+        return Searching(plan, objective, given)
+    return Polished(plan, objective, given)
+
+
+def begun(objective: Objective, request: Request) -> State:
+    return loop.begin(engine_for(request.plan, objective, len(request.x0)), request)
+
+
+def advanced(objective: Objective, plan: Plan, state: State, pause_at: Array) -> Result:
+    state, unfinished = lanes.advance(engine_for, lanes.Job(plan, objective, state, pause_at))
+    return engine_for(plan, objective, len(state.x0)).result(state, unfinished)
