@@ -5,9 +5,11 @@ from types import ModuleType
 
 from jocfpa import problems
 from jocfpa.fit import ocfpa_fit
+from jocfpa.fitting.band import band
 from jocfpa.host.ask_tell import AskTell
 from jocfpa.host.run import ocfpa_run
 from jocfpa.host.scipy_adapter import scipy_method
+from jocfpa.inputs.black_box import black_box
 from jocfpa.methods import OCFPA, AdaptiveOCFPA
 from jocfpa.result import Result, Status
 from jocfpa.solve import ocfpa_solve
@@ -18,6 +20,8 @@ __all__ = [
     "AskTell",
     "Result",
     "Status",
+    "band",
+    "black_box",
     "ocfpa_fit",
     "ocfpa_run",
     "ocfpa_solve",

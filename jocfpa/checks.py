@@ -52,10 +52,19 @@ class Checks:
 
 def real_scalar(name: str, value: Any) -> Any:
     """Return one real number as a float, or as it is if it is traced."""
+    refuse_masked(name, value)
     array = value if is_traced(value) else np.asarray(value)
     if getattr(array, "shape", None) != () or not is_real(array.dtype):
         raise TypeError(f"`{name}` must be one real number, not {value!r}.")
     return array if is_traced(array) else float(array)
+
+
+def refuse_masked(name: str, leaf: Any) -> None:
+    if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+        raise TypeError(
+            f"`{name}` holds a masked array, whose mask JAX would drop. Leave the masked entries "
+            "out, or pass the mask beside `.filled(0)` and apply it with `jnp.where`."
+        )
 
 
 def is_real(dtype: Any) -> bool:

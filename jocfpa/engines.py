@@ -1,15 +1,18 @@
 """Which engine a problem gets, and a whole stretch of its run as one pure function."""
 
+import dataclasses
+
 from jax import Array
 
 from jocfpa.driver import lanes, loop
 from jocfpa.driver.engine import Engine, Searching
 from jocfpa.driver.state import State
 from jocfpa.fitting.engine import Fitting
+from jocfpa.fitting.intervals import intervals_of
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import Plan, Request
 from jocfpa.polish.engine import Polished
-from jocfpa.result import Result
+from jocfpa.result import Fit, Result
 
 
 def engine_for(plan: Plan, objective: Objective, given: int) -> Engine:
@@ -29,4 +32,9 @@ def begun(objective: Objective, request: Request) -> State:
 
 def advanced(objective: Objective, plan: Plan, state: State, pause_at: Array) -> Result:
     state, unfinished = lanes.advance(engine_for, lanes.Job(plan, objective, state, pause_at))
-    return engine_for(plan, objective, len(state.x0)).result(state, unfinished)
+    result = engine_for(plan, objective, len(state.x0)).result(state, unfinished)
+    if not isinstance(result, Fit) or objective.options.intervals is None:
+        return result
+    profile = lanes.in_turn_if_faster(intervals_of, objective)
+    intervals = profile(objective, plan, state, result.spread, result.success & ~unfinished)
+    return dataclasses.replace(result, intervals=intervals)

@@ -67,7 +67,7 @@ def ocfpa_fit(
         A ``Result`` whose ``fun`` is the sum of squares, twice SciPy's cost under a robust loss,
         or −log L. It has more fields. ``stderr`` is shaped like ``x``. ``covariance`` and
         ``correlation`` are (D, D), in the order of ``ravel_pytree(x)``. ``intervals`` has the ends
-        ``lower`` and ``upper``, shaped like ``x``, and the ``nfev`` that they took beside the fit's.
+        ``lower`` and ``upper``, shaped like ``x``, and the ``nfev`` that they took besides.
     """
     request, objective = prepare(
         residuals,

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from jocfpa.driver.history import history_marks
 from jocfpa.inputs.objective import as_tuple
-from jocfpa.result import Result
+from jocfpa.operators.student import two_sided
+from jocfpa.result import Fit, Result, flat, names_in
 
 try:
     from matplotlib import pyplot, ticker
@@ -18,7 +19,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it, or jocfpa's `plot` extra.") from error
 
-__all__ = ["boxplot", "convergence", "landscape", "residuals"]
+__all__ = ["boxplot", "convergence", "landscape", "profiles", "residuals"]
 
 
 def convergence(
@@ -40,6 +41,8 @@ def convergence(
     marks = result.history.shape[-1]
     if marks == 0:
         raise ValueError("The result has no history. Solve with `history=100`, say.")
+    if result.state is None:
+        raise ValueError("A run over `datasets` keeps no budget to draw `history` against.")
     evaluations = history_marks(jnp.max(result.state.clock.max_evals), marks)
     curves = _errors(result.history, optimum).reshape(-1, marks)
     ax = _band(_axes(ax), np.asarray(evaluations), curves, label)
@@ -89,16 +92,57 @@ def residuals(
     if np.ndim(fit.fun):
         raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
     series = jax.tree.leaves_with_path(residuals(fit.x, *as_tuple(args)))
+    parts = {".real": np.real, ".imag": np.imag}
+    series = [
+        (jax.tree_util.keystr(path) + name, part(values))
+        for path, values in series
+        for name, part in (parts if np.iscomplexobj(values) else {"": np.real}).items()
+    ]
     if against is not None and any(np.shape(a)[:1] != np.shape(against) for _, a in series):
         raise ValueError("`against` must hold one number for each row of the residuals.")
     ax = _axes(ax)
     ax.axhline(0, color="0.6", linewidth=1)
-    for path, values in series:
+    for label, values in series:
         values = np.atleast_1d(values)
         places = np.arange(len(values)) if against is None else np.asarray(against)
-        ax.plot(places, values.reshape(len(values), -1), ".", label=jax.tree_util.keystr(path))
+        ax.plot(places, values.reshape(len(values), -1), ".", label=label.lstrip("."))
     ax.set(xlabel="measurement" if against is None else "", ylabel="residual")
     if len(series) > 1:
+        ax.legend()
+    return ax
+
+
+def profiles(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Draw each parameter's profile, as the signed root of its rise, with the interval's threshold.
+
+    Distances are in standard errors, so a model that is linear in a parameter gives the diagonal.
+    A curve that flattens below the threshold has no end on that side.
+
+    >>> from jocfpa import ocfpa_fit
+    >>> t, y = np.arange(1.0, 5), np.array([0.6, 0.4, 0.2, 0.15])
+    >>> fit = ocfpa_fit(lambda k: jnp.exp(-k * t) - y, 0, 9, key=0, intervals=0.95)
+    >>> profiles(fit).get_legend().get_texts()[0].get_text()
+    'x'
+    """
+    if getattr(fit, "intervals", None) is None or fit.intervals is None:
+        raise ValueError("`fit` has no profiles. Fit with `intervals=0.95`, say.")
+    if np.ndim(fit.fun):
+        raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
+    ax, traces = _axes(ax), np.moveaxis(np.asarray(fit.intervals.trace, float), 1, 0)
+    threshold = float(two_sided(float(fit.intervals.level), jnp.asarray(fit.spread.freedom)))
+    for name, error, trace in zip(names_in(fit.x), flat(fit.stderr), traces, strict=True):
+        stages = trace.reshape(-1, 2)
+        if not len(stages := stages[np.isfinite(stages).all(axis=1)]):
+            continue
+        if not 0 < error < np.inf:
+            name, error = f"{name} (no stderr)", np.abs(stages[:, 0]).min() / threshold
+        offsets, rises = np.array(sorted([(0, 0), *map(tuple, stages)])).T
+        ax.plot(offsets / error, np.sign(offsets) * rises, ".-", label=name)
+    for height in (-threshold, threshold):
+        ax.axhline(height, color="0.6", linewidth=1, linestyle="--")
+    ax.set(xlim=(-3 * threshold, 3 * threshold), ylim=(-1.5 * threshold, 1.5 * threshold))
+    ax.set(xlabel="distance from the answer, in standard errors", ylabel="signed root of the rise")
+    if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
 

@@ -54,7 +54,9 @@ _MESSAGES = {
     Status.TIME_LIMIT: "`max_seconds` ran out.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C.",
     Status.CONVERGED: "More search is unlikely to gain more than `tol`.",
-    Status.UNBOUNDED: "The objective is unbounded: infinite, or still improving, at `x`. Narrow the box.",
+    Status.UNBOUNDED: (
+        "The objective is unbounded: infinite, or still improving, at `x`. Narrow the box."
+    ),
 }
 
 
@@ -136,6 +138,7 @@ class Spread(NamedTuple):
     freedom: Scalar  # the degrees of freedom; infinite where the noise is known
     noise: Scalar  # a profile's sum of squares rises by noise² χ²
     missing: Array  # (D,): a `Missing` for each parameter
+    bounds: Array  # (2, D)
 
 
 class Intervals(NamedTuple):
@@ -232,7 +235,7 @@ def names_in(x: PyTree) -> list[str]:
         for index in np.ndindex(np.shape(leaf))
     ]
     names = [re.sub(r"^\['([^']*)'\]|^\.", r"\1", name) for name in names]
-    return [name if name[:1] not in "[" else f"x{name}" for name in names]
+    return [name if name[:1] not in ("", "[") else f"x{name}" for name in names]
 
 
 class _Shown:

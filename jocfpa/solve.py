@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jocfpa.checks import evaluation_count
+from jocfpa.checks import evaluation_count, is_traced
 from jocfpa.derivatives.implicit import with_derivatives
 from jocfpa.driver.prepare import prepare
 from jocfpa.engines import advanced, begun
+from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.layout import PyTree
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import EQUALITY_TOL, Request
 from jocfpa.methods import Method
 from jocfpa.result import Result
-from jocfpa.unstable import vary, varying_axes
+from jocfpa.unstable import is_sharding_error, vary, varying_axes
 
 
 def ocfpa_solve(
@@ -55,7 +57,9 @@ def ocfpa_solve(
     Args:
         fun: ``fun(x, *args)``, written in JAX, returning one number.
         lower: Lower bounds: an array, a list of numbers or a pytree. ``x`` has their structure.
-        upper: Upper bounds. Either bound may be a scalar.
+        upper: Upper bounds. Either may be a scalar. If both are, ``x`` has the structure of an
+            ``x0`` that is a dict, a tuple of arrays or a module. With ``x0``, the adaptive method
+            takes infinite bounds.
         key: A JAX key or an int.
         args: More arguments for ``fun`` and the constraints. Anything but a tuple is one argument.
         method: "ocfpa" (the paper's), "fpa", "ofpa", "cfpa", "adaptive" (for real problems),
@@ -110,7 +114,23 @@ def ocfpa_solve(
 
 def solve(request: Request, objective: Objective, pause_at: ArrayLike | None) -> Any:
     pause = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
-    return objective.compiled(_solve)(request, pause)
+    if not objective.program.calls_back():
+        return _explained(objective, request, pause)
+    with own_exceptions():
+        result = _explained(objective, request, pause)
+        return result if is_traced(result) else jax.block_until_ready(result)
+
+
+def _explained(objective: Objective, request: Request, pause_at: Array) -> Result:
+    try:
+        return objective.compiled(_solve)(request, pause_at)
+    except Exception as error:
+        if not is_sharding_error(error):
+            raise
+        raise TypeError(
+            "The runs of a `vmap` cannot be sharded over the explicit axes of a mesh. Wrap the "
+            "`vmap` in `jax.shard_map`, or use `ocfpa_run` with `seeds` or `datasets`."
+        ) from error
 
 
 def _solve(objective: Objective, request: Request, pause_at: Array) -> Result:

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.core import Tracer
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.experimental.multihost_utils import process_allgather
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather"]
+__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather", "sequential_vmap"]
 
 Tree = TypeVar("Tree")
 
@@ -94,12 +94,18 @@ def is_product(step: Any) -> bool:
 
 
 def takes_batches(step: Any) -> bool:
-    """Tell a host callback that is called once for a whole ``vmap``."""
+    """Tell a host callback that takes a whole ``vmap`` at once, and gains by it."""
     method = step.params.get("vmap_method") or "sequential"
-    return "callback" in step.primitive.name and not method.startswith("sequential")
+    function = getattr(step.params.get("callback"), "callback_func", None)
+    gains = getattr(function, "vectorized", not method.startswith("sequential"))
+    return "callback" in step.primitive.name and gains
 
 
 def has_automatic_axes(tree: Any) -> bool:
     """Tell whether XLA may be spreading these arrays over the devices of a mesh."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def is_sharding_error(error: Exception) -> bool:
+    return type(error).__name__ == "ShardingTypeError"

@@ -190,7 +190,11 @@ def test_certified_values_and_errors(name, data):
         (ocfpa_fit, {"absolute_sigma": 1.0}, "`absolute_sigma` must be"),
         (ocfpa_fit, {"tol": -1}, "`tol` must be 0 or more"),
         (ocfpa_fit, {"args": np.zeros(0)}, "`residuals` returned an empty array"),
-        (ocfpa_fit, {"args": np.ones(2, complex), "loss": "likelihood"}, "must return real numbers"),
+        (
+            ocfpa_fit,
+            {"args": np.ones(2, complex), "loss": "likelihood"},
+            "must return real numbers",
+        ),
         (ocfpa_run, {"fit": True, "maximize": True}, "A fit takes no `maximize`"),
         (ocfpa_run, {"absolute_sigma": True}, "Pass `fit=True`"),
     ],

@@ -15,6 +15,8 @@ from jocfpa.operators.control import times
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
 
 STEPS = 6
+ROUNDINGS = 64  # that a value may have gathered
+NEAR_ZERO = 1e-3  # of the box: a variable counts as at least this large
 FURTHEST = 1e-2  # a point further than this share of the box from the optimum has not converged
 
 
@@ -47,7 +49,7 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 def examine(problem: Problem, found: Array) -> Optimum:
     value, limits, equal, lower, upper, width, movable = problem
     dim, eps = len(found), float(jnp.finfo(found.dtype).eps)
-    size = jnp.minimum(jnp.maximum(jnp.abs(found), 1e-3 * width), width)
+    size = jnp.minimum(jnp.maximum(jnp.abs(found), NEAR_ZERO * width), width)
     reach = jnp.clip(eps**0.33 * size, 16 * eps * jnp.abs(found), width / 16)
     start = limits(found)
     level = jnp.where(equal, start, 0)
@@ -120,8 +122,9 @@ def examine(problem: Problem, found: Array) -> Optimum:
     free = movable & (found > lower) & (found < upper)
     no = jnp.zeros((), bool)
     first = Optimum(found, free, equal | (distance <= 1e-3), size, no, no)
-    optimum, _ = times(STEPS, newton, (first, jnp.zeros_like(start)))
+    optimum, multipliers = times(STEPS, newton, (first, jnp.zeros_like(start)))
     close = (jnp.abs(optimum.x - found) <= FURTHEST * width).all()
+    close &= ~_has_jumped(problem, found, optimum.x, multipliers)
     smooth = optimum.smooth & close
     return optimum._replace(
         x=jnp.where(smooth, optimum.x, found),
@@ -129,6 +132,23 @@ def examine(problem: Problem, found: Array) -> Optimum:
         smooth=smooth,
         isolated=optimum.isolated & close,
     )
+
+
+def _has_jumped(problem: Problem, found: Array, refined: Array, multipliers: Array) -> Array:
+    """Tell whether the value rose along the Newton steps, which see slopes and no jump.
+
+    It may rise by what mending the constraints costs, and by its rounding.
+    """
+    ends = jnp.stack([found, refined])
+    values, gaps = lax.map(lambda x: (problem.value(x), problem.limits(x)), ends)
+    mending = 2 * dot(jnp.abs(multipliers), jnp.abs(gaps[1] - gaps[0]))
+    slope, eps = finite(jax.grad(problem.value)(found)), jnp.finfo(found.dtype).eps
+    rounding = ROUNDINGS * eps * (jnp.abs(values[0]) + dot(jnp.abs(slope), jnp.abs(found)))
+    # Between two points that are one to the precision, a rise is rounding too.
+    moved = (
+        jnp.abs(refined - found) > eps**0.5 * jnp.maximum(jnp.abs(found), NEAR_ZERO * problem.width)
+    ).any()
+    return moved & (values[1] - values[0] > mending + rounding)
 
 
 def multipliers_of(slope: Array, rows: Array) -> Array:

@@ -21,9 +21,10 @@ from jocfpa.driver import loop
 from jocfpa.driver.engine import Engine
 from jocfpa.driver.state import State
 from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.program import Program
 from jocfpa.inputs.request import Plan
 from jocfpa.operators.control import repeat
-from jocfpa.unstable import custom_vmap, has_automatic_axes, vary, varying_axes
+from jocfpa.unstable import custom_vmap, has_automatic_axes, sequential_vmap, vary, varying_axes
 
 REFILLS = 4  # a pool holds one run in this many, so that its last, emptying round matters little
 CPU_POOL = (16, 256)  # the least and the most lanes: enough to fill a matrix product's tiles
@@ -68,6 +69,22 @@ def advance(build: Build, job: Job) -> Outcome:
     return run(job)
 
 
+def in_turn_if_faster(function: Callable[..., Any], objective: Objective) -> Callable[..., Any]:
+    """Give other loops over the objective one lane or all. They must close over no traced value."""
+
+    def chosen(*inputs: Any) -> Any:
+        alone = _goes_in_turn(objective.program) and not has_automatic_axes(inputs)
+        return (sequential_vmap(function) if alone else function)(*inputs)
+
+    return chosen
+
+
+def _goes_in_turn(program: Program) -> bool:
+    if program.calls_back():
+        return not program.batches_calls()
+    return jax.default_backend() == "cpu" and not program.gains_from_batching()
+
+
 def lane_count(job: Job, widest: int, size: int) -> int:
     """Choose how many of ``size`` runs advance together."""
     plan, program, on_cpu = job.plan, job.objective.program, jax.default_backend() == "cpu"
@@ -76,7 +93,7 @@ def lane_count(job: Job, widest: int, size: int) -> int:
     end_together = plan.goal.target is None and plan.goal.tol is None
     large = end_together and not plan.method.descends
     large &= widest * plan.space.layout.dim >= LARGE_BATCH
-    if program.calls_back() or (on_cpu and not large and not program.gains_from_batching()):
+    if program.calls_back() or (_goes_in_turn(program) and not large):
         return 1
     least, most = CPU_POOL if on_cpu else ACCELERATOR_POOL
     return size if end_together else min(max(least, size // REFILLS), most, size)

@@ -23,9 +23,10 @@ def summarize(
     plan, best = search.plan, state.best
     space, value = plan.space, best.score.value
     violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
+    escapes = space.escapes(best.point) & (feasible_value(best.score) < jnp.inf)
     verdicts = {
         Status.INVALID_INPUT: ~plan.valid,
-        Status.UNBOUNDED: search.unbounded(state),
+        Status.UNBOUNDED: search.unbounded(state) | escapes,
         Status.TARGET_REACHED: search.reached_target(state),
         Status.CONVERGED: ending.converged,
         Status.PAUSED: ending.unfinished,
@@ -45,7 +46,7 @@ def summarize(
         nfev=state.clock.nfev,
         nit=state.clock.nit,
         status=status,
-        success=plan.valid & jnp.isfinite(feasible_value(best.score)),
+        success=plan.valid & jnp.isfinite(feasible_value(best.score)) & ~escapes,
         violation=violation,
         population=space.layout.unflatten(population),
         history=sign * state.history,

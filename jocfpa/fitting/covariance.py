@@ -105,7 +105,9 @@ def errors_of(
     correlation = jnp.where(known[:, None] & known[None], correlation, jnp.nan)
     covariance = jnp.where(jnp.isnan(correlation), 1, correlation) * stderr[:, None] * stderr[None]
     covariance = jnp.where(moves[:, None] & moves[None], covariance, 0)
-    spread = Spread(root * units[None], null * units[None], freedom, cost_noise, missing)
+    null *= jnp.where(curvature.lengths > 0, units, units / slopes.eps)[None]
+    bounds = jnp.stack([space.lower, space.upper])
+    spread = Spread(root * units[None], null, freedom, cost_noise, missing, bounds)
     return Errors(covariance, space.layout.unflatten(stderr), correlation, spread)
 
 

@@ -28,6 +28,8 @@ from jocfpa.methods import Method
 from jocfpa.result import Result
 
 FOREIGN = -2  # in place of a phase: a batch that the method did not ask for, from an old file
+FAR_APART = 1e-2  # of the box
+FEW_STEPS = 16  # of float32, between the best and the worst value of a batch
 
 
 class Asked(NamedTuple):
@@ -114,7 +116,7 @@ class AskTell:
         return Asked(points, np.asarray(x), self._phase)
 
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
-        """Take the values of the last batch, in its order. NaN marks a failed evaluation.
+        """Take the values of the last batch, in its order. NaN, or a mask, marks a failure.
 
         ``constraints`` and ``equalities`` have a row for each point. Give them in every call or
         in none.
@@ -199,7 +201,13 @@ class AskTell:
             rounded = values.astype(np.float32)
         rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0
         merged = 2 * len(np.unique(rounded)) <= len(np.unique(values)) > 3
-        apart = np.ptp(x, axis=0) > 1e-2 * (space.upper - space.lower)
+        widths = space.upper - space.lower
+        if space.opening is not None:
+            widths = np.where(space.opening.unit > 0, space.opening.unit, widths)
+        apart = np.ptp(x, axis=0) > FAR_APART * widths
+        # The user's own arithmetic may have been float32's, since the points are.
+        step = np.spacing(np.abs(rounded).max(initial=0))
+        merged |= len(values) > 3 and 0 < np.ptp(rounded) <= FEW_STEPS * step
         if np.isinf(rounded).any() or (merged and apart.mean() > 0.5):
             self._warned = True
             warnings.warn(
@@ -211,7 +219,10 @@ class AskTell:
 
 def _rows(name: str, numbers: Any, size: int) -> np.ndarray:
     try:
-        table = np.asarray(numbers, float)
+        if isinstance(numbers, list | tuple) and any(map(np.ma.isMA, numbers)):
+            numbers = np.ma.stack(numbers)
+        table = np.ma.filled(numbers.astype(float), np.nan) if np.ma.isMA(numbers) else numbers
+        table = np.asarray(table, float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be numbers, as many for each point: {error}") from None
     if table.shape[:1] != (size,):

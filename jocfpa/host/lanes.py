@@ -1,5 +1,6 @@
 """Running a stretch of the compiled loop for each seed, spread over devices."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -13,9 +14,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jocfpa.checks import whole_number
 from jocfpa.driver.state import State, seed_of
 from jocfpa.engines import advanced, begun, engine_for
+from jocfpa.host.checkpoint import Checkpoint
+from jocfpa.host.settings import versions
 from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.request import Plan, Request
-from jocfpa.result import Result
+from jocfpa.result import Result, Status
 from jocfpa.unstable import process_allgather
 
 Devices = int | Sequence[Any] | None
@@ -37,6 +40,21 @@ class Stretch:
     def result(self) -> Result:
         return self._fetched(self._result)
 
+    @property
+    def done(self) -> int:
+        return int(np.max(self.nfev))
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.asarray(self.fun)[self.success]
+
+    def outcome(self, reason: Status) -> Result:
+        status: Any = np.where(self.status == Status.PAUSED, np.int32(reason), self.status)
+        return jax.device_put(dataclasses.replace(self.result, status=status))
+
+    def write(self, file: Checkpoint) -> None:
+        file.write(self.result.state, versions())
+
     def _fetched(self, tree: Any) -> Any:
         tree = jax.device_get(tree)
         return tree if self._seeds is None else jax.tree.map(lambda a: a[: self._seeds], tree)
@@ -49,19 +67,14 @@ class Lanes:
         self, request: Request, objective: Objective, seeds: int | None, devices: Devices
     ) -> None:
         self.request, self.objective, self.seeds = request, objective, seeds
-        chosen = _choose_devices(devices, seeds)
+        chosen = choose_devices(devices, seeds)
         self.mesh = Mesh(np.array(chosen), ("seeds",))
         self.split = self.shared = len({device.process_index for device in chosen}) > 1
         if seeds is not None:
             self._check_size(seeds)
 
     def _check_size(self, seeds: int) -> None:
-        def batch(objective: Objective, request: Request) -> Any:
-            engine = engine_for(request.plan, objective, len(request.x0))
-            return engine.start(request), jax.numpy.zeros((engine.widest, request.x0.shape[1]))
-
-        shapes = jax.eval_shape(lambda request: batch(self.objective, request), self.request)
-        each = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+        each = footprint(self.objective, self.request._replace(state=None))[0]
         most = min(MAX_SEEDS, MAX_ENTRIES // each) * jax.process_count()
         if seeds > max(most, 1):
             raise ValueError(
@@ -128,7 +141,18 @@ class Lanes:
         )
 
 
-def _choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
+def footprint(objective: Objective, request: Request) -> tuple[int, int]:
+    """Count the numbers in one run's state and batch, and the points in that batch."""
+    state, batch = objective.jitted(_held).eval_shape(objective, request)
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves((state, batch))), batch.shape[0]
+
+
+def _held(objective: Objective, request: Request) -> tuple[State, Array]:
+    engine = engine_for(request.plan, objective, len(request.x0))
+    return engine.start(request), jax.numpy.zeros((engine.widest, request.x0.shape[1]))
+
+
+def choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
     available = jax.devices()
     if devices is None:
         if seeds is None:
@@ -150,12 +174,14 @@ def _choose_devices(devices: Devices, seeds: int | None) -> list[Any]:
     return list(devices)
 
 
+def split(key: Array, count: int) -> Array:
+    return jax.random.split(jax.random.wrap_key_data(seed_of(key), impl="threefry2x32"), count)
+
+
 def _begin(objective: Objective, request: Request, seeds: int | None) -> State:
     if seeds is None:
         return begun(objective, request)
-    keys = jax.random.split(
-        jax.random.wrap_key_data(seed_of(request.key), impl="threefry2x32"), seeds
-    )
+    keys = split(request.key, seeds)
     begin = jax.vmap(lambda key, state: begun(objective, request._replace(key=key, state=state)))
     return begin(keys, request.state)
 

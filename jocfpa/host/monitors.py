@@ -7,20 +7,20 @@ from typing import Self
 import numpy as np
 
 from jocfpa.host.checkpoint import Checkpoint
-from jocfpa.host.lanes import Stretch
+from jocfpa.host.runs import Runs, Stretch
 
 
 class ProgressBar:
-    """Shows the evaluations of each seed, and the best feasible value among them."""
+    """Shows the work that is done, and the best feasible value so far."""
 
-    def __init__(self, max_evals: int, sign: float, shown: bool) -> None:
-        self.bar, self.sign = None, sign
+    def __init__(self, runs: Runs, shown: bool) -> None:
+        self.bar, self.sign = None, runs.sign
         if shown:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
                 from tqdm.auto import tqdm
 
-            self.bar = tqdm(total=max_evals, unit=" evals", unit_scale=True)
+            self.bar = tqdm(total=runs.total, unit=runs.unit, unit_scale=True)
 
     def __enter__(self) -> Self:
         return self
@@ -32,17 +32,17 @@ class ProgressBar:
     def show(self, stretch: Stretch) -> None:
         if self.bar is None:
             return
-        sign, values = self.sign, np.asarray(stretch.fun)[stretch.success]
-        best = f"{sign * np.min(sign * values):.6g}" if values.size else "none yet"
-        self.bar.set_postfix(best=best, refresh=False)
-        self.bar.update(int(np.max(stretch.nfev)) - self.bar.n)
+        if (values := stretch.values).size:
+            best = self.sign * np.min(self.sign * values)
+            self.bar.set_postfix(best=f"{best:.6g}", refresh=False)
+        self.bar.update(stretch.done - self.bar.n)
 
 
 class Saver:
     """Saves often in a young run, at least every 30 s later, and within 2% of the time."""
 
-    def __init__(self, file: Checkpoint | None, notes: dict[str, str]) -> None:
-        self.file, self.notes = file, notes
+    def __init__(self, file: Checkpoint | None) -> None:
+        self.file = file
         self.started = self.due = time.monotonic()
 
     def offer(self, stretch: Stretch) -> None:
@@ -53,6 +53,6 @@ class Saver:
         if self.file is None:
             return
         before = time.monotonic()
-        self.file.write(stretch.result.state, self.notes)
+        stretch.write(self.file)
         now = time.monotonic()
         self.due = now + max(min((now - self.started) / 10, 30), 50 * (now - before))

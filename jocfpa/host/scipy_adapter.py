@@ -44,8 +44,9 @@ def scipy_method(
 ) -> Any:
     """Minimize a NumPy function globally, in float64: ``minimize(..., method=scipy_method)``.
 
-    ``bounds`` are required. The arguments from ``maxfev`` on go in ``minimize``'s ``options``.
-    Any that it does not use, ``jac`` included, gets an ``OptimizeWarning``.
+    Where ``bounds`` are missing or infinite, the search spreads out from ``x0``. The arguments
+    from ``maxfev`` on go in ``minimize``'s ``options``. Any that it does not use, ``jac`` included,
+    gets an ``OptimizeWarning``.
 
     >>> from scipy.optimize import minimize, rosen
     >>> minimize(rosen, [0, 0], method=scipy_method, bounds=[(-5, 5)] * 2, tol=1e-7).x.round(4)
@@ -128,7 +129,7 @@ def _key(seed: Any) -> Any:
 def _box(bounds: Any, x0: Any, integer: Any) -> tuple[Floats, Floats, Floats]:
     """Return the bounds, and the start moved inside them."""
     if bounds is None:
-        raise ValueError("A global search needs a box. Pass finite `bounds` to `minimize`.")
+        bounds = [(None, None)]
     if hasattr(bounds, "lb"):
         lower, upper, x0 = aligned(lower=bounds.lb, upper=bounds.ub, x0=x0).values()
     elif hasattr(bounds, "iloc"):

@@ -45,14 +45,19 @@ def describe_objective(fun: Any, options: dict[str, Any]) -> dict[str, Any]:
     """List what can be known of an objective without calling it."""
     polish, functions = options["polish"], (fun, options["constraints"], options["equalities"])
     return {
-        "args": digest(_contents(as_tuple(options["args"]))),
+        "args": digest_of(as_tuple(options["args"])),
         "fun": digest(_contents(functions, bare_functions=False)),
         "stochastic": bool(options["stochastic"]),
         "constraints": options["constraints"] is not None,
         "equalities": options["equalities"] is not None,
         "polish": bool(polish) if isinstance(polish, bool | np.bool_) else "custom",
         "fit": bool(options["fit"]) or None,
+        "loss": None if options["loss"] == "linear" else options["loss"],
     }
+
+
+def digest_of(tree: Any) -> str:
+    return digest(_contents(tree))
 
 
 def versions() -> dict[str, str]:

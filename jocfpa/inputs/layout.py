@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jocfpa.checks import array_module, check_dim, is_real, is_traced
+from jocfpa.checks import array_module, check_dim, is_real, is_traced, refuse_masked
 from jocfpa.shapes import PyTree
 
 
@@ -85,12 +85,18 @@ class Layout:
         return [as_array(name + path, part) for path, part in zip(self.paths(), parts, strict=True)]
 
 
-def layout_of(lower: PyTree, upper: PyTree) -> Layout:
-    """Find the structure of ``x`` from its bounds, either of which may be a scalar."""
+def layout_of(lower: PyTree, upper: PyTree, x0: PyTree = None) -> Layout:
+    """Find the structure of ``x`` from its bounds, or from ``x0`` if both are scalars."""
     name, tree = ("upper", upper) if _is_scalar(lower) else ("lower", lower)
+    if _is_scalar(tree) and _has_structure(x0, lower, upper):
+        name, tree, lower = "x0", x0, x0
     leaves, treedef = _flatten(tree)
     draft = Layout(treedef, ((),) * len(leaves))
-    pairs = zip(draft._leaves("lower", lower), draft._leaves("upper", upper), strict=True)
+    pairs = zip(
+        draft._leaves(name if name == "x0" else "lower", lower),
+        draft._leaves("upper", upper),
+        strict=True,
+    )
     layout = Layout(treedef, tuple(low.shape or high.shape for low, high in pairs))
     if layout.dim == 0:
         raise ValueError(f"`{name}` is empty. Give bounds for at least one variable.")
@@ -98,7 +104,20 @@ def layout_of(lower: PyTree, upper: PyTree) -> Layout:
     return layout
 
 
+def _has_structure(x0: PyTree, lower: Any, upper: Any) -> bool:
+    """Tell one structured point from several starts for a single variable.
+
+    An array is always such starts. So is a list or tuple of numbers, between finite bounds.
+    """
+    if x0 is None or _is_scalar(x0) or isinstance(x0, np.ndarray | jax.Array):
+        return False
+    if _is_numbers(x0):
+        return any(not is_traced(bound) and np.isinf(bound) for bound in (lower, upper))
+    return not jax.tree_util.all_leaves([x0])
+
+
 def as_array(name: str, leaf: Any) -> Any:
+    refuse_masked(name, leaf)
     try:
         array = array_module(leaf).asarray(leaf)
     except (TypeError, ValueError):

@@ -19,15 +19,20 @@ from jocfpa.checks import (
     is_real,
     is_traced,
     real_scalar,
+    refuse_masked,
     whole_number,
 )
+from jocfpa.inputs.black_box import BlackBox, ShapeUnknownError, rehearsal
 from jocfpa.inputs.layout import Layout
+from jocfpa.inputs.precision import rounded_into, warn_of_rounding
 from jocfpa.inputs.program import Program, jitted
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
 from jocfpa.operators import losses
 from jocfpa.operators.linear import dot, norm
 from jocfpa.unstable import replay, replicated, vary, varying_axes
+
+OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -116,7 +121,10 @@ class Objective:
 
     def compiled(self, function: Callable[..., Any], *static: str) -> Callable[..., Any]:
         """Return ``function`` jitted, with this objective as its first argument."""
-        return partial(jitted(function, static, (self.program, self.options)), self)
+        return partial(self.jitted(function, *static), self)
+
+    def jitted(self, function: Callable[..., Any], *static: str) -> Any:
+        return jitted(function, static, (self.program, self.options))
 
 
 def make_objective(
@@ -167,15 +175,38 @@ def make_objective(
     axes, slopes = varying_axes(tree, context, f_scale), options.fit or options.polish is not False
     # A GPU's float32 products keep 10 bits by default. Differences and descents count on 23.
     precise = (slopes or descends) and jax.config.jax_default_matmul_precision is None
+    for leaf in jax.tree.leaves(tree):
+        refuse_masked("args", leaf)
+    differentiated = slopes or is_traced(tree, context, f_scale)
     with jax.default_matmul_precision("highest") if precise else nullcontext():
-        program, operands = trace(
-            tree, callers, point, axes, slopes or is_traced(tree, context, f_scale)
-        )
+        try:
+            program, operands = trace(tree, callers, point, axes, differentiated)
+        except ShapeUnknownError:
+            _rehearse(tree, callers, space, getattr(context, "x0", ()))
+            program, operands = trace(tree, callers, point, axes, differentiated)
         if is_traced(operands.captured) and (
             program.form.has_rules or varying_axes(operands) - axes
         ):
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
+    closed_over = rounded_into(jax.tree.leaves(operands.captured), list(functions.values()))
+    warn_of_rounding("the data", [*jax.tree.leaves(tree), *closed_over], stacklevel=4)
     return Objective(program, options, operands, f_scale)
+
+
+def _rehearse(tree: Any, callers: dict[str, Any], space: Space, x0: Any) -> None:
+    """Call the functions at a point of the box, so that black boxes see their answers' shapes."""
+    with jax.ensure_compile_time_eval(), rehearsal():
+        if not is_traced(space):
+            shares = jnp.full((1, space.layout.dim), OFF_CENTRE)
+            x = space.decode(space.box().at(shares))[0]
+            if len(x0) and not is_traced(x0):
+                x = jnp.clip(x0[0], space.lower, space.upper)
+        elif len(x0) and not is_traced(x0):
+            x = jnp.asarray(x0[0])
+        else:
+            return
+        for caller in callers.values():
+            caller(tree, x, jnp.zeros(2, jnp.uint32))
 
 
 def _checked_scale(options: Options, f_scale: Any, checks: Checks) -> Any:
@@ -185,7 +216,7 @@ def _checked_scale(options: Options, f_scale: Any, checks: Checks) -> Any:
     f_scale = real_scalar("f_scale", f_scale)
     checks.require(
         (f_scale > 0) & (f_scale < np.inf),
-        f"`f_scale` must be positive and finite, not {f_scale}. Give the size of an ordinary residual.",
+        f"`f_scale` must be positive and finite, not {f_scale}. Give an ordinary residual's size.",
     )
     if options.loss not in losses.ROBUST:
         return None
@@ -202,12 +233,16 @@ def _call(name: str, layout: Layout, options: Options, tree: Any, x: Array, word
     shown = "residuals" if is_fun and options.fit else name
     if is_fun and options.stochastic:
         args = jax.random.wrap_key_data(words, impl="threefry2x32"), *args
+    function = functions[name]
+    if shown == "fun" and isinstance(function, BlackBox):
+        function = partial(function, like=jax.ShapeDtypeStruct((), float))
     try:
-        answer = functions[name](layout.unflatten(x), *args)
+        answer = function(layout.unflatten(x), *args)
     except _NOT_TRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace `{shown}`: it uses NumPy, `math`, `float` or `if` on an array. "
-            "Write it with `jax.numpy`, or use `jocfpa.AskTell`, which takes any function."
+            "Write it with `jax.numpy`, or wrap it in `jocfpa.black_box`, which takes any "
+            "function, as does `jocfpa.AskTell`."
         ) from error
     numeric = (jax.Array, np.ndarray, np.number, int, float)
     leaves = jax.tree.leaves(answer)

@@ -18,9 +18,10 @@ from jocfpa.checks import (
     whole_number,
     x64_is_on,
 )
+from jocfpa.inputs.bounds import make_space, starting_points
 from jocfpa.inputs.labels import aligned
 from jocfpa.inputs.layout import PyTree
-from jocfpa.inputs.space import Space, make_space, starting_points
+from jocfpa.inputs.space import Space
 
 EVALS_PER_VARIABLE = 10_000
 EQUALITY_TOL = 1e-4
@@ -80,8 +81,11 @@ def make_request(
     checks = Checks()
     shaped = aligned(lower=lower, upper=upper, x0=x0, integer=integer, log_scale=log_scale)
     lower, upper, x0, integer, log_scale = shaped.values()
-    space = make_space(lower, upper, integer, log_scale, checks)
-    method = methods.resolve(method, space.layout.dim, checks)
+    method = methods.resolve(method)
+    if state is not None and not all(hasattr(state, n) for n in ("clock", "seed", "space", "sign")):
+        raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
+    space = make_space(lower, upper, (integer, log_scale), x0, state, method.descends, checks)
+    method.check(space.layout.dim, checks)
     goal = _goal(maximize, target, equality_tol, tol, checks)
     x0 = starting_points(x0, space, method.pop_size, checks)
     if whole_number("history", history, 0) > MAX_HISTORY:
@@ -142,8 +146,6 @@ def _goal(maximize: bool, target: Any, equality_tol: Any, tol: Any, checks: Chec
 def _check_same_problem(
     state: Any, lanes: int | None, space: Space, goal: Goal, checks: Checks
 ) -> None:
-    if not all(hasattr(state, field) for field in ("clock", "seed", "space", "sign")):
-        raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
     if state.seed.shape[:-1] != (() if lanes is None else (lanes,)):
         raise ValueError(
             f"`state` holds runs of shape {state.seed.shape[:-1]}. "

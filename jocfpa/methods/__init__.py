@@ -1,6 +1,5 @@
 """The search methods. Internal, but for the settings classes that the package exports."""
 
-from jocfpa.checks import Checks
 from jocfpa.methods.adaptive.method import AdaptiveOCFPA
 from jocfpa.methods.base import Method
 from jocfpa.methods.ocfpa import OCFPA
@@ -14,8 +13,7 @@ NAMED: dict[str, Method] = {
 }
 
 
-def resolve(method: str | Method, dim: int, checks: Checks) -> Method:
-    """Look a method up, and check that its settings suit ``dim`` variables."""
+def resolve(method: str | Method) -> Method:
     found = NAMED.get(method) if isinstance(method, str) else method
     if not isinstance(found, Method):
         kind = ValueError if isinstance(method, str) else TypeError
@@ -23,5 +21,4 @@ def resolve(method: str | Method, dim: int, checks: Checks) -> Method:
             f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...) or "
             f"AdaptiveOCFPA(...), not {method!r}."
         )
-    found.check(dim, checks)
     return found

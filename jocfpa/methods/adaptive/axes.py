@@ -38,7 +38,7 @@ class Axes:
         if self.grid is not None:
             far = box.mirror(x + move + jnp.sign(signed) * self.grid.spacing(x[0])[None])
             listed = box.lower + 0.5 + serial.astype(x.dtype) % jnp.maximum(box.width, 1)
-            few = (box.width <= LISTED) & (True if self.grid.logs is None else ~self.grid.logs)
+            few = (box.width <= LISTED) & ~jnp.atleast_2d(self.grid.warp.bends())
             moved = box.clip(jnp.where(self.grid.whole, jnp.where(few, listed, far), moved))
         return jnp.where(lax.iota(jnp.int32, box.dim)[None] == state.turn % box.dim, moved, x)
 
