@@ -22,6 +22,7 @@ FUNCTIONS = range(1, 25)
 INSTANCES = [6, 7, 8, 9, 10]  # the adaptive method's constants were chosen on 1 to 5
 MARKS = np.logspace(0, 4, 41).round()  # evaluations per variable
 OURS = {name: {"method": name} for name in ("adaptive", "ocfpa")}
+OURS["adaptive, max_batch=1"] = {"method": jocfpa.AdaptiveOCFPA(max_batch=1)}
 VARIANTS = {name: {"method": method} for name, method in ABLATIONS.items()}
 VARIANTS["tol=1e-8"] = {"method": "adaptive", "tol": 1e-8}
 

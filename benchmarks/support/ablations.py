@@ -6,7 +6,7 @@ import numpy as np
 
 from jocfpa import AdaptiveOCFPA
 from jocfpa.methods.adaptive.method import Adaptive
-from jocfpa.methods.adaptive.schedule import AXES, EVOLVE, KINDS, LARGE, SMALL
+from jocfpa.methods.adaptive.schedule import AXES, KINDS, LARGE, SMALL
 from jocfpa.methods.base import settings_pytree
 from jocfpa.operators.setup import Setup
 
@@ -30,5 +30,4 @@ ABLATIONS = {
     "without the axes": Without(kinds=(AXES,)),
     "without small CMA-ES": Without(kinds=(SMALL,)),
     "without large CMA-ES": Without(kinds=(LARGE,)),
-    "without L-SHADE": Without(kinds=(EVOLVE,)),
 }

@@ -91,7 +91,7 @@ def _by_answers(objective: Objective, plan: Plan, state: State, verdict: Array) 
     rounding.
     """
     space = plan.space
-    points = jax.vmap(space.decode)(state.best.point.reshape(-1, space.layout.dim))
+    points = space.decode(state.best.point.reshape(-1, space.layout.dim))
     eps = float(jnp.finfo(points.dtype).eps)
     nudged = jnp.clip(points * (1 + NUDGE * eps), space.lower[None], space.upper[None])
     if space.integer is not None:

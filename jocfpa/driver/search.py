@@ -43,7 +43,8 @@ class Search:
     def __init__(self, plan: Plan, traits: Traits, given: int) -> None:
         self.plan, self.fit, self.box = plan, traits.fit, plan.space.box()
         stops = plan.goal.tol is not None
-        self.setup = Setup(self.box, plan.space.grid(), given, *traits[:4], stops)
+        opened = plan.space.opening is not None and (plan.space.opening.unit > 0).any()
+        self.setup = Setup(self.box, plan.space.grid(), given, *traits[:4], stops, opened)
         self.algorithm = plan.method.bind(self.setup)
 
     def start(self, request: Request) -> State:
@@ -126,7 +127,14 @@ class Search:
             last_phase=jnp.int32(phase),
         )
         first = state.first
-        if first is not None:
+        if first is not None and (opening := self.algorithm.opening) > len(points):
+            rows = view.clock.searched + jnp.arange(len(points), dtype=clock.searched.dtype)
+            drawn = jnp.where(
+                rows >= min(self.setup.given, opening - 1), batch.score.value, jnp.inf
+            )
+            counts = (first == jnp.inf) | (view.clock.searched < opening)
+            first = jnp.where(counts, jnp.minimum(first, drawn.min()), first)
+        elif first is not None:
             drawn = batch.score.value[min(self.setup.given, len(points) - 1) :]
             first = jnp.where(first == jnp.inf, drawn.min(), first)
         best = self.algorithm.recommendation(method) or state.best

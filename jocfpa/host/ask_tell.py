@@ -18,7 +18,7 @@ from jocfpa.driver.prepare import warn_of_equalities
 from jocfpa.driver.search import FINISHED, Search, Traits
 from jocfpa.driver.state import State
 from jocfpa.driver.summary import Verdicts, summarize
-from jocfpa.host import version_1
+from jocfpa.host import version_1, version_2
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.host.settings import describe
 from jocfpa.inputs.layout import PyTree
@@ -69,7 +69,7 @@ class AskTell:
         integer: PyTree = None,
         log_scale: PyTree = None,
     ) -> None:
-        self._request = make_request(
+        request = make_request(
             lower,
             upper,
             key,
@@ -85,7 +85,8 @@ class AskTell:
             log_scale=log_scale,
         )
         self._max_evals, self._noisy = max_evals, flag("stochastic", stochastic)
-        self._plan = jax.device_put(self._request.plan)
+        self._request = _on_cpu(request)
+        self._plan, self._space = self._request.plan, jax.device_get(self._request.plan.space)
         self._columns: list[int] | None = None  # constraints and equalities, once told
         self._state, self._phase = _start(self._request, self._traits(None)), 0
         self._asked: Asked | None = None
@@ -167,10 +168,12 @@ class AskTell:
         file = self._checkpoint(path)
         version, arrays, notes = stored = file.read()
         traits, method = self._traits(notes["columns"]), self._plan.method
-        state = jax.device_put(file.restore(stored, _start(self._request, traits), self._max_evals))
+        state = _on_cpu(file.restore(stored, _start(self._request, traits), self._max_evals))
         foreign = arrays.get("foreign")
         if version == 1 and notes["asked"] and method.descends:
             foreign = version_1.waiting_batch(arrays, self._plan.space.box(), method.pop_size)
+        if version == 2 and notes["asked"] and version_2.is_evolving_no_more(arrays, state):
+            foreign = arrays["state.method.points"]
         if self._max_evals is not None:
             if self._max_evals != state.clock.max_evals and not method.descends:
                 notes["asked"] = False  # under another budget, another batch may be due
@@ -196,7 +199,7 @@ class AskTell:
         """Warn if float32 cannot tell apart the values of points that are still far apart."""
         if self._warned or jnp.result_type(float) == np.float64:
             return
-        values, space = values[np.isfinite(values)], self._request.plan.space
+        values, space = values[np.isfinite(values)], self._space
         with np.errstate(over="ignore"):
             rounded = values.astype(np.float32)
         rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0
@@ -206,8 +209,10 @@ class AskTell:
             widths = np.where(space.opening.unit > 0, space.opening.unit, widths)
         apart = np.ptp(x, axis=0) > FAR_APART * widths
         # The user's own arithmetic may have been float32's, since the points are.
-        step = np.spacing(np.abs(rounded).max(initial=0))
-        merged |= len(values) > 3 and 0 < np.ptp(rounded) <= FEW_STEPS * step
+        step = np.finfo(np.float32).eps * np.abs(values).max(initial=0)
+        merged |= (
+            len(values) > 3 and 0 < np.ptp(np.nan_to_num(rounded).astype(float)) <= FEW_STEPS * step
+        )
         if np.isinf(rounded).any() or (merged and apart.mean() > 0.5):
             self._warned = True
             warnings.warn(
@@ -215,6 +220,14 @@ class AskTell:
                 "on `jax_enable_x64`, or shift and scale the values.",
                 stacklevel=3,
             )
+
+
+def _on_cpu(tree: Any) -> Any:
+    """A step is tiny and waits for the host, so an accelerator would only add its latency."""
+    try:
+        return jax.device_put(tree, jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # `jax_platforms` leaves the CPU out
+        return jax.device_put(tree)
 
 
 def _rows(name: str, numbers: Any, size: int) -> np.ndarray:

@@ -55,12 +55,14 @@ def scipy_method(
     Args:
         tol: Stop once more search is unlikely to help, as in ``ocfpa_solve``.
         maxfev: The budget: by default 10,000 evaluations per variable.
-        maxiter: Stop, without success, this many batches after the first.
+        maxiter: Stop, without success, this many iterations after the first. An iteration is
+            a batch, or as many single points, and ``callback`` is called after each.
         seed: An int or a NumPy generator. The same seed gives the same result.
         workers: A number of processes (−1 for one on each core), or a map-like callable.
         vectorized: Call ``fun`` and the constraints with all S points at once, shaped (D, S).
         min_batch: The least number of points in a batch. By default it is the number of workers,
-            and 15 per variable for a map-like callable.
+            and 15 per variable for a map-like callable. Without it, ``workers`` or ``vectorized``,
+            points come one at a time, which saves evaluations.
         target: As for ``ocfpa_solve``, and so are ``integer``, ``log_scale`` and ``equality_tol``.
         disp: Print the result.
     """
@@ -80,11 +82,13 @@ def scipy_method(
             min_batch = count or POINTS_PER_VARIABLE * len(x0)
             if maxfev is not None:
                 min_batch = max(1, min(min_batch, int(evaluation_count("maxfev", maxfev))))
+        alone = count == 1 and not vectorized and min_batch is None
+        method = AdaptiveOCFPA(min_batch=min_batch, max_batch=1 if alone else None)
         opt = AskTell(
             lower,
             upper,
             _key(seed),
-            method=AdaptiveOCFPA(min_batch=min_batch),
+            method=method,
             max_evals=maxfev,
             x0=x0,
             target=target,
@@ -93,7 +97,7 @@ def scipy_method(
             integer=integer,
             log_scale=log_scale,
         )
-    nit, nfev, halt = -1, 0, None
+    nit, nfev, asked, halt, length = -1, 0, 0, None, method.batch(len(x0), 1)
     with mapper(workers) as spread:
         while not opt.done and halt is None:
             with jax.enable_x64(True):
@@ -103,7 +107,10 @@ def scipy_method(
             values[allowed] = evaluate(call, points[allowed], spread, vectorized)
             with jax.enable_x64(True):
                 opt.tell(values, *sides)
-            nit, nfev = nit + 1, nfev + int(allowed.sum())
+            asked, nfev = asked + len(points), nfev + int(allowed.sum())
+            if asked < (nit + 2) * length and not opt.done:
+                continue
+            nit += 1
             if nit == maxiter and not opt.done:
                 halt = {"status": Status.PAUSED.value, "message": "`maxiter` is reached."}
             if nit and callback is not None and _stops(callback, _converted(opt, nit, nfev)):

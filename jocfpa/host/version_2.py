@@ -36,7 +36,7 @@ def arrays_now(old: dict[str, Any], fresh: State) -> dict[str, Any]:
         )
     dropped = ("state.polish.independent", "state.method.shade")
     arrays = {n: a for n, a in arrays.items() if n in wanted or not n.startswith(dropped)}
-    return arrays
+    return {name: leaf for name, leaf in wanted.items() if name.endswith(".rugged")} | arrays
 
 
 def is_evolving_no_more(old: dict[str, Any], fresh: State) -> np.ndarray:

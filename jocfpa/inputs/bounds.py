@@ -16,6 +16,7 @@ from jocfpa.shapes import PyTree
 # An infinite bound is cut short at this many times the start's size, by the bytes of a float. The
 # square of that can still be held.
 FARTHEST = {4: 1e15, 8: 1e30}
+BULK = 30  # with many variables, the map is linear to this many sizes, or some would always stray
 
 
 def make_space(
@@ -99,7 +100,7 @@ def _opened(low: Any, high: Any, start: Any, integer: Any, log_scale: Any) -> tu
     unit = xp.where(start == origin, abs(start), abs(start - origin))
     if len(start) > DENSE_LIMIT:  # so many are of one kind, such as weights, and some are near 0
         unit = xp.maximum(unit, unit.mean())
-    unit = xp.where(unit >= limits.tiny, unit, 1)
+    unit = xp.where(unit >= limits.tiny, unit, 1) * (BULK if len(start) > DENSE_LIMIT else 1)
     farthest = FARTHEST[start.dtype.itemsize]
     reach = xp.minimum(xp.maximum(unit, abs(origin)), limits.max / 16 / farthest) * farthest
     if integer is not None:

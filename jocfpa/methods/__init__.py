@@ -1,6 +1,6 @@
 """The search methods. Internal, but for the settings classes that the package exports."""
 
-from jocfpa.methods.adaptive.method import AdaptiveOCFPA
+from jocfpa.methods.adaptive.settings import AdaptiveOCFPA
 from jocfpa.methods.base import Method
 from jocfpa.methods.ocfpa import OCFPA
 

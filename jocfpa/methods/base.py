@@ -63,6 +63,11 @@ class Algorithm(Protocol):
 
     phases: Sequence[Phase]
 
+    @property
+    def opening(self) -> int:
+        """Count the run's first points, which are the user's and random ones."""
+        return self.phases[0].size
+
     def init(self, points: Array) -> Any:
         """Return the first state. Its first batch must hold the user's among ``points``."""
 
@@ -75,6 +80,10 @@ class Algorithm(Protocol):
 
     def tell(self, state: Any, view: View, phase: int, batch: Batch) -> Any:
         """Learn from their scores."""
+
+    def rows_needed(self, state: Any, batch: Batch) -> Array | int:
+        """Tell from a batch's first rows how many of them ``tell`` must have."""
+        return len(batch.point)
 
     def population(self, state: Any) -> Array:
         """Return (pop_size, D) points."""

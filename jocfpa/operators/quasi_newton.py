@@ -1,4 +1,8 @@
-"""BFGS models of curvature, learned from steps s and the changes y that they make in the slope."""
+"""BFGS models of curvature, learned from steps s and the changes y that they make in the slope.
+
+The updates are those of Nocedal and Wright, "Numerical Optimization", 2006: sections 6.1 (BFGS),
+7.2 (L-BFGS), 16.5 (active sets) and 18.3 (Powell's damping).
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,10 @@ from jocfpa.operators.linear import dot, nonzero
 # Beyond this many variables no D × D matrix is kept. It would cost D² for each point, and need
 # more evaluations to learn than budgets usually hold.
 DENSE_LIMIT = 128
-MEMORY = 10
+MEMORY = 10  # steps that L-BFGS keeps; Nocedal and Wright advise 3 to 20
+MOST_GROWTH, BOLDNESS = 3, 3  # tuned on BBOB's instances 1 to 5 and 11 to 15
+LEAST_CURVATURE = 0.2  # of what the model expected: Powell's value
+LEGS = 3  # for each variable; rounding could otherwise make the active set cycle
 
 
 class Inverse(NamedTuple):
@@ -26,28 +33,35 @@ class Inverse(NamedTuple):
         return dot(self.matrix, slope)
 
     def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
-        """Walk toward the model's minimum. A variable that meets a wall stays there.
+        """Return the model's minimum between ``low`` and ``high``, by an active-set method.
 
-        The others then aim at the minimum along that wall. Clipping would leave a narrow valley.
+        Each leg walks toward the minimum over the free variables. One that meets a wall is fixed;
+        if none does, a fixed one that pulls inward is freed. Either is one exchange step on H.
+        It then maps the free ones' −slopes and the fixed ones' moves to their moves and forces.
         """
+        index = lax.iota(jnp.int32, len(slope))
 
         def leg(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            matrix, move, aim, free, _ = carry
-            rest = aim - move
+            matrix, move, side, legs, _ = carry
+            free = side == 0
+            out = dot(matrix, jnp.where(free, -slope, move))
+            rest = jnp.where(free, out - move, 0)
             room = jnp.where(rest == 0, jnp.inf, (jnp.where(rest > 0, high, low) - move) / rest)
-            room = jnp.where(free, jnp.where(held, -1, room), jnp.inf)
-            share = room.min()
-            first = lax.iota(jnp.int32, len(room)) == room.argmin().astype(jnp.int32)
-            move, free = move + jnp.clip(share, 0, 1) * rest, free & ~first
-            picks = first.astype(move.dtype)
-            row = dot(matrix, picks)
-            follow = row / nonzero(dot(row, picks))
-            aim = jnp.where(free, aim + follow * dot(move - aim, picks), move)
-            return matrix - jnp.outer(follow, row), move, aim, free, share < 1
+            share, pull = room.min(), side * (out + slope)
+            blocked = share < 1
+            pivot = index == jnp.where(blocked, -room, pull).argmax().astype(jnp.int32)
+            move += jnp.clip(share, 0, 1) * rest
+            side = jnp.where(pivot, jnp.sign(rest), side)
+            picks = pivot.astype(move.dtype)
+            row, column = dot(picks, matrix), dot(matrix, picks)
+            corner = dot(row, picks)
+            rank_one = jnp.outer(jnp.where(pivot, 1, column), jnp.where(pivot, -1, row))
+            kept = jnp.where(pivot[:, None] | pivot[None], 0, matrix)
+            goes_on = (blocked | (pull.max() > 0)) & (corner > 0) & (legs < LEGS * len(slope))
+            return kept - rank_one / nonzero(corner), move, side, legs + 1, goes_on
 
-        everyone = jnp.ones_like(held)
-        aim = -self.apply(slope)
-        start: tuple[Array, ...] = self.matrix, jnp.zeros_like(aim), aim, everyone, everyone[0]
+        zeros = jnp.zeros_like(slope)
+        start: tuple[Array, ...] = self.matrix, zeros, zeros, jnp.int32(0), jnp.ones((), bool)
         return repeat(lambda carry: carry[-1], leg, start)[1]
 
     def updated(self, s: Array, y: Array, curvature: Array) -> "Inverse":
@@ -57,9 +71,48 @@ class Inverse(NamedTuple):
         """
         pushed, r = self.apply(y), jnp.where(curvature > 0, s / nonzero(curvature), 0)
         expected = dot(y, pushed)
-        growth = jnp.clip(curvature / nonzero(expected), 1, 3)
+        growth = jnp.clip(curvature / nonzero(expected), 1, MOST_GROWTH)
         half = (curvature + growth * expected) / 2 * r - growth * pushed
         return Inverse(growth * self.matrix + (jnp.outer(half, r) + jnp.outer(r, half)))
+
+
+class BoldInverse(NamedTuple):
+    """An inverse Hessian in two parts: what the steps have taught, and the rest of the first guess.
+
+    BFGS is affine in that guess, so its size can be chosen afterwards. It is kept above the
+    flattest curvature so far. Steps then overshoot in the directions that are still unknown, and a
+    line search, which costs a value and no gradient, finds their true length.
+    """
+
+    taught: Array  # (D, D)
+    guess: Array  # (D, D)
+    flattest: Array  # the largest sᵀs / sᵀy
+    count: Array  # of updates
+
+    def whole(self) -> Inverse:
+        size = jnp.where(self.count > 1, BOLDNESS, 1) * self.flattest
+        return Inverse(self.taught + jnp.where(self.count > 0, size, 1) * self.guess)
+
+    def scaled(self, factor: Array) -> "BoldInverse":
+        return self._replace(taught=factor * self.taught, flattest=factor * self.flattest)
+
+    def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
+        return self.whole().move(slope, held, low, high)
+
+    def updated(self, s: Array, y: Array, curvature: Array) -> "BoldInverse":
+        r = jnp.where(curvature > 0, s / nonzero(curvature), 0)
+
+        def projected(matrix: Array, secant: Array | float) -> Array:
+            pushed = dot(matrix, y)
+            half = (secant + dot(y, pushed)) / 2 * r - pushed
+            return matrix + jnp.outer(half, r) + jnp.outer(r, half)
+
+        return BoldInverse(
+            projected(self.taught, curvature),
+            projected(self.guess, 0),
+            jnp.maximum(self.flattest, dot(s, r)),
+            self.count + (curvature > 0).astype(jnp.int32),
+        )
 
 
 class LimitedInverse(NamedTuple):
@@ -97,8 +150,13 @@ class LimitedInverse(NamedTuple):
         return LimitedInverse(size, pushed(self.steps, s), pushed(self.changes, y))
 
 
-def unit_inverse(like: Array) -> Inverse | LimitedInverse:
+def unit_inverse(like: Array, bold: bool) -> Inverse | BoldInverse | LimitedInverse:
     dim, dtype = len(like), like.dtype
+    if dim <= DENSE_LIMIT and bold:
+        zero = jnp.zeros((), dtype)
+        return BoldInverse(
+            jnp.zeros((dim, dim), dtype), jnp.eye(dim, dtype=dtype), zero, jnp.int32(0)
+        )
     if dim <= DENSE_LIMIT:
         return Inverse(jnp.eye(dim, dtype=dtype))
     return LimitedInverse(jnp.ones((), dtype), *jnp.zeros((2, MEMORY, dim), dtype))
@@ -118,7 +176,8 @@ def damped_update(hessian: Array, s: Array, y: Array) -> Array:
     """Powell's update, which stays positive definite where the Lagrangian curves downward."""
     pushed = multiply(hessian, s)
     expected, found = dot(s, pushed), dot(s, y)
-    share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
+    least = LEAST_CURVATURE * expected
+    share = jnp.where(found < least, (expected - least) / (expected - found), 1)
     y = share * y + (1 - share) * pushed
     if hessian.ndim == 1:
         return hessian * (dot(s, y) / expected)

@@ -21,6 +21,7 @@ class Setup(NamedTuple):
     noisy: bool
     polished: bool  # whether the driver runs a local search with derivatives
     stops: bool  # whether `tol` is on
+    opened: Array | bool = False  # whether some bounds are infinite
 
     def unscored(self, shape: tuple[int, ...] = ()) -> Score:
         """Return the score that ranks last."""

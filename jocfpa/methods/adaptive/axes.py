@@ -11,6 +11,7 @@ from jocfpa.operators.setup import Setup
 
 NEAREST = 0.01  # the shortest move, as a share of the width
 GOLDEN = 2654435769  # 2³² / φ: its multiples fill the unit interval evenly, however many there are
+CROSSED = 4  # points that test for additivity
 LISTED = 64  # an integer with at most this many values has them tried in turn
 
 

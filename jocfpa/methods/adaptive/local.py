@@ -21,6 +21,14 @@ from jocfpa.operators.quasi_newton import DENSE_LIMIT
 from jocfpa.operators.ranking import choose
 from jocfpa.operators.setup import Setup
 
+# Tuned on BBOB's instances 1 to 5. The steps are shares of a variable's size.
+FORWARD_POWER = 0.56  # of the rounding: shorter than the usual ½, since narrow valleys bias it most
+CENTRAL_STEP = 30  # times the root of the rounding
+SURVEY_STEP = 0.015  # of the first probe, which finds the curvatures
+NEAR_ZERO = SIDE_STEP = 0.1  # of the scale: a variable's least size, and the first spare moves
+IMPATIENCE = 5  # with a descent that lags behind the best, relative to a population's
+PROBES, PROBES_PER_VARIABLE = 100, 10  # after which it gives way
+
 
 class LocalState(NamedTuple):
     descent: Any
@@ -31,19 +39,20 @@ class LocalState(NamedTuple):
     probes: Array
 
 
-def descent_for(setup: Setup) -> Any:
-    return SQP(setup) if setup.sides else BFGS(setup)
+def descent_for(setup: Setup, bold: bool = False) -> Any:
+    return SQP(setup) if setup.sides else BFGS(setup, bold)
 
 
 class Local:
-    def __init__(self, setup: Setup, batch: int) -> None:
+    def __init__(self, setup: Setup, batch: int, width: int) -> None:
+        self.singly = width < batch  # a trial's value then comes before most of its differences
         self.setup, self.box, self.batch = setup, setup.box, batch
-        self.descent = descent_for(setup)
+        self.descent = descent_for(setup, self.singly)
         dim = self.box.dim
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
         self.grid = setup.grid if setup.sides else None
-        self.surveys = not setup.sides and dim <= DENSE_LIMIT
+        self.surveys = not setup.sides and dim <= DENSE_LIMIT and not self.singly
 
     def start(self, point: Array, scale: Array) -> LocalState:
         if self.grid is None:
@@ -71,9 +80,10 @@ class Local:
         spare = row - jnp.where(self.both_ways(state), 2 * dim, dim)
         power = spare.astype(points.dtype) / max(1.5, self.batch / 8)
         length = jnp.exp(jnp.where(spare % 2 == 0, -0.5 - power, power / 4))
-        axis = jnp.where(spare // 2 % dim == column, 0.1 * descent.scale[None], 0)
+        axis = jnp.where(spare // 2 % dim == column, SIDE_STEP * descent.scale[None], 0)
         sideways = jnp.where(spare % 4 < 2, axis, -axis)
-        move = jnp.where(state.probes == 0, sideways, (descent.trial - descent.point)[None])
+        last = (descent.trial - descent.point)[None]
+        move = jnp.where(state.probes == 0, sideways, last)
         along = descent.point[None] + length * move
         return self.box.clip(jnp.where(spare >= 0, along, points)), taken
 
@@ -81,10 +91,9 @@ class Local:
         """Step each way by what balances rounding against curvature; at a wall, twice one way."""
         x, scale = state.descent.trial, state.descent.scale
         eps, (lower, upper) = float(jnp.finfo(x.dtype).eps), self.box
-        size = jnp.minimum(jnp.maximum(jnp.abs(x), 0.1 * scale), self.box.width[0])
-        # A forward step is shorter than is usual, since narrow valleys bias it most.
-        share = jnp.where(state.central, 30 * eps**0.5, eps**0.56)
-        step = jnp.where(self.surveying(state), 0.015, share).astype(x.dtype) * size
+        size = jnp.minimum(jnp.maximum(jnp.abs(x), NEAR_ZERO * scale), self.box.width[0])
+        share = jnp.where(state.central, CENTRAL_STEP * eps**0.5, eps**FORWARD_POWER)
+        step = jnp.where(self.surveying(state), SURVEY_STEP, share).astype(x.dtype) * size
         step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)[None]
         step = jnp.where(x[None] + step > upper, -step, step)
         back = x[None] - step
@@ -95,18 +104,27 @@ class Local:
             taken = jnp.where(self.grid.whole, jnp.where(up > upper, down, up), taken)
         return self.box.clip(taken)
 
+    def rows_needed(self, state: LocalState, batch: Batch) -> Array:
+        """No differences are needed at a trial that is rejected, and never the spare rows."""
+        rows = jnp.where(self.both_ways(state), 2 * self.box.dim + 1, self.box.dim + 1)
+        rejected = (state.piece == 0) & self.rejects(state, _table(batch)[0])
+        return jnp.where(rejected, 1, jnp.minimum(rows - state.piece * self.batch, self.batch))
+
+    def rejects(self, state: LocalState, values: Array) -> Array | bool:
+        if self.grid is not None:
+            return False
+        return self.descent.rejects(state.descent, values)
+
     def tell(self, state: LocalState, batch: Batch, best: Array) -> tuple[LocalState, Array]:
         """Also tell whether the search is over, given the best feasible value."""
-        told = batch.score.value[:, None]
-        if batch.sides is not None:
-            told = jnp.concatenate([told, batch.sides], axis=1)
+        told = _table(batch)
         values = lax.dynamic_update_slice_in_dim(state.values, told, state.piece * self.batch, 0)
         whole = state.piece + 1 >= jnp.where(self.both_ways(state), self.central, self.forward)
         state = state._replace(values=values, piece=state.piece + 1)
-        early = self.grid is None and self.descent.rejects(state.descent, values[0])
+        early = self.rejects(state, values[0])
 
         def step(carry: tuple[LocalState, Array]) -> tuple[LocalState, Array]:
-            return self.step(carry[0], whole, best)
+            return self.step(carry[0], whole & ~jnp.asarray(early) if self.singly else whole, best)
 
         return when(whole | early, step, (state, jnp.zeros((), bool)))
 
@@ -119,8 +137,10 @@ class Local:
         if self.grid is not None:
             point = self.box.clip(self.grid.snap(descent.point[None]))[0]
             again = self.descent.start(point, jnp.where(self.grid.whole[0], 0, descent.scale))
-        over = (stuck & state.central) | (descent.pace < 5 * HOPELESS * (descent.value - best))
-        over |= state.probes >= 100 + 10 * self.box.dim
+        over = (stuck & state.central) | (
+            descent.pace < IMPATIENCE * HOPELESS * (descent.value - best)
+        )
+        over |= state.probes >= PROBES + PROBES_PER_VARIABLE * self.box.dim
         descent = choose(stuck, again, descent)
         return state._replace(
             descent=descent,
@@ -144,3 +164,8 @@ class Local:
             values += dot(slopes, (x - centre).astype(values.dtype))
         bends = jnp.where(self.surveying(state), 2 * (one - other) / (a - b), 0)
         return Probe(x, values, slopes), bends[:, 0]
+
+
+def _table(batch: Batch) -> Array:
+    values = batch.score.value[:, None]
+    return values if batch.sides is None else jnp.concatenate([values, batch.sides], axis=1)

@@ -1,40 +1,40 @@
-"""The adaptive method: four searches take turns, and share the budget by what they achieve.
+"""The adaptive method: several searches take turns, and share the budget by what they achieve.
 
-A turn, or episode, runs until its search has no more to give. Nothing here reads the budget, so a
-longer run begins with the shorter one.
+A turn, or episode, runs until its search has no more to give, and ``schedule.py`` has the rules for
+the next. Nothing here reads the budget, so a longer run begins with the shorter one.
 """
 
-import dataclasses
 import enum
-import math
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jocfpa.checks import Checks, whole_number
-from jocfpa.methods.adaptive.axes import Axes, AxesState, crossed, is_additive
+from jocfpa.methods.adaptive import ruggedness, schedule
+from jocfpa.methods.adaptive.axes import CROSSED, Axes, AxesState, crossed, is_additive
 from jocfpa.methods.adaptive.cma import CMA, CMAState
 from jocfpa.methods.adaptive.local import Local, LocalState
-from jocfpa.methods.adaptive.noisy import Noisy
 from jocfpa.methods.adaptive.schedule import (
     AXES,
     EVOLVE,
+    FIRST_PIECES,
     KINDS,
     LARGE,
     LOCAL,
     OPENING,
     SMALL,
+    Episode,
     Ledger,
+    is_cma,
 )
 from jocfpa.methods.adaptive.shade import SHADE, SHADEState
-from jocfpa.methods.base import Algorithm, Batch, Method, Phase, View, check_batch, settings_pytree
+from jocfpa.methods.base import Algorithm, Batch, Phase, View
 from jocfpa.operators.agreement import no_agreement
 from jocfpa.operators.control import instead, when
 from jocfpa.operators.linear import dot, nonzero
+from jocfpa.operators.quasi_newton import DENSE_LIMIT
 from jocfpa.operators.ranking import (
     Scored,
     best_of,
@@ -42,137 +42,99 @@ from jocfpa.operators.ranking import (
     choose,
     feasible_value,
     ranks,
-    take,
     the_better,
 )
 from jocfpa.operators.setup import Setup
+from jocfpa.shapes import Count, Flag, Points, Vector
 
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 
-FIRST_PIECES, GROWTH = 2, 4  # the large CMA-ES's first population, in batches, and its growth
-
-
-@settings_pytree
-@dataclasses.dataclass(frozen=True)
-class AdaptiveOCFPA(Method):
-    """The method for real problems: rotated, badly conditioned, constrained or noisy ones.
-
-    It shares the budget among a quasi-Newton search, a search along the axes, CMA-ES and L-SHADE.
-    There is nothing to tune. ``AdaptiveOCFPA()`` is the same as ``method="adaptive"``.
-
-    >>> from jocfpa import AskTell
-    >>> AskTell([0, 0], [1, 1], key=0, method=AdaptiveOCFPA(min_batch=96)).ask().shape
-    (96, 2)
-
-    Attributes:
-        pop_size: The most points that ``x0`` may hold, and the size of ``Result.population``.
-            No batch is larger, unless ``min_batch`` is.
-        min_batch: Every batch has at least this many points: one for each of your workers, say.
-    """
-
-    pop_size: int = 20
-    min_batch: int | None = None
-
-    def __post_init__(self) -> None:
-        whole_number("pop_size", self.pop_size, 4)
-        if self.min_batch is not None:
-            whole_number("min_batch", self.min_batch, 1)
-
-    @property
-    def descends(self) -> bool:
-        return True
-
-    @property
-    def least_budget(self) -> int:
-        return max(self.pop_size, self.min_batch or 0)
-
-    def check(self, dim: int, checks: Checks) -> None:
-        rows = max(self.least_budget, 200)  # L-SHADE's population
-        check_batch(rows, dim, "Lower `pop_size` or `min_batch`, or use fewer variables.")
-
-    def batch(self, dim: int, given: int) -> int:
-        """Suit both a small CMA-ES population, and D + 1 differences in few batches."""
-        pieces = math.ceil((dim + 1) / 20)
-        size = max(math.ceil((dim + 1) / pieces), 4 + int(2.5 * math.log(dim)), 6)
-        size = self.pop_size if given > size else min(size, self.pop_size)
-        return max(size, self.min_batch or 0)
-
-    def bind(self, setup: Setup) -> Algorithm:
-        kind = Noisy if setup.noisy else Adaptive
-        return kind(setup, self.batch(setup.box.dim, setup.given), self.pop_size)
-
-
-class Episode(NamedTuple):
-    kind: Array
-    credit: Array  # the kind that pays: a local search that finishes another's work is its part
-    independent: Array  # whether it began away from the best point
-    began: Array  # the batches of the run before it
-    record: Scored  # its best point
-    to_beat: Scored  # the run's best point when it began
+# Tuned with the schedule.
+OWN_SCALE = 0.3  # the share of refinements whose steps are scaled to the point, and not to the box
+AXIS_MOVES, SEPARABLE_AXIS_MOVES = 20, 100  # for each variable, in an episode
+EVOLUTION, DISCRETE_EVOLUTION = 3000, 300  # L-SHADE's least evaluations per variable, in an episode
+CLEARLY = 1e3  # roundings, by which a kind must improve on the best point to become its holder
+AGREEING, MOST_AGREEING = 3, 6  # episodes that `tol` wants at the best value
 
 
 class AdaptiveState(NamedTuple):
-    points: Array  # (batch, D): the latest batch
+    points: Points  # the latest batch
     episode: Episode
     ledger: Ledger
     local: LocalState | None
     axes: AxesState
     cma: CMAState
-    shade: SHADEState
+    shade: SHADEState | None
 
 
 class Adaptive(Algorithm):
-    def __init__(self, setup: Setup, batch: int, pop_size: int) -> None:
+    def __init__(self, setup: Setup, batch: int, pop_size: int, width: int) -> None:
+        """``width`` is how many points of a batch are evaluated together."""
         self.setup, self.box, self.batch, self.pop_size = setup, setup.box, batch, pop_size
         self.phases = [Phase(batch)]
-        self.axes, self.cma, self.shade = Axes(setup, batch), CMA(setup, batch), SHADE(setup, batch)
+        self.axes, self.cma = Axes(setup, batch), CMA(setup, batch)
+        # L-SHADE adds nothing on continuous problems without constraints, and is slow to compile.
+        self.shade = SHADE(setup, batch) if setup.sides or setup.grid is not None else None
         superfluous = setup.polished and not (setup.sides and setup.grid is not None)
-        self.local = None if superfluous else Local(setup, batch)
-        self.barred = (KINDS == LOCAL) & superfluous
+        self.local = None if superfluous else Local(setup, batch, width)
+        self.barred = (KINDS == LOCAL) & superfluous | (KINDS == EVOLVE) & (self.shade is None)
         whole = jnp.zeros(1, bool) if setup.grid is None else setup.grid.whole
         self.discrete = whole.any() if setup.sides else 2 * whole.sum() > whole.size
-        self.tests_additivity = setup.given + 4 <= batch
+        self.tests_additivity = setup.given + CROSSED <= batch
+        self.line = slice(setup.given, batch - CROSSED)  # of the opening batch
+        self.tests_ruggedness = self.box.dim > DENSE_LIMIT and self.shade is None
+        self.tests_ruggedness &= self.line.stop - self.line.start >= ruggedness.LEAST_POINTS
 
-    def init(self, points: Array) -> AdaptiveState:
+    def init(self, points: Points) -> AdaptiveState:
         setup, no, zero = self.setup, jnp.zeros((), bool), jnp.int32(0)
         points, opening = points[: self.batch], jnp.int32(OPENING)
         origin = jnp.zeros_like(points[0])
         nothing = Scored(origin, setup.unscored())
         agreement = no_agreement(nothing.score.value) if setup.stops else None
+        if self.tests_ruggedness:
+            start = points[0] if setup.given else points.mean(axis=0)
+            line = ruggedness.line(start, points[-1], len(points[self.line]), setup)
+            points = points.at[self.line].set(line)
+        spent, rugged = jnp.zeros(len(KINDS), jnp.float32), no if self.tests_ruggedness else None
         return AdaptiveState(
             points=crossed(points) if self.tests_additivity else points,
             episode=Episode(opening, jnp.int32(LOCAL), ~no, zero, nothing, nothing),
-            ledger=Ledger(
-                jnp.zeros(len(KINDS), jnp.float32), opening, no, zero + FIRST_PIECES, agreement
-            ),
+            ledger=Ledger(spent, opening, no, zero + FIRST_PIECES, agreement, rugged),
             local=self.local.start(origin, origin) if self.local else None,
             axes=AxesState(nothing, zero, zero),
             cma=self.cma.blank(),
-            shade=self.shade.blank(),
+            shade=self.shade.blank() if self.shade else None,
         )
 
-    def population(self, state: AdaptiveState) -> Array:
+    def population(self, state: AdaptiveState) -> Points:
         return jnp.resize(state.points, (self.pop_size, self.box.dim))
 
-    def converged(self, state: AdaptiveState, view: View) -> Array:
-        """Want three independent episodes to agree, and up to six if as many have disagreed."""
+    def converged(self, state: AdaptiveState, view: View) -> Flag:
+        """Want some independent episodes to agree, and more if as many have disagreed."""
         assert state.ledger.agreement is not None
         _, hits, misses = state.ledger.agreement
         varied = state.ledger.pieces > FIRST_PIECES  # a large population has had its turn
-        return varied & (hits >= jnp.clip(misses, 3, 6))
+        return varied & (hits >= jnp.clip(misses, AGREEING, MOST_AGREEING))
 
-    def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Array, AdaptiveState]:
-        kind, points, local = state.episode.kind, state.points, state.local
+    def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Points, AdaptiveState]:
+        kind, points, local, shade = state.episode.kind, state.points, state.local, state.shade
         if self.local is not None and local is not None:
             probing = partial(self.local.ask, local)
             points, taken = instead(kind == LOCAL, probing, (points, local.taken))
             local = local._replace(taken=taken)
         points = instead(kind == AXES, partial(self.axes.ask, state.axes), points)
-        points = instead(_is_cma(kind), partial(self.cma.ask, state.cma, view), points)
-        breeding = partial(self.shade.ask, state.shade, view)
-        points, tried = instead(kind == EVOLVE, breeding, (points, state.shade.tried))
-        shade = state.shade._replace(tried=tried)
+        points = instead(is_cma(kind), partial(self.cma.ask, state.cma, view), points)
+        if self.shade is not None and shade is not None:
+            breeding = partial(self.shade.ask, shade, view)
+            points, tried = instead(kind == EVOLVE, breeding, (points, shade.tried))
+            shade = shade._replace(tried=tried)
         return points, state._replace(points=points, local=local, shade=shade)
+
+    def rows_needed(self, state: AdaptiveState, batch: Batch) -> Array | int:
+        if self.local is None or state.local is None:
+            return self.batch
+        probing = self.local.rows_needed(state.local, batch)
+        return jnp.where(state.episode.kind == LOCAL, probing, self.batch)
 
     def tell(self, state: AdaptiveState, view: View, phase: int, batch: Batch) -> AdaptiveState:
         points, episode, ledger, local, axes, cma, shade = state
@@ -186,70 +148,87 @@ class Adaptive(Algorithm):
             )
         axes, swept = self.axes.tell(axes, leader)
         axes, over = choose(kind == AXES, (axes, swept), (state.axes, over))
-        cma, over = when(_is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over))
-        shade, over = when(
-            kind == EVOLVE, lambda c: self.shade.tell(c[0], view, batch), (shade, over)
-        )
+        cma, over = when(is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over))
+        if (evolution := self.shade) is not None and shade is not None:
+            shade, over = when(
+                kind == EVOLVE, lambda c: evolution.tell(c[0], view, batch), (shade, over)
+            )
+        if self.tests_ruggedness:
+            over |= schedule.is_overdue(ledger, kind, self.cost(episode, view))
         episode = episode._replace(record=record)
         state = AdaptiveState(points, episode, ledger, local, axes, cma, shade)
         return when(over, lambda state: self.next_episode(state, view, batch), state)
 
     def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
-        """Settle the account of the episode that has ended, and start the kind that is due."""
+        """Settle the account of the episode that has ended, and follow the schedule's rules."""
         last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
-        opening = last.kind == OPENING
-        improved = better(last.record.score, last.to_beat.score)
-        # A population ends near an optimum, and under constraints often just outside them.
-        promising = improved | (last.kind >= SMALL) if self.setup.sides else improved
-        finish = (promising | opening) & (last.kind != LOCAL) & (self.local is not None)
-        ledger = self.settled(state, view, batch, now, finish)
+        refines = schedule.wants_refining(last, self.setup.sides > 0) & (self.local is not None)
+        ledger = self.settled(state, view, batch, refines)
+        kind = schedule.most_due(ledger, self.discrete, self.barred)
+        if ledger.rugged is not None:
+            refines &= ~(ledger.rugged & (last.kind == OPENING))
+            kind = jnp.where(ledger.rugged, SMALL, kind)
+        kind = jnp.where(refines, LOCAL, kind)
 
-        kind = jnp.where(finish, LOCAL, ledger.next_kind(self.discrete, self.barred))
-
-        # Each CMA-ES begins at the best point for its first turn. Later, the small one does so
-        # now and then, at any width.
-        at_best, own_scale, narrowness = view.draws.uniform(Stream.CHOICES, (3,))
-        first_turn, small = take(ledger.spent == 0, kind), kind == SMALL
-        stays = (kind == AXES) | (_is_cma(kind) & first_turn) | (small & (at_best < 0.3))
+        chances = view.draws.uniform(Stream.CHOICES, (3,))
+        at_best, step = schedule.restart(ledger, kind, chances[::2])
         anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
-        ended = last.record.point
-        if self.setup.sides:
-            ended = jnp.where(_is_cma(last.kind) & ~improved, batch.point[0], ended)
-        ended = jnp.where(opening, self.first_start(batch), ended)
-        point = jnp.where(finish, ended, jnp.where(stays, best.point, anywhere))
+        point = jnp.where(at_best, best.point, anywhere)
+        point = jnp.where(refines, self.end_of(last, batch), point)
+
         # The user's start is refined at its own scale, and so now and then is any other.
-        warm = jnp.where(opening, self.setup.given > 0, own_scale < 0.3) & (
-            finish | (stays & small)
-        )
-        scale = jnp.where(warm, self.box.own_scale(point), self.box.width[0])
+        own = jnp.where(last.kind == OPENING, self.setup.given > 0, chances[1] < OWN_SCALE)
+        own &= refines | (at_best & (kind == SMALL))
+        scale = jnp.where(own, self.box.own_scale(point), self.box.width[0])
         if self.setup.sides and self.setup.grid is not None:
             # A new best point is refined with its own integers, which SQP would otherwise move.
-            keeps = finish & improved & ~opening & (feasible_value(best.score) < jnp.inf)
+            keeps = refines & last.improved & (last.kind != OPENING)
+            keeps &= feasible_value(best.score) < jnp.inf
             scale = jnp.where(keeps & self.setup.grid.whole[0], 0, scale)
 
-        width = jnp.where(small & ~first_turn, 0.03**narrowness, 1)
-        width = jnp.where(stays, 0.1 * width, 0.2 * width)  # as a share of the scale
-        deviations = width.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
-        pieces = jnp.where(kind == LARGE, jnp.minimum(ledger.pieces, self.cma.most), 1)
-        least = jnp.where(self.discrete, np.float32(300), 3000)  # evaluations per variable
-        allotted = jnp.minimum(jnp.maximum(ledger.spent[EVOLVE] / 2, least), 2.0**30 / self.box.dim)
-        moves = jnp.where(ledger.additive, 100, 20)
-        credit = jnp.where(finish, last.credit, kind)
-        independent = jnp.where(finish, last.independent, ~stays | (kind == LARGE))
-        nothing = Scored(point, self.setup.unscored())
-        return AdaptiveState(
-            points=state.points,
-            episode=Episode(
-                kind, credit, independent, now, choose(finish, last.record, nothing), best
-            ),
-            ledger=ledger,
+        if ledger.rugged is not None:
+            evolves = ledger.rugged & (kind == SMALL)
+            from_start = jnp.where(last.kind == OPENING, self.first_start(batch), best.point)
+            point, at_best = jnp.where(evolves, from_start, point), at_best | evolves
+            scale = jnp.where(evolves, self.box.width[0], scale)
+            step = jnp.where(
+                evolves, ruggedness.step_at(point, self.setup).astype(step.dtype), step
+            )
+
+        record = choose(refines, last.record, Scored(point, self.setup.unscored()))
+        credit = jnp.where(refines, last.credit, kind)
+        independent = jnp.where(refines, last.independent, ~at_best | (kind == LARGE))
+        episode = Episode(kind, credit, independent, now, record, best)
+        deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
+        return self.begun(state._replace(episode=episode, ledger=ledger), point, scale, deviations)
+
+    def begun(
+        self, state: AdaptiveState, point: Vector, scale: Vector, deviations: Vector
+    ) -> AdaptiveState:
+        """Start every search, which costs less than choosing one."""
+        ledger, dim, shade = state.ledger, self.box.dim, state.shade
+        moves = jnp.where(ledger.additive, SEPARABLE_AXIS_MOVES, AXIS_MOVES).astype(jnp.int32)
+        large = state.episode.kind == LARGE
+        pieces = jnp.where(large, jnp.minimum(ledger.pieces, self.cma.most), 1)
+        if self.shade is not None and shade is not None:
+            least = jnp.where(self.discrete, jnp.float32(DISCRETE_EVOLUTION), EVOLUTION)
+            allotted = jnp.minimum(jnp.maximum(ledger.spent[EVOLVE] / 2, least), 2.0**30 / dim)
+            shade = self.shade.start(shade, allotted * dim)
+        return state._replace(
             local=self.local.start(point, scale) if self.local else None,
-            axes=self.axes.start(best, state.axes.turn, moves.astype(jnp.int32)),
+            axes=self.axes.start(state.episode.to_beat, state.axes.turn, moves),
             cma=self.cma.start(point, deviations, pieces),
-            shade=self.shade.start(state.shade, allotted * self.box.dim),
+            shade=shade,
         )
 
-    def first_start(self, batch: Batch) -> Array:
+    def end_of(self, last: Episode, batch: Batch) -> Vector:
+        """Return where a local search is to take over from an episode."""
+        point = last.record.point
+        if self.setup.sides:  # its best feasible point may lie far behind
+            point = jnp.where(is_cma(last.kind) & ~last.improved, batch.point[0], point)
+        return jnp.where(last.kind == OPENING, self.first_start(batch), point)
+
+    def first_start(self, batch: Batch) -> Vector:
         """The user's best point, or else the mean of the better random ones.
 
         Either is likely to be nearer the optimum than the point with the best value.
@@ -259,25 +238,30 @@ class Adaptive(Algorithm):
         leading = (ranks(batch.score) < (self.batch + 1) // 2).astype(batch.point.dtype)
         return self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
 
-    def settled(
-        self, state: AdaptiveState, view: View, batch: Batch, now: Array, goes_on: Array
-    ) -> Ledger:
-        last, (spent, holder, additive, pieces, agreement) = state.episode, state.ledger
-        cost = (now - last.began).astype(jnp.float32) * (self.batch / self.box.dim)
+    def cost(self, episode: Episode, view: View) -> Array:
+        """Count an episode's evaluations per variable, with the batch that is being told."""
+        batches = view.clock.nit.astype(jnp.int32) + 1 - episode.began
+        return batches.astype(jnp.float32) * (self.batch / self.box.dim)
+
+    def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Ledger:
+        last, (spent, holder, additive, _, agreement, rugged) = state.episode, state.ledger
+        cost = self.cost(last, view)
         spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
         found, before = last.record.score, last.to_beat.score
-        rounding = 1e3 * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
+        rounding = CLEARLY * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
         clearly = better(found._replace(value=found.value + rounding), before)
         holder = jnp.where(clearly, last.credit, holder)
         if self.tests_additivity:
             additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
-        pieces = jnp.where(last.kind == LARGE, jnp.minimum(GROWTH * pieces, 2**20), pieces)
+        if rugged is not None:
+            seems = ruggedness.is_rugged(batch.score.value[self.line]) & ~additive
+            rugged = jnp.where(
+                last.kind == OPENING, seems, schedule.stays_rugged(state.ledger, last)
+            )
         if agreement is not None and view.margin is not None:
             values = feasible_value(found), feasible_value(view.best.score)
             counts = last.independent & (last.kind != OPENING)
             agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
-        return Ledger(spent, holder, additive, pieces, agreement)
-
-
-def _is_cma(kind: Array) -> Array:
-    return (kind == SMALL) | (kind == LARGE)
+        return Ledger(
+            spent, holder, additive, schedule.grown(state.ledger, last), agreement, rugged
+        )

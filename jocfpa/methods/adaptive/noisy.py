@@ -15,10 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.methods.adaptive.cma import CMA, CMAState
+from jocfpa.methods.adaptive.ruggedness import step_at
 from jocfpa.methods.base import Algorithm, Batch, Phase, View
 from jocfpa.operators.control import when
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.linear import finite
+from jocfpa.operators.quasi_newton import DENSE_LIMIT
 from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, ranks, take, the_better
 from jocfpa.operators.setup import Setup
 
@@ -169,6 +171,10 @@ class Noisy(Algorithm):
             jnp.where(opening, leader.point, elsewhere),
             jnp.full_like(elsewhere, WIDE),
         )
+        if self.box.dim > DENSE_LIMIT:  # a random point of the box is then never near anything
+            start = batch.point[0] if self.setup.given else batch.point.mean(axis=0)
+            point = jnp.where(opening, start, state.answer.point)
+            deviations = jnp.full_like(point, step_at(point, self.setup))
         pieces = jnp.where(opening, 1, jnp.minimum(2 * cma.pieces, self.cma.most))
         # A search that has ended waits for an audit, or its result would be lost.
         restarts = opening | (over & (state.since < cma.pieces))

@@ -32,6 +32,7 @@ Stream = enum.IntEnum("Stream", "CHOICES CROSS", start=200)
 
 RIVALS = 8  # a member moves toward the best of this many, which needs no sort
 ARCHIVE_SHARE = 0.6
+MOST_MEMBERS = 200
 
 
 class SHADEState(NamedTuple):
@@ -48,7 +49,7 @@ class SHADE:
     def __init__(self, setup: Setup, batch: int) -> None:
         self.setup, self.box, self.batch = setup, setup.box, batch
         self.least = max(batch, 12)
-        self.capacity = max(self.least, min(12 * self.box.dim, 200))
+        self.capacity = max(self.least, min(12 * self.box.dim, MOST_MEMBERS))
 
     def blank(self) -> SHADEState:
         points = jnp.broadcast_to(self.box.lower, (self.capacity, self.box.dim))
