@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks docs
+.PHONY: demo test test-slow lint notebooks docs costs
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jocfpa welded_beam --method adaptive --seeds 30 --max-evals 4000
@@ -19,6 +19,11 @@ lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Compile times and warm times beside those of the commit BASE.
+BASE ?= HEAD
+costs: $(VENV)/.has-plot
+	$(BIN)/python -m benchmarks.costs --base $(BASE)
 
 # Runs them without changing them. Add SAVE=--inplace to keep the new outputs.
 notebooks: $(VENV)/.has-notebooks

@@ -94,7 +94,8 @@ class SQP:
         useful = accepted & (first | (gain > 4 * jnp.finfo(dtype).eps * jnp.abs(old.value)))
         failures = jnp.where(useful, 0, old.failures + (~bent).astype(jnp.int32))
         failures = jnp.where((trial == here.point).all(), GIVE_UP, failures)
-        pace = jnp.where(first, steepest, jnp.where(accepted, 0.7 * old.pace + gain, old.pace))
+        at_stake = steepest + finite(dot(prices, jnp.maximum(here.values[1:], 0)))
+        pace = jnp.where(first, at_stake, jnp.where(accepted, 0.7 * old.pace + gain, old.pace))
         return SQPState(
             trial, old.scale, here, hessian, multipliers, prices, radius, bent, pace, failures
         )

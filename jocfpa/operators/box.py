@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+MOST_MODEST = 0.003  # tuned on a chemical equilibrium of 10 species
+
 
 class Box(NamedTuple):
     """Bounds of shape (1, D), which broadcast against batches of points."""
@@ -34,6 +36,11 @@ class Box(NamedTuple):
         width = self.width[0]
         return jnp.where(point == 0, width, jnp.clip(jnp.abs(point), 1e-9 * width, width))
 
+    def modest(self, point: Array, factor: Array) -> Array:
+        """Draw a point toward 0, since bounds are often far larger than the answer."""
+        origin = self.clip(jnp.zeros_like(self.lower))[0]
+        return self.clip((origin + factor.astype(point.dtype) * (point - origin))[None])[0]
+
     def at(self, shares: Array) -> Array:
         """Map points of the unit cube into the box."""
         return self.clip(self.lower + shares.astype(self.lower.dtype) * self.width)
@@ -46,3 +53,8 @@ class Box(NamedTuple):
         # Folding rounds to the precision of the bounds, so points inside are left as they are.
         inside = (points >= self.lower) & (points <= self.upper)
         return jnp.where(inside, points, self.clip(folded))
+
+
+def modesty(chance: Array) -> Array:
+    """Turn a uniform draw into a factor for ``Box.modest``: 1 in half of the cases."""
+    return MOST_MODEST ** jnp.maximum(2 * chance - 1, 0)

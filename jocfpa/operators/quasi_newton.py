@@ -176,6 +176,9 @@ def damped_update(hessian: Array, s: Array, y: Array) -> Array:
     """Powell's update, which stays positive definite where the Lagrangian curves downward."""
     pushed = multiply(hessian, s)
     expected, found = dot(s, pushed), dot(s, y)
+    # The update is slow to correct a curvature that is too large, so all are lowered first.
+    factor = jnp.where(found > 0, jnp.clip(found / expected, 1 / MOST_GROWTH, 1), 1)
+    hessian, pushed, expected = factor * hessian, factor * pushed, factor * expected
     least = LEAST_CURVATURE * expected
     share = jnp.where(found < least, (expected - least) / (expected - found), 1)
     y = share * y + (1 - share) * pushed

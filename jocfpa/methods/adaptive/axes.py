@@ -11,6 +11,7 @@ from jocfpa.operators.setup import Setup
 
 NEAREST = 0.01  # the shortest move, as a share of the width
 GOLDEN = 2654435769  # 2³² / φ: its multiples fill the unit interval evenly, however many there are
+INTERACTION, ROUNDINGS = 1e-6, 100  # that a sum may show: a share of its changes, and in its value
 CROSSED = 4  # points that test for additivity
 LISTED = 64  # an integer with at most this many values has them tried in turn
 
@@ -58,5 +59,7 @@ def crossed(points: Array) -> Array:
 def is_additive(batch: Batch) -> Array:
     """Tell from ``crossed`` points whether the objective looks like a sum over its variables."""
     a, b, c, d = (batch.score.value[i] for i in range(-4, 0))
-    rounding = 100 * jnp.finfo(batch.point.dtype).eps * jnp.abs(a)
-    return jnp.abs((a - c) + (b - d)) <= 1e-6 * (jnp.abs(a - c) + jnp.abs(a - d)) + rounding
+    rounding = ROUNDINGS * jnp.finfo(batch.point.dtype).eps * jnp.abs(a)
+    changes = jnp.abs(jnp.stack([a - c, a - d]))
+    telling = changes.min() >= INTERACTION * changes.max()  # or one term may dwarf all the others
+    return telling & (jnp.abs((a - c) + (b - d)) <= INTERACTION * changes.sum() + rounding)

@@ -32,6 +32,7 @@ from jocfpa.methods.adaptive.schedule import (
 from jocfpa.methods.adaptive.shade import SHADE, SHADEState
 from jocfpa.methods.base import Algorithm, Batch, Phase, View
 from jocfpa.operators.agreement import no_agreement
+from jocfpa.operators.box import modesty
 from jocfpa.operators.control import instead, when
 from jocfpa.operators.linear import dot, nonzero
 from jocfpa.operators.quasi_newton import DENSE_LIMIT
@@ -180,6 +181,12 @@ class Adaptive(Algorithm):
         own = jnp.where(last.kind == OPENING, self.setup.given > 0, chances[1] < OWN_SCALE)
         own &= refines | (at_best & (kind == SMALL))
         scale = jnp.where(own, self.box.own_scale(point), self.box.width[0])
+        if self.setup.sides:
+            factor = jnp.where((kind == LOCAL) & ~refines, modesty(chances[0]), 1).astype(
+                scale.dtype
+            )
+            point = jnp.where(factor < 1, self.box.modest(point, factor), point)
+            scale *= factor
         if self.setup.sides and self.setup.grid is not None:
             # A new best point is refined with its own integers, which SQP would otherwise move.
             keeps = refines & last.improved & (last.kind != OPENING)

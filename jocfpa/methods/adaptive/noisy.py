@@ -28,7 +28,7 @@ Stream = enum.IntEnum("Stream", "CENTRE", start=500)
 
 AVERAGE, SAMPLE, ANSWER = range(3)  # the candidates, in order of preference
 TOO_NOISY = 0.65  # of the distance in rank that pure noise would put between two draws
-WIDE = 0.2
+WIDE, OPEN_WIDE = 0.2, 5e-3  # step sizes, as shares of a box and of one for infinite bounds
 
 
 class Audit(NamedTuple):
@@ -160,6 +160,8 @@ class Noisy(Algorithm):
         grows = ended & (noise > 0.4) & (2 * cma.pieces <= affordable)
         # Ranks that noise decides shrink the shape at random, which must not undo the widening.
         shrunk = state.cma.gaussian.deviations().max() / cma.gaussian.deviations().max()
+        if self.box.dim > DENSE_LIMIT:  # with no walls, so many variables would wander off
+            noisy &= ~(self.setup.opened & (cma.gaussian.deviations().max() > OPEN_WIDE))
         size = cma.gaussian.size * jnp.where(ended & noisy, 1.1 * jnp.fmax(shrunk, 1), 1)
         cma = cma._replace(
             gaussian=cma.gaussian._replace(size=size),

@@ -7,7 +7,8 @@
    point has a double share, and the axes a large one if the objective looks separable.
 4. The axes start at the best point, and so does each CMA-ES on its first turn. Later the small one
    does so now and then, with a random step size, as in BIPOP (Hansen, "Benchmarking a BI-population
-   CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere.
+   CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under
+   constraints, half of the local restarts are drawn toward 0, in case the box is far too wide.
 5. The large CMA-ES has a larger population at each restart, as in IPOP (Auger and Hansen, "A
    restart CMA evolution strategy with increasing population size", 2005).
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
