@@ -76,13 +76,12 @@ class Lesson(NamedTuple):
     """What a generation teaches: sums over its samples, which may be taken in pieces."""
 
     move: Array  # (D,): Σ w z over the better half
-    change: Array  # of the shape: Σ ½ c_μ w (shape @ z) zᵀ
+    change: Array  # Σ ½ c_μ w z zᵀ, or its diagonal
 
-    def plus(self, gaussian: Gaussian, rates: Rates, z: Array, weights: Array) -> "Lesson":
+    def plus(self, rates: Rates, z: Array, weights: Array) -> "Lesson":
         length = row_squares(z) / z.shape[1]
         shares = rates.rank_mu / 2 * jnp.where(weights < 0, weights / length, weights)
-        steps = gaussian.stretch(z) * shares[:, None]
-        change = (steps * z).sum(axis=0) if self.change.ndim == 1 else dot(steps.T, z)
+        change = dot(shares, z * z) if self.change.ndim == 1 else dot(z.T * shares[None], z)
         return Lesson(self.move + dot(jnp.maximum(weights, 0), z), self.change + change)
 
 
@@ -94,9 +93,10 @@ def learn(old: Gaussian, rates: Rates, lesson: Lesson, width: Array) -> Gaussian
     normal_length = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     excess = jnp.sqrt(dot(path, path)) / normal_length - 1
     along_path = pull * path if old.shape.ndim == 1 else jnp.outer(pull, path)
+    taught = old.shape * lesson.change if old.shape.ndim == 1 else dot(old.shape, lesson.change)
     return Gaussian(
         mean=old.mean + old.size * width * move,
         size=old.size * jnp.exp(jnp.minimum(rates.size * excess, 1)),
-        shape=rates.decay * old.shape + lesson.change + along_path,
+        shape=rates.decay * old.shape + taught + along_path,
         path=path,
     )

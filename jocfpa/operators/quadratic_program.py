@@ -3,6 +3,7 @@
     minimize  gᵀd + ½ dᵀHd + penalty · Σ t   where   c + A d ≤ t,  t ≥ 0,  low ≤ d ≤ high
 
 The excesses t make it solvable whatever the constraints are: redundant, degenerate or in conflict.
+The method is algorithm 16.4 of Nocedal and Wright, "Numerical Optimization", 2006.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from jocfpa.operators.linear import dot
 from jocfpa.operators.quasi_newton import multiply
 
 MAX_STEPS = 40
+TO_THE_BOUNDARY = 0.995  # the share of the way that a step may go, as is customary
+CENTRING = (0.03, 0.9)  # the limits of Mehrotra's ratio, whose cube sets the next gap
 
 
 class Iterate(NamedTuple):
@@ -70,8 +73,8 @@ def solve_program(
 
         gap, guess = (slacks * duals).mean(), newton(jnp.zeros_like(slacks))
         ahead = advanced(guess, 1.0)
-        centre = gap * jnp.clip((ahead.slacks * ahead.duals).mean() / gap, 0.03, 0.9) ** 3
-        new = advanced(newton(centre - guess.slacks * guess.duals), 0.995)
+        centre = gap * jnp.clip((ahead.slacks * ahead.duals).mean() / gap, *CENTRING) ** 3
+        new = advanced(newton(centre - guess.slacks * guess.duals), TO_THE_BOUNDARY)
         sound = jnp.isfinite(new.move.sum() + new.duals.sum())
         new = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, old)
         return new, count + 1, sound & (count < MAX_STEPS) & (gap > eps**1.1)

@@ -23,6 +23,7 @@ from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quasi_newton import unit_hessian
 from jocfpa.operators.ranking import Score, better, feasible_value, take
 from jocfpa.operators.setup import Setup
+from jocfpa.unstable import vary, varying_axes
 
 Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
 
@@ -111,10 +112,10 @@ class CMA:
         def study(piece: Array, carry: tuple[Lesson, Array]) -> tuple[Lesson, Array]:
             back = (state.told - 1 - piece).astype(view.draws.step.dtype)
             z = self.samples(Draws(view.draws.seed, view.draws.step - back))
-            weights = rates.weights(self.places(state.merits, piece).astype(z.dtype))
+            weights = rates.weights(self.places(state, piece).astype(z.dtype))
             above = finite(take(state.merits.value, piece) - low)
             spread = dot(jnp.maximum(weights, 0).astype(dtype), above)
-            return carry[0].plus(old, rates, z, weights), carry[1] + spread
+            return carry[0].plus(rates, z, weights), carry[1] + spread
 
         blank = Lesson(jnp.zeros_like(old.mean), jnp.zeros_like(old.shape)), jnp.zeros((), dtype)
         lesson, spread = times(state.told, study, blank)
@@ -147,11 +148,15 @@ class CMA:
             new, state.pieces, jnp.int32(0), merits, record, spread, stagnation, lagrangian
         ), over
 
-    def places(self, merits: Score, piece: Array) -> Array:
+    def places(self, state: CMAState, piece: Array) -> Array:
         """Rank one batch within its generation, from 0. Ties go to the earlier sample."""
-        own = jax.tree.map(lambda leaf: leaf[:, None], take(merits, piece))
-        everyone = jax.tree.map(lambda leaf: leaf.reshape(1, -1), merits)
-        position = (piece * self.batch + lax.iota(jnp.int32, self.batch))[:, None]
-        earlier = lax.iota(jnp.int32, self.most * self.batch)[None] < position
-        ahead = jnp.where(earlier, ~better(own, everyone), better(everyone, own))
-        return dot(ahead.astype(jnp.float32), jnp.ones(ahead.shape[1], jnp.float32))
+        own = jax.tree.map(lambda leaf: leaf[None], take(state.merits, piece))
+        position = lax.iota(jnp.int32, self.batch)
+
+        def count(other_piece: Array, total: Array) -> Array:
+            other = jax.tree.map(lambda leaf: leaf[:, None], take(state.merits, other_piece))
+            earlier = ((other_piece - piece) * self.batch + position)[:, None] < position[None]
+            ahead = better(other, own) | (earlier & ~better(own, other))
+            return total + ahead.sum(axis=0, dtype=jnp.int32)
+
+        return times(state.told, count, vary(0 * position, varying_axes(state)))
