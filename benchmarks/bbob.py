@@ -15,7 +15,7 @@ from scipy import stats
 import jocfpa
 from benchmarks.support.ablations import ABLATIONS
 from benchmarks.support.common import stored, table
-from benchmarks.support.peers import PEERS, Metered, run_peer
+from benchmarks.support.peers import PEERS, SLOW, Metered, run_peer
 
 TARGETS = np.logspace(2, -8, 51)
 FUNCTIONS = range(1, 25)
@@ -103,7 +103,8 @@ def main() -> None:
     add("--dim", type=int, default=10)
     add("--instances", type=int, nargs="+", default=INSTANCES)
     add("--budgets", type=int, nargs="+", default=[100, 1000, 10_000], help="per variable")
-    add("--solvers", nargs="+", default=[*OURS, *PEERS], choices=[*OURS, *VARIANTS, *PEERS])
+    usual = [name for name in (*OURS, *PEERS) if name not in SLOW]
+    add("--solvers", nargs="+", default=usual, choices=[*OURS, *VARIANTS, *PEERS])
     add("--ablation", action="store_true", help="the adaptive method's variants")
     add("--plot", type=Path, help="draw score against evaluations in this file")
     add("--runs", type=Path, default=Path("runs/bbob"), help="finished parts")

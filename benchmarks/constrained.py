@@ -166,7 +166,7 @@ def measure(solver: str, problem: Constrained, budget: int, seeds: range) -> lis
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=["cec_2006", "smooth"])
+    parser.add_argument("suite", choices=["cec_2006", "smooth", "equilibrium"])
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
     parser.add_argument("--only", nargs="+", help="these problems alone")
     parser.add_argument("--budget", type=int, default=10_000, help="per variable")

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +32,10 @@ Run = Callable[[int, int], tuple[float, int, float]]
 Descent = Callable[[NDArray, int], tuple[float, int]]
 
 
-def ours(problem: Fitting, told: bool = False) -> Run:
+def ours(problem: Fitting, **options: Any) -> Run:
     def run(seed: int, budget: int) -> tuple[float, int, float]:
-        options = {"max_evals": budget, "log_scale": problem.log_scale}
-        options |= {"target": problem.solved_at} if told else {}
-        fit = jocfpa.ocfpa_fit(problem.residuals, problem.lower, problem.upper, seed, **options)
+        call = problem.residuals, problem.lower, problem.upper, seed
+        fit = jocfpa.ocfpa_fit(*call, max_evals=budget, log_scale=problem.log_scale, **options)
         miss = np.nan
         if problem.stderr is not None:  # sorted, since the terms of a model may change places
             miss = np.abs(np.sort(fit.stderr) / np.sort(problem.stderr) - 1).max()
@@ -44,11 +44,30 @@ def ours(problem: Fitting, told: bool = False) -> Run:
     return run
 
 
+def unbounded(problem: Fitting) -> Run:
+    endless = np.full_like(problem.upper, np.inf)
+    return ours(problem._replace(lower=-endless, upper=endless), x0=problem.start)
+
+
+def by_differences(problem: Fitting) -> Run:
+    """Forward mode is refused, as for a black box. A Jacobian then takes D + 1 evaluations."""
+    opaque = jax.custom_vjp(lambda x: x)
+    opaque.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    run = ours(problem._replace(residuals=lambda x: problem.residuals(opaque(x))))
+    return lambda seed, budget: run(seed, budget * (len(problem.lower) + 1))
+
+
 def in_unit_cube(problem: Fitting) -> Callable[[jax.Array], jax.Array]:
-    lower, upper = problem.lower, problem.upper
-    if problem.log_scale:
-        return lambda share: problem.residuals(lower * (upper / lower) ** share)
-    return lambda share: problem.residuals(lower + (upper - lower) * share)
+    logged = np.full(len(problem.lower), False if problem.log_scale is None else problem.log_scale)
+    bounds = np.stack([problem.lower, problem.upper]).astype(float)
+    lower, upper = np.log(bounds, out=bounds, where=logged)
+
+    def residuals(share: jax.Array) -> jax.Array:
+        x = lower + (upper - lower) * share
+        found = problem.residuals(jnp.where(logged, jnp.exp(jnp.where(logged, x, 0)), x))
+        return jnp.append(found.real, found.imag) if jnp.iscomplexobj(found) else found
+
+    return residuals
 
 
 def scipy_descent(problem: Fitting) -> Descent:
@@ -129,7 +148,9 @@ SOLVERS: dict[str, Callable[[Fitting], Run]] = {
     "least_squares": partial(restarted, scipy_descent),
     "Optimistix": partial(restarted, optimistix_descent),
     "NLSQ": partial(restarted, nlsq_descent),
-    "ocfpa_fit, target": partial(ours, told=True),
+    "ocfpa_fit, target": lambda problem: ours(problem, target=problem.solved_at),
+    "ocfpa_fit, no bounds": unbounded,
+    "ocfpa_fit, differences": by_differences,
 }
 
 
@@ -147,8 +168,8 @@ def measure(solver: str, problem: Fitting, budget: int, seeds: range) -> list[li
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=["nist", "solar", "stat5"])
-    parser.add_argument("--data", type=Path, required=True, help="holds nist/, solar/ and boehm/")
+    parser.add_argument("suite", choices=["nist", "solar", "stat5", "battery"])
+    parser.add_argument("--data", type=Path, required=True, help="the folder of measured data")
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS)[:3])
     parser.add_argument("--only", nargs="+", help="these problems alone")
     parser.add_argument("--seeds", type=int, nargs=2, default=[100, 130], help="first and end")

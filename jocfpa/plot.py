@@ -91,11 +91,11 @@ def residuals(
     """
     if np.ndim(fit.fun):
         raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
-    series = jax.tree.leaves_with_path(residuals(fit.x, *as_tuple(args)))
+    leaves = jax.tree.leaves_with_path(residuals(fit.x, *as_tuple(args)))
     parts = {".real": np.real, ".imag": np.imag}
     series = [
         (jax.tree_util.keystr(path) + name, part(values))
-        for path, values in series
+        for path, values in leaves
         for name, part in (parts if np.iscomplexobj(values) else {"": np.real}).items()
     ]
     if against is not None and any(np.shape(a)[:1] != np.shape(against) for _, a in series):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jocfpa.shapes import Count, Flag, Matrix, PyTree, Scalar
+from jocfpa.shapes import Count, Flag, Mask, Matrix, PyTree, Scalar
 from jocfpa.unstable import Tracer
 
 STRONG = 0.9  # a correlation that a fit's table lists
@@ -139,6 +139,9 @@ class Spread(NamedTuple):
     noise: Scalar  # a profile's sum of squares rises by noise² χ²
     missing: Array  # (D,): a `Missing` for each parameter
     bounds: Array  # (2, D)
+
+    def has(self, *reasons: Missing) -> Mask:
+        return (self.missing[:, None] == np.array([reasons], np.int32)).any(axis=1)
 
 
 class Intervals(NamedTuple):

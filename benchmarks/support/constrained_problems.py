@@ -176,3 +176,32 @@ def smooth() -> Iterator[Constrained]:
     problems = [*hock_schittkowski(), hanging_chain(9, 6.0), thomson(8, 19.675287861)]
     yield from problems
     yield from (in_other_units(problems[i]) for i in (3, 6, 7))
+
+
+def _gibbs(name: str, least: float, energies: NDArray, atoms: NDArray, totals: Any) -> Constrained:
+    """A mixture's free energy, in the logarithms of its amounts, with each element conserved."""
+    return Constrained(
+        name,
+        least,
+        *_box(len(energies), -100, 100),
+        lambda x: jnp.exp(x) @ (energies + x - jnp.log(jnp.exp(x).sum())),
+        equalities=lambda x: atoms @ jnp.exp(x) - totals,
+    )
+
+
+def mixture(species: int, elements: int, seed: int) -> Constrained:
+    """Draw the equilibrium and the elements' potentials, and derive the energies from them."""
+    rng = np.random.default_rng(seed)
+    atoms = np.hstack([np.eye(elements), rng.integers(0, 3, (elements, species - elements))])
+    atoms[0] += ~atoms.any(axis=0)
+    amounts, potentials = 10 ** rng.uniform(-4, 0, species), rng.uniform(-16, -8, elements)
+    energies, totals = potentials @ atoms - np.log(amounts / amounts.sum()), atoms @ amounts
+    return _gibbs(f"{species} species, {seed}", potentials @ totals, energies, atoms, totals)
+
+
+def equilibrium() -> Iterator[Constrained]:
+    """Hock and Schittkowski's problem 111, on which SQP was tuned, and generated ones."""
+    energies = [6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179]
+    atoms = np.array([list(row) for row in ("1220010001", "0001211000", "0010001121")], float)
+    yield _gibbs("hs111", -47.76109026, -np.array(energies), atoms, np.array([2.0, 1, 1]))
+    yield from (mixture(*sizes) for sizes in ((10, 3, 1), (20, 5, 1), (20, 5, 2)))

@@ -22,7 +22,8 @@ class Fitting(NamedTuple):
     solved_at: float
     solution: NDArray | None = None
     stderr: NDArray | None = None
-    log_scale: bool | None = None
+    log_scale: bool | NDArray | None = None
+    start: NDArray | None = None  # a published one
 
     def summed(self) -> Problem:
         """Return the problem as ``ocfpa_solve`` sees it."""
@@ -100,6 +101,23 @@ def stat5(folder: Path) -> Fitting:
     return Fitting(residuals, *box, 47.9765, 48.1, np.array(best), log_scale=True)
 
 
+def battery(folder: Path) -> Fitting:
+    """Fit two arcs and a finite diffusion to the example spectrum of the impedance.py project."""
+    hertz, real, imaginary = np.loadtxt(folder / "impedance" / "battery.csv", delimiter=",").T
+    s, measured = 2j * np.pi * hertz[imaginary < 0], (real + 1j * imaginary)[imaginary < 0]
+
+    def residuals(x: Array) -> Array:
+        r0, r1, r2, rw, q1, q2, tau, a1, a2 = x.astype(complex)
+        root = jnp.sqrt(s * tau)
+        diffusing = r2 + rw / (root * jnp.tanh(root))
+        impedance = r0 + 1 / (1 / r1 + q1 * s**a1) + 1 / (1 / diffusing + q2 * s**a2)
+        return (impedance - measured) / abs(measured).astype(complex)
+
+    lower = np.array([1e-5] * 4 + [1e-6] * 2 + [1e-3, 0.3, 0.3])
+    upper = np.array([100] * 4 + [1000] * 2 + [1e5, 1, 1], float)
+    return Fitting(residuals, lower, upper, 0.00962186, 0.009622, log_scale=np.arange(9) < 7)
+
+
 def _saturation(b: Array, x: Array) -> Array:
     return b[0] * (1 - exp(-b[1] * x))
 
@@ -174,4 +192,12 @@ def nist(folder: Path, name: str) -> Fitting:
         lower[7], upper[7] = -reach[7], reach[7]
     rss = float(re.findall(r"Residual Sum of Squares: +(\S+)", text)[0])
     solved_at = rss * (1 + 1e-6) + 1e-18
-    return Fitting(lambda b: NIST[name](b, *x) - y, lower, upper, rss, solved_at, *certified)
+    return Fitting(
+        lambda b: NIST[name](b, *x) - y,
+        lower,
+        upper,
+        rss,
+        solved_at,
+        *certified,
+        start=starts[:, 0],
+    )

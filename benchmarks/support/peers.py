@@ -72,6 +72,28 @@ def dual_annealing(fun: Metered, lower: Floats, upper: Floats, seed: int) -> Non
     optimize.dual_annealing(lambda x: fun(x[None])[0], box, maxiter=10**9, rng=seed)
 
 
+def cobyqa(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """SciPy's COBYQA, from one random start after another."""
+    from scipy.optimize import Bounds, minimize
+
+    rng, options = np.random.default_rng(seed), {"final_tr_radius": 1e-9}
+    while True:
+        start, box = rng.uniform(lower, upper), Bounds(lower, upper)
+        minimize(lambda x: fun(x[None])[0], start, method="COBYQA", bounds=box, options=options)
+
+
+def tpe(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """Optuna's default sampler."""
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    while True:
+        trial = study.ask()
+        x = [trial.suggest_float(str(i), lower[i], upper[i]) for i in range(len(lower))]
+        study.tell(trial, fun([x])[0])
+
+
 def scipy_de(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
     """SciPy's DE, started again whenever its population has converged."""
     from scipy.optimize import Bounds, differential_evolution
@@ -133,7 +155,10 @@ PEERS = {
     "SciPy DE": scipy_de,
     "SLSQP": slsqp,
     "dual_annealing": dual_annealing,
+    "COBYQA": cobyqa,
+    "TPE": tpe,
 }
+SLOW = ("COBYQA", "TPE")  # they think for milliseconds at each point, and run only when named
 
 
 def run_peer(name: str, fun: Metered, lower: ArrayLike, upper: ArrayLike, seed: int) -> float:

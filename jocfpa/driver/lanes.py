@@ -108,7 +108,8 @@ class Runs:
         self.size = size
 
     def job(self, own: dict[int, Array]) -> Job:
-        return self.treedef.unflatten(own.get(i, leaf) for i, leaf in enumerate(self.leaves))
+        leaves = (own.get(i, leaf) for i, leaf in enumerate(self.leaves))
+        return jax.tree.unflatten(self.treedef, leaves)
 
     def widest(self, build: Build) -> int:
         def batch(own: dict[int, Array]) -> Array:

@@ -60,8 +60,8 @@ def band(model: Callable[[PyTree], Any], fit: Fit, level: float = 0.95) -> tuple
         for part in jnp.split(_responses(curve, x, moves, spread.bounds), 2)
     )
     width = two_sided(level, spread.freedom) * known
-    endless = (unknown > SWAMPED**0.5 * known) | (spread.missing == Missing.TOO_FEW).any()
-    failed = jnp.isin(spread.missing, np.int32([Missing.NOT_TAKEN, Missing.ROUNDED])).any()
+    endless = (unknown > SWAMPED**0.5 * known) | spread.has(Missing.TOO_FEW).any()
+    failed = spread.has(Missing.NOT_TAKEN, Missing.ROUNDED).any()
     width = jnp.where(failed, jnp.nan, jnp.where(endless, jnp.inf, width))
     return centre - width, centre + width
 

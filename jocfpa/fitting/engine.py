@@ -46,7 +46,7 @@ COMPANION = 6  # the paper's method, if it is asked for, gets one evaluation in 
 
 class FitState(NamedTuple):
     walk: Walk
-    count: Count  # descents before this one
+    descents: Count  # before this one
     steps: Count  # of this one
     independent: Flag  # whether it began away from the best point
     to_beat: Scalar  # the best level when it began, or infinity if it began at the best point
@@ -84,7 +84,7 @@ class Fitting(Searching):
         first = next_start(self.search, state, zero, Prospects(no, no, no, None))
         fit = FitState(
             walk=self.walker.start(first.point, first.scale, hint),
-            count=zero,
+            descents=zero,
             steps=zero,
             independent=first.independent,
             to_beat=worst,
@@ -196,7 +196,7 @@ class Fitting(Searching):
             slow |= within_reach < AT_REST * lag
         # Even the descent that leads gives way in the end, since it may creep for ever.
         ended = jnp.where(leads, fit.steps > 2 * self.long, lands | slow | (fit.steps > self.long))
-        ended |= walk.stuck | (fit.count < glances(self.setup.given) - 1)
+        ended |= walk.stuck | (fit.descents < glances(self.setup.given) - 1)
         if self.accompanied:
             ended |= (fit.at_best.point != state.best.point).any()
         return ended, jnp.where(lands & ~leads, best, walk.level)
@@ -213,7 +213,7 @@ class Fitting(Searching):
     def restart(self, state: State, found: Scalar) -> State:
         """Count the descent that has ended, and begin the next."""
         fit, best, margin = state.fit, feasible_value(state.best.score), self.margin(state)
-        counts = fit.independent & (fit.count >= glances(self.setup.given))
+        counts = fit.independent & (fit.descents >= glances(self.setup.given))
         agreement = fit.agreement.after(found, best, margin, counts)
         settled = fit.settled & (agreement.value == fit.agreement.value)
         settled |= fit.walk.stuck & (found <= best + margin) & (found < jnp.inf)
@@ -222,11 +222,11 @@ class Fitting(Searching):
             wall, halted = self.walker.descent.beyond(fit.walk.descent)
             leap = fit.walk.descent.point, wall, halted & (found < RIVAL * best)
         prospects = Prospects(self.is_behind(state), ~settled, agreement.misses > 0, leap)
-        start = next_start(self.search, state, fit.count + 1, prospects)
+        start = next_start(self.search, state, fit.descents + 1, prospects)
         hint = jnp.where(start.returns, fit.at_best.factor, 0) if self.squares else None
         fit = fit._replace(
             walk=self.walker.start(start.point, start.scale, hint),
-            count=fit.count + 1,
+            descents=fit.descents + 1,
             steps=jnp.int32(0),
             independent=start.independent,
             to_beat=jnp.where(start.returns, jnp.inf, best),
@@ -252,8 +252,11 @@ class Fitting(Searching):
         read &= result.success & (self.squares or self.is_surveyed(state))
         errors = errors_of(search, self.walker, fit.at_best, fit.information, fit.measured, read)
         power = 2 if self.squares else 1
-        own = {"fun": result.fun**power, "history": result.history**power}
-        own["nit"] = result.nit + (fit.count + (fit.steps > 0).astype(jnp.int32)).astype(
-            result.nit.dtype
+        descents = fit.descents + (fit.steps > 0).astype(jnp.int32)
+        result = dataclasses.replace(
+            result,
+            fun=result.fun**power,
+            history=result.history**power,
+            nit=result.nit + descents.astype(result.nit.dtype),
         )
-        return Fit(**vars(result) | own, **errors._asdict(), intervals=None, loss=self.reader.loss)
+        return Fit(**vars(result), **errors._asdict(), intervals=None, loss=self.reader.loss)

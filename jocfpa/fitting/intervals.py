@@ -69,7 +69,7 @@ def intervals_of(
     space, point, missing = plan.space, state.best.point, spread.missing
     dim, x = len(point), space.decode(point[None])[0]
     is_exact = (spread.noise == 0) | (profiler.box.width[0] == 0)
-    sought = jnp.isin(missing, np.int32([Missing.NOTHING, Missing.UNDETERMINED, Missing.LIMITED]))
+    sought = spread.has(Missing.NOTHING, Missing.UNDETERMINED, Missing.LIMITED)
     sought &= wanted & ~is_exact & (spread.freedom > 0) & (spread.noise < jnp.inf)
 
     def one(turn: Array) -> tuple[Array, ...]:

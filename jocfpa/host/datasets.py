@@ -81,9 +81,12 @@ class Datasets:
         """Finished runs are not taken up again, so nothing may change that they depend on."""
         goal, options = self.request.plan.goal, self.objective.options
         ends = {"max_evals": self.request.max_evals, "tol": goal.tol, "target": goal.target}
-        ends = {name: None if end is None else float(end) for name, end in ends.items()}
-        own = {"absolute_sigma": options.absolute_sigma, "intervals": options.intervals}
-        return {"datasets": digest_of(datasets)} | ends | own
+        return {
+            "datasets": digest_of(datasets),
+            "absolute_sigma": options.absolute_sigma,
+            "intervals": options.intervals,
+            **{name: None if end is None else float(end) for name, end in ends.items()},
+        }
 
     def resume(self, file: Checkpoint) -> None:
         stored = file.read()

@@ -132,7 +132,7 @@ class Call:
         def _(primals: Any, tangents: Any) -> Any:
             raise NotImplementedError("A `black_box` has no derivatives.")
 
-        return structure.unflatten(crossing(*arrays))
+        return jax.tree.unflatten(structure, crossing(*arrays))
 
     def __call__(self, *packed: Any) -> list[np.ndarray]:
         try:

@@ -87,11 +87,11 @@ class BoldInverse(NamedTuple):
     taught: Array  # (D, D)
     guess: Array  # (D, D)
     flattest: Array  # the largest sᵀs / sᵀy
-    count: Array  # of updates
+    updates: Array
 
     def whole(self) -> Inverse:
-        size = jnp.where(self.count > 1, BOLDNESS, 1) * self.flattest
-        return Inverse(self.taught + jnp.where(self.count > 0, size, 1) * self.guess)
+        size = jnp.where(self.updates > 1, BOLDNESS, 1) * self.flattest
+        return Inverse(self.taught + jnp.where(self.updates > 0, size, 1) * self.guess)
 
     def scaled(self, factor: Array) -> "BoldInverse":
         return self._replace(taught=factor * self.taught, flattest=factor * self.flattest)
@@ -111,7 +111,7 @@ class BoldInverse(NamedTuple):
             projected(self.taught, curvature),
             projected(self.guess, 0),
             jnp.maximum(self.flattest, dot(s, r)),
-            self.count + (curvature > 0).astype(jnp.int32),
+            self.updates + (curvature > 0).astype(jnp.int32),
         )
 
 

@@ -46,7 +46,7 @@ from jocfpa.operators.ranking import (
     the_better,
 )
 from jocfpa.operators.setup import Setup
-from jocfpa.shapes import Count, Flag, Points, Vector
+from jocfpa.shapes import Flag, Points, Vector
 
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 

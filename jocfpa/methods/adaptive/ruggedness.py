@@ -40,6 +40,6 @@ def line(start: Vector, toward: Vector, count: int, setup: Setup) -> Points:
 
 def is_rugged(values: Array) -> Flag:
     """Judge the values along a ``line``. One that has failed counts as rugged."""
-    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(values)), DEGREE + 1))[0]
-    basis, scatter = basis.astype(values.dtype), values - values.mean()
+    powers = np.vander(np.linspace(-1, 1, len(values)), DEGREE + 1)
+    basis, scatter = jnp.asarray(np.linalg.qr(powers)[0], values.dtype), values - values.mean()
     return ~(norm(scatter - dot(basis, dot(scatter, basis))) < UNEXPLAINED * norm(scatter))

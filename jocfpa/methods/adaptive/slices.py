@@ -18,7 +18,7 @@ class SlicedState(NamedTuple):
     whole: Any  # the method's own
     batch: Batch  # its current one, in which the rows that are still to come rank last
     told: Count  # rows of it
-    count: Count  # its batches before this one
+    batches: Count  # its own, before this one
 
 
 class Sliced(Algorithm):
@@ -43,7 +43,7 @@ class Sliced(Algorithm):
     def own_view(self, state: SlicedState, view: View) -> View:
         """Show the method the clock of its own batches."""
         searched = view.clock.searched - state.told.astype(view.clock.searched.dtype)
-        clock = view.clock._replace(nit=state.count.astype(searched.dtype), searched=searched)
+        clock = view.clock._replace(nit=state.batches.astype(searched.dtype), searched=searched)
         return view._replace(clock=clock, draws=Draws(view.draws.seed, clock.nit))
 
     def ask(self, state: SlicedState, view: View, phase: int) -> tuple[Array, SlicedState]:
@@ -64,7 +64,7 @@ class Sliced(Algorithm):
 
         def closed(state: SlicedState) -> SlicedState:
             whole = self.whole.tell(state.whole, view, phase, state.batch)
-            return SlicedState(whole, state.batch, jnp.int32(0), state.count + 1)
+            return SlicedState(whole, state.batch, jnp.int32(0), state.batches + 1)
 
         state = state._replace(batch=batch, told=state.told + self.width)
         return when(state.told >= self.whole.rows_needed(state.whole, batch), closed, state)
