@@ -1,8 +1,8 @@
 """A fit: descents from many starts, until enough of them agree.
 
 Each step reads one point. A descent ends when it is stuck, when it can no longer catch up with the
-best, or when it is about to land on the best. The constants were tuned on NIST's sets and on a
-damped wave.
+best, or when it is about to land on the best. The constants were tuned on NIST's sets, a damped
+wave and a battery's spectrum.
 """
 
 import dataclasses
@@ -30,10 +30,11 @@ from jocfpa.operators.control import when
 from jocfpa.operators.linear import dot, finite, nonzero, row_sizes
 from jocfpa.operators.ranking import better, choose, feasible_value
 from jocfpa.result import Fit
-from jocfpa.shapes import Count, Flag, Scalar
+from jocfpa.shapes import Count, Flag, Mask, Scalar
 
-AGREEING = 3  # independent descents that must end at the best level
-FEWEST, MOST = 8, 68  # independent descents in all; each that ends elsewhere asks for two more
+DECISIVE = 8  # independent descents that must end at the best level,
+AGREEING = 5  # or so many out of MANY
+MANY = 68  # independent descents in all, which find a basin of 5% with a chance of 97%
 NO_EFFECT = 0.1  # a variable whose whole range moves the residuals by this share is on a plateau
 HOPELESS = 0.02  # a descent is left once its pace is this share of its lag behind the best,
 CREEPING = 5e-4  # or this share of its level,
@@ -81,7 +82,7 @@ class Fitting(Searching):
         hint = jnp.zeros((len(point) + 1,) * 2, worst.dtype)
         like, residuals, _ = jax.eval_shape(self.reader.read, point, hint, state.clock.nfev)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-        first = next_start(self.search, state, zero, Prospects(no, no, no, None))
+        first = next_start(self.search, state, zero, Prospects(no, no, no, no, None))
         fit = FitState(
             walk=self.walker.start(first.point, first.scale, hint),
             descents=zero,
@@ -146,19 +147,23 @@ class Fitting(Searching):
             jnp.maximum(tol, self.eps**0.6) / 2 * level + jnp.minimum(4 * rounding, level)
         )
 
+    def idle(self, state: State) -> Mask:
+        """Mark the variables that have no effect of their own at the best point."""
+        at_best = state.fit.at_best
+        if self.squares:
+            idle = jnp.abs(jnp.diagonal(at_best.factor)[:-1]) < NO_EFFECT * state.best.score.value
+        else:
+            idle = at_best.slope == 0
+        return idle & self.setup.continuous()
+
     def converged(self, state: State) -> Flag:
-        tol, level, fit = self.search.plan.goal.tol, state.best.score.value, state.fit
+        tol, fit = self.search.plan.goal.tol, state.fit
         if tol is None:
             return jnp.zeros((), bool)
         _, hits, misses = fit.agreement
-        # Starts on a plateau agree too. There, some variable has no effect of its own.
-        if self.squares:
-            idle = jnp.abs(jnp.diagonal(fit.at_best.factor)[:-1]) < NO_EFFECT * level
-        else:
-            idle = fit.at_best.slope == 0
-        plateau = (idle & self.setup.continuous()).any()
-        wanted = jnp.where(plateau, MOST, jnp.minimum(FEWEST + 2 * misses, MOST))
-        enough = (hits >= AGREEING) & (hits + misses >= wanted)
+        decisive, many = hits >= DECISIVE, hits + misses >= MANY
+        plateau = self.idle(state).any()  # there, starts agree that have found nothing
+        enough = jnp.where(plateau, decisive & many, decisive | many & (hits >= AGREEING))
         return enough & (fit.steps == 0) & fit.independent & (tol > 0) & ~self.is_behind(state)
 
     # The steps
@@ -208,7 +213,8 @@ class Fitting(Searching):
         shift = dot(apart.astype(at_best.level.dtype), at_best.factor[:-1]) / nonzero(at_best.level)
         lag = descent.value / nonzero(at_best.level) - 1
         near = (dot(shift, shift) < LANDING**2) & (lag >= 0) & (lag < LANDING)
-        return near & (self.setup.grid is None)
+        # That model is blind along a valley, whose floor may fall further on.
+        return near & ~self.idle(state).any() & (self.setup.grid is None)
 
     def restart(self, state: State, found: Scalar) -> State:
         """Count the descent that has ended, and begin the next."""
@@ -221,7 +227,8 @@ class Fitting(Searching):
         if self.walker.marquardt:
             wall, halted = self.walker.descent.beyond(fit.walk.descent)
             leap = fit.walk.descent.point, wall, halted & (found < RIVAL * best)
-        prospects = Prospects(self.is_behind(state), ~settled, agreement.misses > 0, leap)
+        contested = agreement.misses > 0
+        prospects = Prospects(self.is_behind(state), ~settled, contested, self.idle(state), leap)
         start = next_start(self.search, state, fit.descents + 1, prospects)
         hint = jnp.where(start.returns, fit.at_best.factor, 0) if self.squares else None
         fit = fit._replace(

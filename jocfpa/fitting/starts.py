@@ -9,7 +9,7 @@ from jocfpa.driver.search import Search
 from jocfpa.driver.state import State
 from jocfpa.operators.draws import Draws
 from jocfpa.operators.ranking import take
-from jocfpa.shapes import Count, Flag, Vector
+from jocfpa.shapes import Count, Flag, Mask, Vector
 
 Stream = enum.IntEnum("Stream", "START", start=310)
 
@@ -33,6 +33,7 @@ class Prospects(NamedTuple):
     unread: Flag  # the best point's slopes are still to be taken
     unsettled: Flag  # no descent has come to rest there
     contested: Flag  # descents have ended at different levels
+    idle: Mask  # the variables that have no effect at the best point, and may have one elsewhere
     leap: tuple[Vector, Vector, Flag] | None  # from where, to which wall, and whether it may pay
 
 
@@ -51,6 +52,7 @@ def next_start(search: Search, state: State, count: Count, prospects: Prospects)
     # In a hop, from one variable to all of them move. Integers do too, or none would be tried.
     hops = (source < HOPS) & prospects.contested
     chance = jnp.where(box.width[0] > 0, draws[dim : 2 * dim], 2)
+    chance = jnp.where(prospects.idle, 0, chance)
     moving = chance <= jnp.maximum(dim**-share, chance.min())
     hop = best + jnp.minimum(1, 3 * (SHORTEST_HOP / 3) ** reach) * (point - best)
     point = jnp.where(hops, jnp.where(moving, hop, best), point)
