@@ -42,6 +42,12 @@ def lenient():
 
 
 @pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
 def data(lenient):
     folder = Path(os.environ.get("JOCFPA_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():

@@ -38,9 +38,6 @@ class Spy:
         seen = jax.lax.stop_gradient((x, value))
         return value + jax.pure_callback(self.note, like, *seen, vmap_method="broadcast_all")
 
-    def __getstate__(self):
-        return self.fun  # what it has seen is no change that calls for a compilation
-
     def note(self, x, value):
         self.batches.append(np.array(x).reshape(-1, x.shape[-1]))
         self.answers.append(np.array(value).ravel())
@@ -63,6 +60,13 @@ def assert_same(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     for (path, left), right in zip(jax.tree.leaves_with_path(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_array_equal(left, right, jax.tree_util.keystr(path), strict=True)
+
+
+def opaque(x):
+    """Pass a value on, but refuse forward mode, so that a fit takes differences."""
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    return same(x)
 
 
 def python(*arguments, **options):

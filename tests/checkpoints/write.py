@@ -19,6 +19,7 @@ RUNS = {
 # The evaluations before a batch of each search is left waiting.
 WAITING = {"rows": 100, "first": 0, "early": 500, "middle": 4500, "late": 6200, "last": 7500}
 BUDGET = 8000
+FITS = {"paused": (None, 60), "seeds": (2, 60), "ended": (None, None)}  # seeds, and the pause
 
 
 def ripples(x, centre, depth):
@@ -28,6 +29,23 @@ def ripples(x, centre, depth):
 def run(name, file, **options):
     options |= {"args": (np.array([1, -2, 0.5]), 5.0), "max_evals": 3000, "history": 6}
     return ocfpa_run(ripples, *BOX, 7, checkpoint=file, **RUNS[name], **options)
+
+
+def fit(file, seeds, **options):
+    t = np.linspace(0, 4, 20)
+    y = 2 * np.exp(-t / 2) * np.cos(5 * t) + 0.05 * np.sin(37 * t**2)
+
+    def residuals(p):
+        return p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t) - y
+
+    options |= {"fit": True, "seeds": seeds, "history": 4, "max_evals": 3000}
+    return ocfpa_run(residuals, [0, 0, 0], [5, 3, 9], 7, checkpoint=file, **options)
+
+
+def survey(file, **options):
+    centres = np.linspace(-3, 3, 60).reshape(20, 3)
+    options |= {"datasets": centres, "args": 5.0, "max_evals": 300}
+    return ocfpa_run(ripples, *BOX, 7, checkpoint=file, **options)
 
 
 def optimizer(name):
@@ -42,8 +60,7 @@ def advance(opt, evaluations):
         evaluations -= len(x)
 
 
-def main(version):
-    jax.config.update("jax_enable_x64", True)
+def searches(version):
     folder, expected = Path(__file__).parent, {}
     for name in RUNS:
         result = run(name, folder / f"v{version}-run-{name}.npz", pause_at=700)
@@ -57,5 +74,17 @@ def main(version):
     np.savez(folder / f"v{version}-expected.npz", **expected)
 
 
+def fits(version):
+    folder, expected = Path(__file__).parent, {}
+    for name, (seeds, pause_at) in FITS.items():
+        result = fit(folder / f"v{version}-fit-{name}.npz", seeds, pause_at=pause_at)
+        expected |= {f"{name}.{field}": getattr(result, field) for field in (*FIELDS, "stderr")}
+    if version >= 3:
+        expected["survey.x"] = survey(folder / f"v{version}-survey.npz", callback=bool).x
+    np.savez(folder / f"v{version}-fits-expected.npz", **expected)
+
+
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    jax.config.update("jax_enable_x64", True)
+    searches(int(sys.argv[1]))
+    fits(int(sys.argv[1]))

@@ -173,3 +173,16 @@ def test_a_solve_that_is_not_differentiated_takes_no_derivative():
         raise AssertionError("differentiated")
 
     assert ocfpa_solve(fun, -5, 5, 0, args=2.0, method="fpa").x == pytest.approx(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [1.0, -1.0])
+def test_an_optimum_at_a_jump_has_no_false_derivative(side):
+    def solved(edge):
+        def fun(x):
+            return (x - 2) ** 2 + jnp.where(side * (x - edge) < 0, 3.0, 0.0)
+
+        return ocfpa_solve(fun, -5, 5, 0, method="fpa", max_evals=4000).x
+
+    slope = jax.jacfwd(solved)(2 + side / 30)
+    assert np.isnan(slope) or slope == pytest.approx(1)

@@ -68,3 +68,13 @@ def test_a_pause_falls_inside_the_polish():
     for pause_at in (4300, 4301, 4950):
         options = {"method": "fpa", "polish": True, "max_evals": 5000, "pause_at": pause_at}
         assert ocfpa_solve(bowl, LOWER, UPPER, 0, **options).nfev == pause_at
+
+
+@pytest.mark.slow
+def test_tol_stops_on_a_convex_problem_with_an_equality():
+    factors = np.random.default_rng(3).normal(size=(20, 5))
+    risk = factors @ factors.T + np.eye(20)
+    options = {"method": "adaptive", "equalities": lambda w: w.sum() - 2, "tol": 1e-8}
+    result = ocfpa_solve(lambda w: w @ risk @ w, np.full(20, -1), 1, 0, **options)
+    assert result.status == Status.CONVERGED and result.nfev < 40_000
+    assert result.fun == pytest.approx(4 / np.linalg.inv(risk).sum(), rel=1e-3)

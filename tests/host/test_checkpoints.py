@@ -95,7 +95,7 @@ def flipped(content):
         (lambda content: rewritten(content, format_version=None), "no checkpoint"),
         (lambda content: rewritten(content, **{"state.seed": None}), "damaged.*state.seed"),
         (lambda content: rewritten(content, notes=np.array([{}])), "damaged.*pickle"),
-        (lambda content: rewritten(content, format_version=3), "newer format 3.*Upgrade"),
+        (lambda content: rewritten(content, format_version=4), "newer format 4.*Upgrade"),
     ],
 )
 def test_a_bad_file_is_refused_and_left_alone(file, damage, message):

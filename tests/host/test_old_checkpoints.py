@@ -48,7 +48,7 @@ def test_a_version_1_file_of_ask_tell_opens_whole():
     assert (opt.result.nfev, opt.result.fun) == (28, -20)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", [slow(name) if name != "paper" else name for name in write.RUNS])
 def test_a_run_goes_on(version, name, tmp_path):
     file = shutil.copy(FOLDER / f"v{version}-run-{name}.npz", tmp_path)
@@ -65,7 +65,7 @@ def test_a_run_goes_on(version, name, tmp_path):
         np.testing.assert_allclose(finished.population, then[f"{name}.end"], **ROUNDING)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", write.WAITING)
 def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_path):
     then = dict(np.load(FOLDER / f"v{version}-expected.npz"))
@@ -79,3 +79,31 @@ def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_
     assert opt.result.nfev == then[f"{name}.nfev"] + len(batch)
     write.advance(opt, np.inf)
     assert opt.result.nfev > write.BUDGET - 20
+
+
+@pytest.mark.parametrize("version", [2, slow(3)])
+@pytest.mark.parametrize("name", ["paused", slow("seeds"), "ended"])
+def test_a_fit_goes_on(version, name, tmp_path):
+    file = shutil.copy(FOLDER / f"v{version}-fit-{name}.npz", tmp_path)
+    then, seeds = dict(np.load(FOLDER / f"v{version}-fits-expected.npz")), write.FITS[name][0]
+    opened = write.fit(file, seeds, pause_at=0)
+    for field in ("x", "fun", "nfev", "history"):
+        np.testing.assert_allclose(getattr(opened, field), then[f"{name}.{field}"], rtol=1e-15)
+    if name == "ended":
+        np.testing.assert_allclose(opened.stderr, then["ended.stderr"], rtol=1e-6)
+    finished = write.fit(file, seeds)
+    assert (finished.status == Status.CONVERGED).all()
+    for field in ("x", "stderr"):
+        np.testing.assert_allclose(
+            np.asarray(getattr(finished, field)) / then[f"ended.{field}"], 1, rtol=1e-4
+        )
+
+
+def test_a_survey_goes_on(tmp_path):
+    then = dict(np.load(FOLDER / "v3-fits-expected.npz"))["survey.x"]
+    finished, done = (
+        write.survey(shutil.copy(FOLDER / "v3-survey.npz", tmp_path)),
+        np.isfinite(then),
+    )
+    assert done.any() and not done.all() and finished.success.all()
+    np.testing.assert_array_equal(finished.x[done], then[done])

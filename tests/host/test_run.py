@@ -84,7 +84,7 @@ def test_devices_share_the_seeds_and_never_communicate():
     spread = lanes.Lanes(request, objective, seeds=5, devices=None)
     spread.begin(request)
     assert [shard.data.shape for shard in spread.state.seed.addressable_shards] == [(2, 2)] * 3
-    advance = objective.compiled(lanes._advance, ["mesh", "lockstep"])
+    advance = objective.jitted(lanes._advance, "mesh", "lockstep")
     call = *spread.inputs, spread.state, request.max_evals
     program = advance.lower(*call, mesh=spread.mesh, lockstep=False).compile().as_text()
     assert "while" in program

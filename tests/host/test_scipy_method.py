@@ -57,6 +57,13 @@ def test_constraints(constraints):
     np.testing.assert_allclose(result.x, [0.6, 0.4], atol=1e-3)
 
 
+@pytest.mark.parametrize("bounds", [None, [(0, None), (None, 7)]])
+def test_bounds_may_be_missing(bounds):
+    goal = np.array([4e5, -3e-4])
+    result = minimize(lambda x: ((x / goal - 1) ** 2).sum(), [1, -1], bounds=bounds)
+    np.testing.assert_allclose(result.x, goal, rtol=1e-4)
+
+
 def test_an_infeasible_problem_is_no_success():
     result = minimize(constraints={"type": "ineq", "fun": lambda x: x[0] - 4})
     assert not result.success
@@ -209,8 +216,7 @@ def test_what_is_not_honoured_gets_a_warning(unused):
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        ({"bounds": None}, "Pass finite `bounds`"),
-        ({"bounds": [(0, None), (0, 1)]}, "must be finite"),
+        ({"bounds": [(0, np.nan), (0, 1)]}, "must be finite"),
         ({"bounds": [(0, 1)] * 3}, "`bounds` has 3 entries"),
         ({"options": {"workers": 0}}, "`workers` must be at least 1"),
         ({"options": {"maxiter": -1}}, "`maxiter` must be at least 0"),

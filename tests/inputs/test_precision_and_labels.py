@@ -7,13 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from jocfpa import AskTell, ocfpa_run, ocfpa_solve, scipy_method
-
-
-@pytest.fixture
-def float32():
-    with jax.enable_x64(False):
-        yield
+from jocfpa import AskTell, ocfpa_fit, ocfpa_run, ocfpa_solve, scipy_method
 
 
 def test_a_float32_box_is_rounded_inward(float32):
@@ -79,3 +73,41 @@ def test_labels_that_cannot_be_matched_are_refused():
     with pytest.raises(TypeError, match="labels"):
         bounds = pd.DataFrame({"low": LOWER, "high": UPPER})
         optimize.minimize(np.sum, LOWER, method=scipy_method, bounds=bounds)
+
+
+def traced(solver, *call, **options):
+    """Get as far as the warnings and the refusals, and compile nothing."""
+    return jax.eval_shape(lambda: solver(*call, **options))
+
+
+@pytest.mark.parametrize(
+    "times", [1.7e9 + np.arange(60.0), 2.46e6 + np.linspace(0, 3, 9), 1e-50 * np.arange(5.0)]
+)
+def test_data_that_float32_spoils_get_a_warning(times, float32):
+    with pytest.warns(UserWarning, match="float32 meets.*jax_enable_x64"):
+        traced(ocfpa_fit, lambda p, t: p * t, 0, 1, 0, args=times)
+    with pytest.warns(UserWarning, match="float32 meets"):
+        traced(ocfpa_solve, lambda p: (p * times).sum(), 0, 1, 0)
+
+
+@pytest.mark.parametrize(
+    "times", [np.linspace(400, 700, 9000), np.arange(2000.0, 2021), np.full(4, 0.1), np.zeros(3)]
+)
+def test_ordinary_data_get_none(times, float32, recwarn):
+    traced(ocfpa_solve, lambda p, t: (p * t).sum(), 0, 1, 0, args=times)
+    assert not recwarn
+
+
+def test_an_offset_in_values_told_in_float32_gets_a_warning(float32):
+    opt = AskTell([-5] * 3, 5, 0, method="fpa")
+    with pytest.warns(UserWarning, match="float32 loses"):
+        for _ in range(100):
+            opt.tell(3e7 + ((opt.ask() - 1.3) ** 2).sum(axis=1))
+
+
+def test_a_mask_is_honoured_or_refused():
+    opt = AskTell(0, 1, 0)
+    opt.tell(np.ma.masked_less(np.r_[-999.0, opt.ask()[1:]], -1))
+    assert opt.result.fun >= 0
+    with pytest.raises(TypeError, match="masked array"):
+        ocfpa_fit(lambda p, y: p - y, 0, 1, 0, args=np.ma.masked_less([-9.0, 1, 2], 0))

@@ -1,8 +1,8 @@
 """What is static and what is traced: no stale answer, no needless compilation, no leak."""
 
-import dataclasses
 import functools
 import gc
+import os
 import types
 import weakref
 
@@ -14,8 +14,8 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from jocfpa import ocfpa_fit, ocfpa_run, ocfpa_solve
-from jocfpa.inputs import tracing
-from tests.helpers import slow
+from jocfpa.inputs import program
+from tests.helpers import python, slow
 
 QUICK = {"method": "fpa", "max_evals": 2000}
 
@@ -71,18 +71,42 @@ def test_a_change_in_a_constraint_is_seen():
         assert argmin(jnp.square, constraints=above) == limit.floor
 
 
-def test_an_unchanged_object_and_new_numbers_are_not_traced_again():
+def test_fresh_functions_over_new_data_compile_nothing(compilations):
+    for goal in (1.0, -3.0):
+        compilations.clear()
+        model, shift = Model(), np.array([goal])
+        assert argmin(lambda x, by, m=model, s=shift: m(x - by * s.sum()), 2.0) == 1 + 2 * goal
+    assert not compilations
+
+
+def test_a_jitted_model_is_not_traced_again():
     traces = []
 
-    def fun(x, model, shift, scales, count):
+    @jax.jit
+    def fun(x, goal):
         traces.append(x)
-        return model(x - shift * scales.sum() / count)
+        return (x - goal) ** 2
 
-    model = Model()
-    assert argmin(fun, (model, 1.0, np.ones(2), 2)) == 2
-    first = len(traces)
-    assert argmin(fun, (model, -3.0, np.full(2, 5.0), 6)) == -4
-    assert len(traces) == first
+    assert [argmin(fun, goal) for goal in (2.0, -4.0)] == [2, -4]
+    assert len(traces) == 1
+
+
+def test_data_inside_a_jit_belong_to_the_problem():
+    for goal in (1.0, 3.0):
+        data = jnp.full(4, goal)
+        assert argmin(jax.jit(lambda x, data=data: ((x - data) ** 2).sum())) == goal
+
+
+def test_each_callback_writes_to_its_own_list():
+    def fun(x, log):
+        jax.debug.callback(log.append, x)
+        return x**2
+
+    logs = [], []
+    for log in logs:
+        ocfpa_solve(functools.partial(fun, log=log), -5, 5, 0, method="fpa", max_evals=40)
+        jax.effects_barrier()
+    assert list(map(len, logs)) == [40, 40]
 
 
 @pytest.mark.parametrize(
@@ -132,31 +156,64 @@ def test_ints_and_bools_act_as_in_python(goal, values, expected, lenient):
         assert tuple(argmin(fun, (value,)) for value in values) == expected
 
 
-def test_a_function_is_let_go_with_its_compiled_code():
+def test_a_function_and_its_data_are_let_go():
     def solved():
-        data = np.ones(3)
+        data = jnp.ones(3)
         fun = lambda x: ((x - data) ** 2).sum()  # noqa: E731
         assert argmin(fun) == 1
-        program = next(reversed(tracing._entries)).program
-        return [weakref.ref(held) for held in (fun, program, *program.solvers.values())]
+        return [weakref.ref(held) for held in (fun, data)]
 
     references = solved()
     gc.collect()
-    assert [reference() for reference in references] == [None] * 3
+    assert [reference() for reference in references] == [None] * 2
 
 
-def test_the_programs_of_living_functions_are_limited():
-    @dataclasses.dataclass
-    class Goal:
-        at: float
+def test_the_solvers_that_are_kept_are_limited():
+    first = weakref.ref(program.jitted(argmin, (), -1))
+    for problem in range(program.KEPT_SOLVERS):
+        program.jitted(argmin, (), problem)
+    gc.collect()
+    assert first() is None
 
-    def fun(x, goal):
-        return x - goal.at
 
-    for at in range(tracing.KEPT_PROGRAMS + 5):
-        with pytest.raises(ValueError, match="pause_at"):  # refused after tracing, before compiling
-            ocfpa_solve(fun, 0, 1, 0, args=Goal(at), pause_at=0.5)
-    assert len(tracing._entries) == tracing.KEPT_PROGRAMS
+def test_a_mesh_leaves_no_trace_on_later_calls():
+    def fun(x):
+        return ((x - jnp.ones(3)) ** 2).sum()
+
+    with jax.set_mesh(jax.make_mesh((3,), ("d",))):
+        assert [argmin(fun), argmin(fun, solver=ocfpa_run)] == [1, 1]
+    assert argmin(fun) == 1
+
+
+def test_runs_that_are_sharded_explicitly_are_told_the_way_round():
+    solve = jax.vmap(lambda a: ocfpa_solve(lambda x: (x - a) ** 2, -5, 5, 0, **QUICK).x)
+    with jax.set_mesh(jax.make_mesh((3,), ("d",))), pytest.raises(TypeError, match="shard_map"):
+        solve(jax.device_put(jnp.arange(3.0), PartitionSpec("d")))
+
+
+EVERY_ENTRY = """
+import jax, numpy as np, jocfpa
+misses = []
+jax.monitoring.register_event_listener(lambda e, **_: "cache_miss" in e and misses.append(e))
+y = np.arange(3.0)
+jocfpa.ocfpa_solve(lambda x: ((x - y) ** 2).sum(), -5, 5, 0, max_evals=100)
+jocfpa.ocfpa_fit(lambda x: x - y, -5, 5, 0)
+jocfpa.ocfpa_run(lambda x: ((x - y) ** 2).sum(), -5, 5, 0, max_evals=100, seeds=2)
+jocfpa.ocfpa_run(lambda x, a: (x - a) ** 2, -5, 5, 0, max_evals=100, datasets=y)
+opt = jocfpa.AskTell(0, 1, 0)
+opt.tell(opt.ask())
+print(len(misses))
+"""
+
+
+@pytest.mark.slow
+def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": tmp_path,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (int(python("-c", EVERY_ENTRY, env=os.environ | cache).stdout) for _ in "12")
+    assert first >= 5 and second == 0
 
 
 @pytest.mark.parametrize(

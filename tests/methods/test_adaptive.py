@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
-from benchmarks.support import datasets
-from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_solve, problems
+from benchmarks.support import constrained_problems, datasets
+from benchmarks.support.control import TASKS
+from jocfpa import AdaptiveOCFPA, AskTell, Status, ocfpa_solve, problems
 from tests.helpers import slow
 
 
@@ -113,3 +115,37 @@ def test_the_nist_models_give_their_certified_sums(data):
             problem.optimum, rel=1e-6, abs=1e-18
         )
         assert ((problem.lower <= problem.solution) & (problem.solution <= problem.upper)).all()
+
+
+@pytest.mark.parametrize("cap", [1, slow(4)])
+def test_capped_batches_spend_nothing_on_padding(cap):
+    opt = AskTell(np.full(8, -5.0), 5, 0, method=AdaptiveOCFPA(max_batch=cap), max_evals=1200)
+    seen = []
+    while not opt.done:
+        seen.append(points := opt.ask())
+        opt.tell(optimize.rosen(points.T))
+    assert {len(points) for points in seen} == {cap}
+    assert opt.result.nfev == 1200 and opt.result.fun < 1e-6
+    if cap == 1:
+        assert len(np.unique(np.concatenate(seen[:500]), axis=0)) > 495
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", [3.0, np.inf])
+def test_a_policy_of_hundreds_of_weights(bound, lenient, float32):
+    task = TASKS["cart-pole"]
+    weights = task.first_weights(7)
+    upper, options = np.full(len(weights), bound), {"method": "adaptive", "max_evals": 30_000}
+    result = ocfpa_solve(task.loss, -upper, upper, 7, x0=weights, **options)
+    assert -result.fun > 0.75
+    assert max(leaf.size for leaf in jax.tree.leaves(result)) < len(weights) ** 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("polish", [False, True])
+def test_a_chemical_equilibrium(polish, lenient):
+    problem = constrained_problems.mixture(10, 3, seed=5)
+    options = {"equalities": problem.equalities, "target": problem.optimum + 1e-4, "polish": polish}
+    call = problem.fun, problem.lower, problem.upper
+    runs = [ocfpa_solve(*call, key, method="adaptive", **options) for key in range(5)]
+    assert sum(run.status == Status.TARGET_REACHED for run in runs) >= 3
