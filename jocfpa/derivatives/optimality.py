@@ -1,7 +1,16 @@
 """Whether a solution is a smooth, converged optimum, as its derivatives require.
 
-A few Newton steps on the KKT conditions refine the point and settle the active set. The Hessian
-comes from differences of gradients at two distances: at a kink it grows as they shrink.
+The solution of a problem moves smoothly with its data if four conditions hold there (Fiacco,
+"Introduction to Sensitivity and Stability Analysis in Nonlinear Programming", 1983):
+
+1. The KKT equations do. A few Newton steps on them refine the point and settle the active set, and
+   the last step must be negligible.
+2. The active constraints' gradients are independent.
+3. The functions are twice differentiable. The Hessian comes from differences of gradients at two
+   distances: at a kink it grows as they shrink. At a jump, Newton's steps raise the value.
+4. The Lagrangian curves upward along the active constraints, and each of those presses.
+
+The optimal value has a derivative without the last, so long as the point is no saddle.
 """
 
 from collections.abc import Callable
@@ -13,32 +22,38 @@ from jax import Array, lax
 
 from jocfpa.operators.control import times
 from jocfpa.operators.linear import dot, finite, nonzero, row_squares
+from jocfpa.shapes import Flag, Mask, Scalar, Sides, Vector
 
+# These are margins of safety, chosen by trial. Curvatures are in units that make them about 1.
 STEPS = 6
 ROUNDINGS = 64  # that a value may have gathered
 NEAR_ZERO = 1e-3  # of the box: a variable counts as at least this large
 FURTHEST = 1e-2  # a point further than this share of the box from the optimum has not converged
+TOUCHING = 1e-3  # a constraint this near, in the variables' sizes, is first taken to be active
+FAR = 4  # the longer distance for the Hessian, over the shorter
+KINKED = 1.3  # a curvature that is this many times larger over the shorter one shows a kink
+STEADY = 0.1  # the most by which the two Hessians may differ
 
 
 class Problem(NamedTuple):
     """Minimize ``value`` in a box, where ``limits`` are at most 0 or, if ``equal``, constant."""
 
-    value: Callable[[Array], Array]
-    limits: Callable[[Array], Array]
+    value: Callable[[Vector], Scalar]
+    limits: Callable[[Vector], Sides]
     equal: Array  # (m,)
-    lower: Array
-    upper: Array
-    width: Array  # (D,): of the box, at the point, in the user's units
-    movable: Array
+    lower: Vector
+    upper: Vector
+    width: Vector  # of the box, at the point, in the user's units
+    movable: Mask
 
 
 class Optimum(NamedTuple):
-    x: Array
-    free: Array  # (D,): the variables that no bound holds
+    x: Vector
+    free: Mask  # the variables that no bound holds
     active: Array  # (m,)
-    unit: Array  # (D,): in these units the Hessian's diagonal is near 1
-    smooth: Array  # whether the optimal value has a derivative
-    isolated: Array  # whether the optimal point has one too
+    unit: Vector  # in these units the Hessian's diagonal is near 1
+    smooth: Flag  # whether the optimal value has a derivative
+    isolated: Flag  # whether the optimal point has one too
 
 
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
@@ -46,7 +61,7 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     return jax.jacrev(function)(x).astype(x.dtype)
 
 
-def examine(problem: Problem, found: Array) -> Optimum:
+def examine(problem: Problem, found: Vector) -> Optimum:
     value, limits, equal, lower, upper, width, movable = problem
     dim, eps = len(found), float(jnp.finfo(found.dtype).eps)
     size = jnp.minimum(jnp.maximum(jnp.abs(found), NEAR_ZERO * width), width)
@@ -61,7 +76,7 @@ def examine(problem: Problem, found: Array) -> Optimum:
             return value(x) + dot(multipliers, limits(x))
 
         def column(turn: Array) -> Array:
-            i, factor = turn % dim, jnp.where(turn < dim, 1, 4).astype(x.dtype)
+            i, factor = turn % dim, jnp.where(turn < dim, 1, FAR).astype(x.dtype)
             ends = jnp.clip(
                 x[i] + factor * reach[i] * jnp.array([-1, 1], x.dtype), lower[i], upper[i]
             )
@@ -102,12 +117,12 @@ def examine(problem: Problem, found: Array) -> Optimum:
 
         settled = (now_free == free).all() & (now_active == active).all()
         small = (jnp.abs(step) <= reach / 4).all() & (jnp.abs(drift) <= size).all()
-        kinked = (jnp.abs(near).diagonal() > 1.3 * jnp.abs(far).diagonal() + 0.1).any()
+        kinked = (jnp.abs(near).diagonal() > KINKED * jnp.abs(far).diagonal() + STEADY).any()
         lowest = (roots < -(eps**0.25)).sum() <= active.sum()
         # Constraints that depend on each other have no one set of multipliers.
         independent = (jnp.linalg.svd(matrix[dim:], compute_uv=False) > eps**0.5).all()
         smooth = settled & small & ~kinked & lowest & independent & jnp.isfinite(matrix).all()
-        steady = (jnp.abs(near - far) <= 0.1).all()
+        steady = (jnp.abs(near - far) <= STEADY).all()
         # A constraint that touches without pressing lets the point move one way only.
         pressing = (
             equal | ~active | (jnp.abs(solution[dim:]) > eps**0.5 * (size / nonzero(unit)).min())
@@ -121,7 +136,7 @@ def examine(problem: Problem, found: Array) -> Optimum:
     )
     free = movable & (found > lower) & (found < upper)
     no = jnp.zeros((), bool)
-    first = Optimum(found, free, equal | (distance <= 1e-3), size, no, no)
+    first = Optimum(found, free, equal | (distance <= TOUCHING), size, no, no)
     optimum, multipliers = times(STEPS, newton, (first, jnp.zeros_like(start)))
     close = (jnp.abs(optimum.x - found) <= FURTHEST * width).all()
     close &= ~_has_jumped(problem, found, optimum.x, multipliers)
@@ -134,7 +149,7 @@ def examine(problem: Problem, found: Array) -> Optimum:
     )
 
 
-def _has_jumped(problem: Problem, found: Array, refined: Array, multipliers: Array) -> Array:
+def _has_jumped(problem: Problem, found: Vector, refined: Vector, multipliers: Sides) -> Flag:
     """Tell whether the value rose along the Newton steps, which see slopes and no jump.
 
     It may rise by what mending the constraints costs, and by its rounding.

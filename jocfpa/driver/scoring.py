@@ -42,13 +42,11 @@ class Guide(NamedTuple):
 
     weights: Array  # (m,): one over each constraint's typical size; 0 before the first batch
     leader: Scored  # the best point by this ranking
-    resigned: Array
+    resigned: Array  # whether nothing feasible was found in time, so that only violations count
     sides: Array  # (m,): those of the run's best point
 
     def calibrated(self, sides: Array) -> "Guide":
-        typical = (
-            jnp.sqrt(jnp.abs(finite(sides))).mean(axis=0) ** 2
-        )  # a mean that outliers sway little
+        typical = jnp.sqrt(jnp.abs(finite(sides))).mean(axis=0) ** 2  # outliers sway it little
         first = jnp.where(typical > jnp.finfo(sides.dtype).tiny, 1 / typical, 1)
         return self._replace(weights=jnp.where(self.weights > 0, self.weights, first))
 

@@ -1,4 +1,8 @@
-"""The paper's algorithm."""
+"""The paper's algorithm. docs/algorithm.md has its equations, and where this differs from it.
+
+The source is Cui and He, "Biological Flower Pollination Algorithm with Orthogonal Learning Strategy
+and Catfish Effect Mechanism for Global Optimization Problems", 2018.
+"""
 
 import dataclasses
 import enum
@@ -27,9 +31,11 @@ from jocfpa.operators.ranking import (
     worst,
 )
 from jocfpa.operators.setup import Setup
+from jocfpa.shapes import Count, Scalar, Vector
 
 GENERATION, LEARNING = range(2)
 Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING")
+PATIENCE, PATIENCE_PER_VARIABLE = 100, 10  # generations without a gain, for `tol`; not the paper's
 
 
 @settings_pytree
@@ -113,9 +119,9 @@ def factor_count(settings: OCFPA, dim: int) -> int:
 
 class PollinationState(NamedTuple):
     flowers: Scored  # (N, D)
-    stagnation: Array  # generations since the best point improved, or the catfish came
-    prediction: Array  # (D,), from factor analysis; evaluated in the next generation
-    agreement: tuple[Array, Array] | None  # for `tol`: the last clear gain's value and time
+    stagnation: Count  # generations since the best point improved, or the catfish came
+    prediction: Vector  # from factor analysis; evaluated in the next generation
+    agreement: tuple[Scalar, Count] | None  # for `tol`: the last clear gain's value and time
 
 
 class Pollination(Algorithm):
@@ -146,7 +152,8 @@ class Pollination(Algorithm):
         assert state.agreement is not None
         value, then = state.agreement
         waited = view.clock.nit.astype(jnp.int32) - then
-        return (value < jnp.inf) & (waited >= jnp.maximum(then, 100 + 10 * self.box.dim))
+        patience = PATIENCE + PATIENCE_PER_VARIABLE * self.box.dim
+        return (value < jnp.inf) & (waited >= jnp.maximum(then, patience))
 
     def next_phase(self, view: View) -> Array:
         if not self.settings.orthogonal:

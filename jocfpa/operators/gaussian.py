@@ -1,11 +1,12 @@
-"""A Gaussian that learns its mean, size and shape from ranks: Beyer and Sendhoff's MA-ES.
+"""A Gaussian that learns its mean, size and shape from ranks.
 
-It is CMA-ES that adapts a square root of the covariance directly, so a step is a few matrix
-products and no decomposition. The constants are those customary for CMA-ES.
+This is MA-ES (Beyer and Sendhoff, "Simplify your covariance matrix adaptation evolution strategy",
+2017): CMA-ES that adapts a square root of the covariance directly, so that a step is a few matrix
+products and no decomposition. The rates in ``rates_for`` are those customary for CMA-ES.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +14,18 @@ from jax import Array
 
 from jocfpa.operators.linear import dot, row_squares
 from jocfpa.operators.quasi_newton import DENSE_LIMIT, multiply
+from jocfpa.shapes import Scalar, Vector
+
+Rate: TypeAlias = float | Scalar
 
 
 class Gaussian(NamedTuple):
     """The distribution of ``mean + size · width ⊙ (shape @ z)``, for standard normal z."""
 
-    mean: Array  # (D,)
-    size: Array
+    mean: Vector
+    size: Scalar
     shape: Array  # (D, D), or its diagonal
-    path: Array  # (D,): a fading sum of the mean's moves, in terms of z
+    path: Vector  # a fading sum of the mean's moves, in terms of z
 
     def stretch(self, z: Array) -> Array:
         """Apply the shape to each row."""
@@ -40,16 +44,16 @@ class Gaussian(NamedTuple):
 class Rates(NamedTuple):
     """The constants for one number of samples, λ."""
 
-    middle: Any  # log((λ + 1) / 2)
-    good: Any  # these scale the weights of the better half, and of the worse
-    bad: Any
-    mass: Any  # μ_eff, the effective number of selected points
-    path: Any  # c_σ
-    gain: Any
-    size: Any  # c_σ / d_σ
-    rank_one: Any  # c_1
-    rank_mu: Any  # c_μ
-    decay: Any
+    middle: Rate  # log((λ + 1) / 2)
+    good: Rate  # these scale the weights of the better half, and of the worse
+    bad: Rate
+    mass: Rate  # μ_eff, the effective number of selected points
+    path: Rate  # c_σ
+    gain: Rate
+    size: Rate  # c_σ / d_σ
+    rank_one: Rate  # c_1
+    rank_mu: Rate  # c_μ
+    decay: Rate
 
     def weights(self, places: Array) -> Array:
         raw = self.middle - jnp.log1p(places)
@@ -75,7 +79,7 @@ def rates_for(samples: int, dim: int) -> Rates:
 class Lesson(NamedTuple):
     """What a generation teaches: sums over its samples, which may be taken in pieces."""
 
-    move: Array  # (D,): Σ w z over the better half
+    move: Vector  # Σ w z over the better half
     change: Array  # Σ ½ c_μ w z zᵀ, or its diagonal
 
     def plus(self, rates: Rates, z: Array, weights: Array) -> "Lesson":

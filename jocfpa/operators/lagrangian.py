@@ -1,4 +1,8 @@
-"""An augmented Lagrangian that adapts to a population, after Atamna, Auger and Hansen (2016)."""
+"""An augmented Lagrangian that adapts to a population.
+
+It follows Atamna, Auger and Hansen, "Augmented Lagrangian constraint handling for CMA-ES: Case of a
+single linear constraint", 2016.
+"""
 
 from typing import NamedTuple
 
@@ -6,13 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.operators.linear import finite, nonzero
+from jocfpa.shapes import Sides
+
+DAMPING = 5  # a multiplier takes one part in this many of the textbook step ω g
 
 
 class Lagrangian(NamedTuple):
     """f + Σ γ g + ½ ω g², with each g held above −γ / ω, where its term is least."""
 
-    multipliers: Array  # (m,): γ
-    penalties: Array  # (m,): ω, and 0 until it is set
+    multipliers: Sides  # γ
+    penalties: Sides  # ω, and 0 until it is set
 
     def merit(self, values: Array, sides: Array) -> Array:
         gamma, omega = self.multipliers[None], self.penalties[None]
@@ -30,7 +37,7 @@ class Lagrangian(NamedTuple):
         g, spread = _centre(sides), _spread(sides)
         active = self.multipliers + self.penalties * (g + spread) > 0
         change = jnp.where(active, jnp.where(jnp.abs(g) > spread, pace, -pace / 2), 0)
-        multipliers = jnp.maximum(self.multipliers + self.penalties * g / 5, 0)
+        multipliers = jnp.maximum(self.multipliers + self.penalties * g / DAMPING, 0)
         return Lagrangian(finite(multipliers), finite(self.penalties * jnp.exp(change)))
 
 

@@ -1,4 +1,8 @@
-"""Orthogonal learning: three-level orthogonal arrays and factor analysis."""
+"""Orthogonal learning: three-level orthogonal arrays and factor analysis.
+
+The arrays are those of Leung and Wang, "An orthogonal genetic algorithm with quantization for
+global numerical optimization", 2001.
+"""
 
 import functools
 

@@ -6,8 +6,8 @@ from jax import Array, lax
 from jocfpa.operators.draws import to_normal
 from jocfpa.operators.ranking import Score
 
-SLOTS = 5
-SPREAD = 0.1
+SLOTS = 5  # H in SHADE
+SPREAD = 0.1  # of the draws around a remembered value, as in SHADE
 
 
 def blank_memory() -> Array:

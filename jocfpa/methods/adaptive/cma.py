@@ -1,4 +1,4 @@
-"""CMA-ES (Hansen), with a population of any number of batches.
+"""CMA-ES, with a population of any number of batches. ``operators/gaussian.py`` has its step.
 
 A generation of k batches ends when the run's count of batches is a multiple of k. Vmapped runs
 thus do their large updates together. The samples are drawn again for the update, not stored.
@@ -23,6 +23,7 @@ from jocfpa.operators.linear import dot, finite, nonzero
 from jocfpa.operators.quasi_newton import unit_hessian
 from jocfpa.operators.ranking import Score, better, feasible_value, take
 from jocfpa.operators.setup import Setup
+from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes
 
 Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
@@ -32,15 +33,22 @@ Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
 WIDEST = 0.3
 LARGEST = 400  # the population grows no further than this
 
+# Tuned with the schedule.
+INTEGER_FLOOR = 0.2  # an integer's least deviation, in its own steps, or μ_eff / D if that is less
+FADING = 0.5  # the spread falls by at most this factor in a generation
+PROMISE = 3  # spreads, which is what a search may still gain
+PATIENCE = 30  # generations without a record, and as many again times D^1.5 / λ
+STIFFENING = 0.5  # over √D: the change in a penalty's logarithm, at each generation
+
 
 class CMAState(NamedTuple):
     gaussian: Gaussian  # in unfolded space
-    pieces: Array  # batches in a generation: a power of two
-    told: Array  # batches of this generation so far
+    pieces: Count  # batches in a generation: a power of two
+    told: Count  # batches of this generation so far
     merits: Score  # (most, batch): theirs, and infinity for the rest
-    record: Array  # the lowest typical merit of any generation
-    spread: Array  # how far the better half lies above the best, fading
-    stagnation: Array  # generations since the record fell
+    record: Scalar  # the lowest typical merit of any generation
+    spread: Scalar  # how far the better half lies above the best, fading
+    stagnation: Count  # generations since the record fell
     lagrangian: Lagrangian | None
 
 
@@ -65,25 +73,25 @@ class CMA:
             lagrangian=Lagrangian(zeros, zeros) if setup.sides else None,
         )
 
-    def start(self, point: Array, deviations: Array, pieces: Array) -> CMAState:
+    def start(self, point: Vector, deviations: Vector, pieces: Count) -> CMAState:
         """Begin at a point, with each variable's deviation given as a share of its width."""
         state = self.blank()
         gaussian = state.gaussian._replace(mean=unfold(point[None], self.box)[0])
         return state._replace(gaussian=gaussian.widened(deviations), pieces=pieces)
 
-    def samples(self, draws: Draws) -> Array:
+    def samples(self, draws: Draws) -> Points:
         flat = computed_once(lambda: draws.normal(Stream.SAMPLES, (self.batch * self.box.dim,)))
         return flat.reshape(self.batch, -1).astype(self.box.lower.dtype)
 
-    def ask(self, state: CMAState, view: View) -> Array:
+    def ask(self, state: CMAState, view: View) -> Points:
         gaussian = state.gaussian
         steps = gaussian.size * self.box.width * gaussian.stretch(self.samples(view.draws))
         return fold(gaussian.mean[None] + steps, self.box)
 
-    def centre(self, state: CMAState) -> Array:
+    def centre(self, state: CMAState) -> Vector:
         return fold(state.gaussian.mean[None], self.box)[0]
 
-    def tell(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Array]:
+    def tell(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Flag]:
         """Also tell whether the search is over."""
         merit = batch.score
         if state.lagrangian is not None and batch.sides is not None:
@@ -104,7 +112,7 @@ class CMA:
         carry = state, jnp.zeros((), bool)
         return when(complete, lambda carry: self.update(carry[0], view, batch), carry)
 
-    def update(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Array]:
+    def update(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Flag]:
         old, box, dtype = state.gaussian, self.box, self.setup.dtype
         rates = Rates(*take(jnp.asarray(self.rates), state.told - 1))
         low = state.merits.value.min()
@@ -125,17 +133,18 @@ class CMA:
         new, extent = new._replace(size=new.size / excess), deviations / excess * box.width[0]
         if self.setup.grid is not None:
             # Rounding would hide smaller steps, and the variable would stall.
-            floor = jnp.minimum(0.2, rates.mass / box.dim)
+            floor = jnp.minimum(INTEGER_FLOOR, rates.mass / box.dim)
             floor *= self.setup.grid.spacing(fold(new.mean[None], box)[0])
             new = new.widened(jnp.where(extent > 0, jnp.maximum(floor / nonzero(extent), 1), 1))
 
-        typical, spread = low + spread, jnp.maximum(spread, 0.5 * state.spread)
+        typical, spread = low + spread, jnp.maximum(spread, FADING * state.spread)
         stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
-        patience = 30 + int(30 * box.dim**1.5 / self.batch) // state.pieces
+        patience = PATIENCE + int(PATIENCE * box.dim**1.5 / self.batch) // state.pieces
         lagrangian = state.lagrangian
-        over = exhausted(low, 3 * spread, feasible_value(view.best.score))
+        over = exhausted(low, PROMISE * spread, feasible_value(view.best.score))
         if lagrangian is not None and batch.sides is not None and view.resigned is not None:
-            lagrangian = lagrangian.adapted(batch.sides, jnp.asarray(0.5 / box.dim**0.5, dtype))
+            pace = jnp.asarray(STIFFENING / box.dim**0.5, dtype)
+            lagrangian = lagrangian.adapted(batch.sides, pace)
             # The merit itself moves, so it is the spread that has to keep falling.
             typical = spread
             stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)

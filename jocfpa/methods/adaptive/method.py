@@ -46,7 +46,7 @@ from jocfpa.operators.ranking import (
     the_better,
 )
 from jocfpa.operators.setup import Setup
-from jocfpa.shapes import Flag, Points, Vector
+from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 
@@ -66,6 +66,22 @@ class AdaptiveState(NamedTuple):
     axes: AxesState
     cma: CMAState
     shade: SHADEState | None
+
+
+class Turn(NamedTuple):
+    """The episode that is about to begin."""
+
+    kind: Count
+    refines: Flag  # whether it finishes the work of the last
+    last: Episode
+    best: Scored
+
+
+class Origin(NamedTuple):
+    point: Vector
+    scale: Vector  # the unit of each variable's steps
+    step: Scalar  # CMA-ES's first, in those units
+    at_best: Flag
 
 
 class Adaptive(Algorithm):
@@ -169,45 +185,52 @@ class Adaptive(Algorithm):
         if ledger.rugged is not None:
             refines &= ~(ledger.rugged & (last.kind == OPENING))
             kind = jnp.where(ledger.rugged, SMALL, kind)
-        kind = jnp.where(refines, LOCAL, kind)
+        turn = Turn(jnp.where(refines, LOCAL, kind), refines, last, best)
 
         chances = view.draws.uniform(Stream.CHOICES, (3,))
-        at_best, step = schedule.restart(ledger, kind, chances[::2])
-        anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
-        point = jnp.where(at_best, best.point, anywhere)
-        point = jnp.where(refines, self.end_of(last, batch), point)
-
-        # The user's start is refined at its own scale, and so now and then is any other.
-        own = jnp.where(last.kind == OPENING, self.setup.given > 0, chances[1] < OWN_SCALE)
-        own &= refines | (at_best & (kind == SMALL))
-        scale = jnp.where(own, self.box.own_scale(point), self.box.width[0])
+        origin = self.origin(turn, ledger, view, batch, chances)
         if self.setup.sides:
-            factor = jnp.where((kind == LOCAL) & ~refines, modesty(chances[0]), 1).astype(
-                scale.dtype
-            )
-            point = jnp.where(factor < 1, self.box.modest(point, factor), point)
-            scale *= factor
-        if self.setup.sides and self.setup.grid is not None:
-            # A new best point is refined with its own integers, which SQP would otherwise move.
+            origin = self.under_constraints(turn, origin, chances[0])
+        if ledger.rugged is not None:
+            origin = choose(ledger.rugged & (turn.kind == SMALL), self.nearby(turn, batch), origin)
+
+        point, scale, step, at_best = origin
+        record = choose(refines, last.record, Scored(point, self.setup.unscored()))
+        credit = jnp.where(refines, last.credit, turn.kind)
+        independent = jnp.where(refines, last.independent, ~at_best | (turn.kind == LARGE))
+        episode = Episode(turn.kind, credit, independent, now, record, best)
+        deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
+        return self.begun(state._replace(episode=episode, ledger=ledger), point, scale, deviations)
+
+    def origin(
+        self, turn: Turn, ledger: Ledger, view: View, batch: Batch, chances: Array
+    ) -> Origin:
+        """Rules 2 and 4. The user's start, and now and then another, is refined at its scale."""
+        at_best, step = schedule.restart(ledger, turn.kind, chances[::2])
+        anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
+        point = jnp.where(at_best, turn.best.point, anywhere)
+        point = jnp.where(turn.refines, self.end_of(turn.last, batch), point)
+        own = jnp.where(turn.last.kind == OPENING, self.setup.given > 0, chances[1] < OWN_SCALE)
+        own &= turn.refines | (at_best & (turn.kind == SMALL))
+        scale = jnp.where(own, self.box.own_scale(point), self.box.width[0])
+        return Origin(point, scale, step, at_best)
+
+    def under_constraints(self, turn: Turn, origin: Origin, chance: Scalar) -> Origin:
+        """Rule 4's last part. A new best point also keeps its integers, which SQP would move."""
+        (kind, refines, last, best), (point, scale, *_) = turn, origin
+        factor = jnp.where((kind == LOCAL) & ~refines, modesty(chance), 1).astype(scale.dtype)
+        point, scale = jnp.where(factor < 1, self.box.modest(point, factor), point), scale * factor
+        if self.setup.grid is not None:
             keeps = refines & last.improved & (last.kind != OPENING)
             keeps &= feasible_value(best.score) < jnp.inf
             scale = jnp.where(keeps & self.setup.grid.whole[0], 0, scale)
+        return origin._replace(point=point, scale=scale)
 
-        if ledger.rugged is not None:
-            evolves = ledger.rugged & (kind == SMALL)
-            from_start = jnp.where(last.kind == OPENING, self.first_start(batch), best.point)
-            point, at_best = jnp.where(evolves, from_start, point), at_best | evolves
-            scale = jnp.where(evolves, self.box.width[0], scale)
-            step = jnp.where(
-                evolves, ruggedness.step_at(point, self.setup).astype(step.dtype), step
-            )
-
-        record = choose(refines, last.record, Scored(point, self.setup.unscored()))
-        credit = jnp.where(refines, last.credit, kind)
-        independent = jnp.where(refines, last.independent, ~at_best | (kind == LARGE))
-        episode = Episode(kind, credit, independent, now, record, best)
-        deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
-        return self.begun(state._replace(episode=episode, ledger=ledger), point, scale, deviations)
+    def nearby(self, turn: Turn, batch: Batch) -> Origin:
+        """Rule 6: CMA-ES stays at the start, or at the best point, and at its scale."""
+        point = jnp.where(turn.last.kind == OPENING, self.first_start(batch), turn.best.point)
+        step = ruggedness.step_at(point, self.setup).astype(jnp.float32)
+        return Origin(point, self.box.width[0], step, jnp.ones((), bool))
 
     def begun(
         self, state: AdaptiveState, point: Vector, scale: Vector, deviations: Vector

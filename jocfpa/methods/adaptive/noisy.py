@@ -1,7 +1,8 @@
 """The adaptive method under noise: CMA-ES that grows with the noise, and audits of its answer.
 
 One point of each batch is evaluated twice. While the two draws rank far apart, noise decides the
-ranking, so the population grows and the step size is held up (after Hansen's UH-CMA-ES).
+ranking, so the population grows and the step size is held up (after Hansen and others, "A method
+for handling uncertainty in evolutionary optimization", 2009).
 
 The lowest draw is only the luckiest. So the search stops at growing intervals for an audit, which
 draws many values at three candidates, picks one, and estimates its value from fresh draws.
@@ -23,11 +24,21 @@ from jocfpa.operators.linear import finite
 from jocfpa.operators.quasi_newton import DENSE_LIMIT
 from jocfpa.operators.ranking import Score, Scored, best_of, better, choose, ranks, take, the_better
 from jocfpa.operators.setup import Setup
+from jocfpa.shapes import Count, Points, Scalar, Vector
 
 Stream = enum.IntEnum("Stream", "CENTRE", start=500)
 
 AVERAGE, SAMPLE, ANSWER = range(3)  # the candidates, in order of preference
-TOO_NOISY = 0.65  # of the distance in rank that pure noise would put between two draws
+
+# These were chosen by trial, on noisy test functions and a noisy cart-pole.
+NOISY, TOO_NOISY = 0.4, 0.65  # of the distance in rank that pure noise puts between two draws
+MEMORY = 30  # batches, over which that distance is averaged
+WIDENING = 1.1  # of the step size, in a generation that is too noisy
+GENERATIONS = 20  # and two per variable: so many of a larger population must fit in the run so far
+FIRST_AUDIT = 10  # batches before it; later ones wait for half of the run more
+AUDITED = 16  # batches of the search, for each batch in one half of an audit
+CLEARLY = 2  # standard errors, by which a candidate must be beaten
+CONFIRMATIONS = 4  # audits in a row, for `tol`
 WIDE, OPEN_WIDE = 0.2, 5e-3  # step sizes, as shares of a box and of one for infinite bounds
 
 
@@ -57,19 +68,24 @@ class Audit(NamedTuple):
 
 
 class NoisyState(NamedTuple):
-    points: Array  # (batch, D): the latest batch
+    points: Points  # the latest batch
     cma: CMAState
-    steps: Array  # batches of the search so far; −1 before the opening one
-    noise: Array  # from 0 to 1, fading
-    average: Array  # of the recent means
+    steps: Count  # batches of the search so far; −1 before the opening one
+    noise: Scalar  # from 0 to 1, fading
+    average: Vector  # of the recent means
     sample: Scored  # the latest batch's best, unless that is less feasible than the last
     answer: Scored
-    since: Array  # batches since the last audit
-    left: Array  # batches left in this audit, or 0
-    length: Array  # of each half of this audit
+    since: Count  # batches since the last audit
+    left: Count  # batches left in this audit, or 0
+    length: Count  # of each half of this audit
     audit: Audit
-    winner: Array
-    confirmed: Array  # audits in a row that found nothing clearly better
+    winner: Count
+    confirmed: Count  # audits in a row that found nothing clearly better
+
+    @property
+    def interval(self) -> Count:
+        """Count the batches between audits."""
+        return FIRST_AUDIT + self.steps // 2
 
 
 class Noisy(Algorithm):
@@ -105,7 +121,7 @@ class Noisy(Algorithm):
         return state.answer
 
     def converged(self, state: NoisyState, view: View) -> Array:
-        return state.confirmed >= 4
+        return state.confirmed >= CONFIRMATIONS
 
     def candidates(self, state: NoisyState) -> Array:
         average = self.box.clip(state.average[None])[0]
@@ -137,10 +153,8 @@ class Noisy(Algorithm):
 
         # An audit takes an eighth of the time since the last, and the run ends with one.
         room = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
-        room, length = room.astype(jnp.int32), 1 + state.since // 16
-        due = (state.since >= 10 + state.steps // 2) & (room > 6 * length) | (
-            room <= 2 * length + 1
-        )
+        room, length = room.astype(jnp.int32), 1 + state.since // AUDITED
+        due = (state.since >= state.interval) & (room > 6 * length) | (room <= 2 * length + 1)
         length = jnp.minimum(length, room // 2)
         begins = due & (state.left == 0) & (length > 0)
         begun = state._replace(since=0 * length, left=2 * length, length=length)
@@ -153,26 +167,24 @@ class Noisy(Algorithm):
         )
         places = ranks(batch.score)
         apart = (jnp.abs(places[0] - places[-1]) - 1).astype(jnp.float32) * (3 / (self.batch - 2))
-        noise = state.noise + (apart - state.noise) / 30
+        noise = state.noise + (apart - state.noise) / MEMORY
         ended, noisy = cma.told == 0, noise > TOO_NOISY
         # The population doubles, as long as the run so far would have held many generations of it.
-        affordable = jnp.clip(state.steps // (20 + 2 * self.box.dim), 1, self.cma.most)
-        grows = ended & (noise > 0.4) & (2 * cma.pieces <= affordable)
+        affordable = jnp.clip(state.steps // (GENERATIONS + 2 * self.box.dim), 1, self.cma.most)
+        grows = ended & (noise > NOISY) & (2 * cma.pieces <= affordable)
         # Ranks that noise decides shrink the shape at random, which must not undo the widening.
         shrunk = state.cma.gaussian.deviations().max() / cma.gaussian.deviations().max()
         if self.box.dim > DENSE_LIMIT:  # with no walls, so many variables would wander off
             noisy &= ~(self.setup.opened & (cma.gaussian.deviations().max() > OPEN_WIDE))
-        size = cma.gaussian.size * jnp.where(ended & noisy, 1.1 * jnp.fmax(shrunk, 1), 1)
+        size = cma.gaussian.size * jnp.where(ended & noisy, WIDENING * jnp.fmax(shrunk, 1), 1)
         cma = cma._replace(
             gaussian=cma.gaussian._replace(size=size),
             pieces=jnp.where(grows, 2 * cma.pieces, cma.pieces),
-            stagnation=jnp.where(noise > 0.4, 0, cma.stagnation),
+            stagnation=jnp.where(noise > NOISY, 0, cma.stagnation),
         )
         elsewhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
-        point, deviations = (
-            jnp.where(opening, leader.point, elsewhere),
-            jnp.full_like(elsewhere, WIDE),
-        )
+        point = jnp.where(opening, leader.point, elsewhere)
+        deviations = jnp.full_like(elsewhere, WIDE)
         if self.box.dim > DENSE_LIMIT:  # a random point of the box is then never near anything
             start = batch.point[0] if self.setup.given else batch.point.mean(axis=0)
             point = jnp.where(opening, start, state.answer.point)
@@ -181,9 +193,7 @@ class Noisy(Algorithm):
         # A search that has ended waits for an audit, or its result would be lost.
         restarts = opening | (over & (state.since < cma.pieces))
         cma = choose(restarts, self.cma.start(point, deviations, pieces), cma)
-        since = jnp.where(
-            over & ~restarts, jnp.maximum(state.since, 10 + state.steps // 2), state.since
-        )
+        since = jnp.where(over & ~restarts, jnp.maximum(state.since, state.interval), state.since)
 
         memory = (1 + state.since // 3).astype(elsewhere.dtype)
         average = state.average + (self.cma.centre(cma) - state.average) / memory
@@ -196,18 +206,14 @@ class Noisy(Algorithm):
             noise=noise,
             average=average,
             sample=choose(less_feasible, state.sample, leader),
-            answer=choose(
-                opening,
-                the_better(view.best, leader),
-                state.answer,
-            ),
+            answer=choose(opening, the_better(view.best, leader), state.answer),
             since=since + 1,
         )
 
     def examine(self, state: NoisyState, view: View, batch: Batch) -> NoisyState:
         audit, left = state.audit.plus(self.audited(state), batch.score), state.left - 1
         scores, errors = audit.estimates()
-        doubt = 2 * jnp.sqrt(errors[:, None] ** 2 + errors[None] ** 2)
+        doubt = CLEARLY * jnp.sqrt(errors[:, None] ** 2 + errors[None] ** 2)
         rivals = jax.tree.map(lambda leaf: leaf[:, None], scores)
         own = jax.tree.map(lambda leaf: leaf[None], scores)
         beaten = better(rivals._replace(value=rivals.value + doubt), own).any(axis=0)

@@ -1,4 +1,7 @@
-"""L-SHADE (Tanabe and Fukunaga): differential evolution that learns its step sizes.
+"""L-SHADE: differential evolution that learns its step sizes, while its population thins out.
+
+The source is Tanabe and Fukunaga, "Improving the search performance of SHADE using linear
+population size reduction", 2014.
 
 One batch of the population breeds at a time, in turn, so the population's size changes no shape.
 Constraints are relaxed at first and tightened over time, as in Takahama and Sakai's εDE.
@@ -27,29 +30,33 @@ from jocfpa.operators.ranking import (
     worst_index,
 )
 from jocfpa.operators.setup import Setup
+from jocfpa.shapes import Count, Scalar
 
 Stream = enum.IntEnum("Stream", "CHOICES CROSS", start=200)
 
+# Tuned with the schedule.
 RIVALS = 8  # a member moves toward the best of this many, which needs no sort
-ARCHIVE_SHARE = 0.6
-MOST_MEMBERS = 200
+ARCHIVE_SHARE = 0.6  # of the differences, which end at a member's predecessor
+FIRST_MEMBERS = 0.6  # times the root of the allotted evaluations, within these limits:
+LEAST_MEMBERS, MEMBERS_PER_VARIABLE, MOST_MEMBERS = 12, 12, 200
+RELAXED, TIGHTENING = 0.6, 6  # the share of a search in which ε falls to 0, and the power
 
 
 class SHADEState(NamedTuple):
     members: Scored  # (capacity, D). The first ones are alive; the unscored are not yet drawn.
     archive: Array  # (capacity, D): each member's predecessor
-    memory: Array
+    memory: Array  # (SLOTS, 2): step sizes and crossover rates that have succeeded
     tried: Array  # (batch, 2): the step sizes and crossover rates of the batch that is out
-    spent: Array
-    allotted: Array  # evaluations, over which the population shrinks to its least
-    slack: Array | None  # the violation that is forgiven at first
+    spent: Count
+    allotted: Scalar  # evaluations, over which the population shrinks to its least
+    slack: Scalar | None  # ε, the violation that is forgiven at first
 
 
 class SHADE:
     def __init__(self, setup: Setup, batch: int) -> None:
         self.setup, self.box, self.batch = setup, setup.box, batch
-        self.least = max(batch, 12)
-        self.capacity = max(self.least, min(12 * self.box.dim, MOST_MEMBERS))
+        self.least = max(batch, LEAST_MEMBERS)
+        self.capacity = max(self.least, min(MEMBERS_PER_VARIABLE * self.box.dim, MOST_MEMBERS))
 
     def blank(self) -> SHADEState:
         points = jnp.broadcast_to(self.box.lower, (self.capacity, self.box.dim))
@@ -73,7 +80,7 @@ class SHADE:
         return jnp.maximum(1 - (state.spent + ahead).astype(jnp.float32) / state.allotted, 0)
 
     def size(self, state: SHADEState, ahead: int = 0) -> Array:
-        first = jnp.clip(0.6 * jnp.sqrt(state.allotted), self.least, self.capacity)
+        first = jnp.clip(FIRST_MEMBERS * jnp.sqrt(state.allotted), self.least, self.capacity)
         return (self.least + (first - self.least) * self.left(state, ahead)).astype(jnp.int32)
 
     def turn(self, state: SHADEState) -> Array:
@@ -82,8 +89,8 @@ class SHADE:
     def relaxed(self, state: SHADEState, score: Score) -> Score:
         if state.slack is None or score.violation is None:
             return score
-        share = jnp.maximum(1 - (1 - self.left(state)) / 0.6, 0).astype(state.slack.dtype)
-        forgiven = jnp.where(score.value < jnp.inf, state.slack * share**6, 0)
+        share = jnp.maximum(1 - (1 - self.left(state)) / RELAXED, 0).astype(state.slack.dtype)
+        forgiven = jnp.where(score.value < jnp.inf, state.slack * share**TIGHTENING, 0)
         return Score(score.value, jnp.maximum(score.violation - forgiven, 0))
 
     def ask(self, state: SHADEState, view: View) -> tuple[Array, Array]:
