@@ -8,14 +8,17 @@ import os
 import re
 from collections.abc import Iterator
 from string import ascii_lowercase
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
+import jocfpa
 from benchmarks.speed import objective
 from benchmarks.support.common import table
 from benchmarks.support.contenders import COMPILED, Task
+from benchmarks.support.models import MODELS, TIMES
 
 LAUNCH = r" (?:fusion|copy|custom-call|sort)\("
 A100 = {
@@ -42,14 +45,22 @@ A100 = {
 }
 
 
+def fit(seed: jax.Array, budget: jax.Array) -> jax.Array:
+    model = MODELS["wave"]
+    y = model.data(1)[1][0] + 0.01 * jax.random.normal(jax.random.key(seed), TIMES.shape)
+    return jocfpa.ocfpa_fit(model.residuals, *model.bounds, seed, args=y, max_evals=budget).stderr
+
+
 def compiled_text(name: str, seeds: int, dim: int) -> str:
     info = " ".join(f"{field}: {value}" for field, value in A100.items())
     config = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "A100"'
     gpu = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     sharding = jax.NamedSharding(jax.sharding.Mesh(gpu.devices, "device"), jax.P())
-    run = COMPILED[name](Task(objective("sphere", dim, "float32"), dim, 20, np.float32))
+    task = Task(objective("sphere", dim, "float32"), dim, 20, np.float32)
+    run = fit if name == "fit" else COMPILED[name](task)
     inputs = (jax.ShapeDtypeStruct(shape, np.int32, sharding=sharding) for shape in ((seeds,), ()))
-    return jax.jit(jax.vmap(run, (0, None))).lower(*inputs).compile().as_text()
+    with mock.patch("jax.default_backend", lambda: "gpu"):  # which decides the number of lanes
+        return jax.jit(jax.vmap(run, (0, None))).lower(*inputs).compile().as_text()
 
 
 def loops(text: str) -> Iterator[tuple[str, int]]:
@@ -73,8 +84,8 @@ def loops(text: str) -> Iterator[tuple[str, int]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = ["ocfpa", "adaptive", "evosax PSO", "evosax DE"]
-    parser.add_argument("--contenders", nargs="+", choices=list(COMPILED), default=default)
+    default = ["ocfpa", "adaptive", "fit", "evosax PSO", "evosax DE"]
+    parser.add_argument("--contenders", nargs="+", choices=[*COMPILED, "fit"], default=default)
     names = parser.parse_args().contenders
     jax.config.update("jax_platforms", "cpu")
     os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 " + os.environ.get("XLA_FLAGS", "")

@@ -67,8 +67,10 @@ def test_any_mix(
 
     with jax.enable_x64(x64):
         start = solve(pause_at=0).state  # so that all further calls share one compilation
+        first = spy.watch(start)[0]
         result = solve(state=start)
-        points = spy.watch(result)[0]
+        checked, *later = spy.watch(result)[0]  # going on, a callback is checked at the best point
+        points = np.array([*first, *later])
         paused = solve(state=start, pause_at=int(pause * budget))
         resumed = solve(state=paused.state)
         spy.forget(resumed)
@@ -76,7 +78,7 @@ def test_any_mix(
 
     assert ((lower <= points.astype(float)) & (points.astype(float) <= upper)).all()
     assert (points[:, integer] % 1 == 0).all()
-    assert len(points) == result.nfev <= budget
+    assert len(points) == result.nfev <= budget and (first == checked).all(axis=1).any()
     assert int(paused.nfev) < pause * budget + 31
     assert_same(resumed, result)
     assert (points == np.asarray(result.x)).all(axis=1).any()

@@ -66,6 +66,8 @@ class Datasets:
         self.in_turn = lanes.lane_count(runs, widest, max(self.size, 2)) == 1
         self.size = self.size if self.in_turn else min(self.size, self.total)
 
+        shared = jax.device_get((self.objective, self.request))  # which sheds any mesh
+        self.shared = {device: jax.device_put(shared, device) for device in set(self.workers)}
         self.chunk = self.objective.jitted(_chunk, "places")
         like, _ = self.chunk.eval_shape(*self.inputs(0, 1, self.workers[0]), places=self.places)
         self.results = jax.tree.map(lambda a: _blank(a, self.total), like)
@@ -104,8 +106,7 @@ class Datasets:
         runs = np.minimum(start + np.arange(self.size), self.total - 1)
         entries = [column[runs // self.seeds] for column in self.columns]
         own = self.keys[runs], entries, np.arange(self.size) < count
-        shared = jax.device_put((self.objective, self.request), device)
-        return *shared, *jax.device_put(own, device)
+        return *self.shared[device], *jax.device_put(own, device)
 
     def stretches(self, deadline: float) -> Iterator["Datasets"]:
         """Runs that go in turn cost nothing when left out, so those chunks follow the speed."""

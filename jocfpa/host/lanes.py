@@ -114,11 +114,10 @@ class Lanes:
         """Run on to ``pause_at`` evaluations."""
         mesh, (objective, plan) = None if self.seeds is None else self.mesh, self.inputs
         advance = objective.compiled(_advance, "mesh", "lockstep")
-        with jax.set_mesh(None):  # the seeds have a mesh of their own
-            result = advance(plan, self.state, pause_at, mesh=mesh, lockstep=self.lockstep)
-            self.state = result.state
-            if self.split:  # now, while all the processes are here
-                result = process_allgather(result, tiled=True)
+        result = advance(plan, self.state, pause_at, mesh=mesh, lockstep=self.lockstep)
+        self.state = result.state
+        if self.split:  # now, while all the processes are here
+            result = process_allgather(result, tiled=True)
         return Stretch(result, self.seeds)
 
     def agree(self, *numbers: int) -> list[int]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -120,13 +121,14 @@ def ocfpa_run(
     }
     if is_traced(lower, upper, key, search, calls, pause_at, state, datasets):
         raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
+    if datasets is not None and (state is not None or pause_at is not None):
+        raise ValueError("`datasets` takes no `state` or `pause_at`. Resume from a `checkpoint`.")
     job = Job(fun, (lower, upper, key), search, calls, seeds, checkpoint)
-    if datasets is None:
+    with jax.set_mesh(None):  # the runs have devices of their own
+        if datasets is not None:
+            return _watch(Datasets(job, datasets, devices), progress, callback, deadline)
         watched = progress or (checkpoint, callback, max_seconds) != (None, None, None)
         return _watch(Seeds(job, devices, watched, state, pause_at), progress, callback, deadline)
-    if state is not None or pause_at is not None:
-        raise ValueError("`datasets` takes no `state` or `pause_at`. Resume from a `checkpoint`.")
-    return _watch(Datasets(job, datasets, devices), progress, callback, deadline)
 
 
 def _watch(

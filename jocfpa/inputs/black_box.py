@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.dtypes import canonicalize_dtype
 
 from jocfpa.checks import flag, is_traced
 
@@ -116,7 +117,7 @@ class Call:
         arrays = [jnp.asarray(array) for array in arrays]
         answers, structure = jax.tree.flatten(like)
         inputs, outputs = (
-            tuple(jax.ShapeDtypeStruct(a.shape, jnp.result_type(a.dtype)) for a in group)
+            tuple(jax.ShapeDtypeStruct(a.shape, canonicalize_dtype(a.dtype)) for a in group)
             for group in (arrays, answers)
         )
         host = dataclasses.replace(self, inputs=inputs, outputs=outputs)

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from jocfpa.operators.ranking import Score, ranks
 
+LARGE, BLOCK = 243, 81  # rows, both powers of 3: from the first on, they are summed in blocks
+
 
 def row_count(factors: int) -> int:
     """Return M = 3^J, for the least J with (3^J − 1) / 2 ≥ factors."""
@@ -48,12 +50,23 @@ def combine(levels: Array | NDArray[np.int8], sources: Array) -> Array:
 
 def best_levels(array: NDArray[np.int8], scores: Score) -> Array:
     """Factor analysis: for each column, the level whose rows have the lowest mean."""
-    merit = _merit(scores)
-    levels = lax.optimization_barrier(array)  # or XLA would store the indicators as constants
-    indicators = levels[:, None, :] == np.arange(3, dtype=np.int8)[None, :, None]  # (M, 3, D)
-    sums = jnp.tensordot(merit, indicators.astype(merit.dtype), 1, precision="highest")
+    sums = (_sums if len(array) < LARGE else _sums_in_blocks)(array, _merit(scores))
     later = jnp.where(sums[2] < sums[1], 2, 1)
     return jnp.where(jnp.minimum(sums[1], sums[2]) < sums[0], later, 0)
+
+
+def _sums(array: NDArray[np.int8], merit: Array) -> Array:
+    """Add up the merits (..., M) at each level of each column, giving (..., 3, D)."""
+    levels = lax.optimization_barrier(array)  # or XLA would store the indicators as constants
+    indicators = levels[:, None, :] == np.arange(3, dtype=np.int8)[None, :, None]  # (M, 3, D)
+    return jnp.tensordot(merit, indicators.astype(merit.dtype), 1, precision="highest")
+
+
+def _sums_in_blocks(array: NDArray[np.int8], merit: Array) -> Array:
+    """The same, without M × D indicators: a block of rows is the first plus its own first row."""
+    sums, shifts = _sums(array[:BLOCK], merit.reshape(-1, BLOCK)), array[::BLOCK, None]
+    rolled = (jnp.where(shifts == k, jnp.roll(sums, k, axis=1), 0) for k in range(3))
+    return functools.reduce(jnp.add, rolled).sum(axis=0)
 
 
 def _merit(scores: Score) -> Array:

@@ -114,8 +114,8 @@ def test_awkward_slopes(model, t, truth, through):
     box = np.sort([truth / 3, truth * 3], axis=0)
     fit = ocfpa_fit(lambda p: model(t, *through(p), jnp) - y, *box, 0, x0=truth, max_evals=5000)
     with np.errstate(all="ignore"):
-        steps = fit.x[None] + 1e-30j * np.eye(3) * truth[None]  # the complex step is exact
-        slopes = np.nan_to_num([model(t, *p).imag / 1e-30 for p in np.asarray(steps)]).T
+        steps = np.asarray(fit.x) + 1e-30j * np.eye(3) * truth[None]  # the complex step is exact
+        slopes = np.nan_to_num([model(t, *p).imag / 1e-30 for p in steps]).T
     left = model(t, *np.asarray(fit.x)) - y
     noise = (left @ left / (len(t) - 3)) ** 0.5
     expected = noise * np.linalg.norm(np.linalg.pinv(slopes), axis=1) * abs(truth)

@@ -75,7 +75,7 @@ def test_fresh_functions_over_new_data_compile_nothing(compilations):
     for goal in (1.0, -3.0):
         compilations.clear()
         model, shift = Model(), np.array([goal])
-        assert argmin(lambda x, by, m=model, s=shift: m(x - by * s.sum()), 2.0) == 1 + 2 * goal
+        assert argmin(lambda x, by, m=model, s=shift: m(x - by * jnp.sum(s)), 2.0) == 1 + 2 * goal
     assert not compilations
 
 

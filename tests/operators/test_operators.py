@@ -51,6 +51,14 @@ def test_factor_analysis_finds_the_best_of_all_combinations(dim, scale, offset):
     assert tuple(orthogonal.best_levels(array, Score(jnp.asarray(values), None)).tolist()) == best
 
 
+@pytest.mark.parametrize(("dim", "factors"), [(41, 41), (400, 400), (500, 130)])
+def test_factor_analysis_of_a_large_array(dim, factors):
+    array = orthogonal.grouped_array(dim, factors)
+    values = np.random.default_rng(dim).normal(size=len(array))
+    expected = np.argmin([values @ (array == level) for level in range(3)], axis=0)
+    np.testing.assert_array_equal(orthogonal.best_levels(array, Score(values, None)), expected)
+
+
 @pytest.mark.parametrize("infeasible", [False, True])
 def test_factor_analysis_avoids_the_level_that_fails(infeasible):
     array = orthogonal.orthogonal_array(4)
