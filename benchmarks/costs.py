@@ -37,16 +37,37 @@ def solver(dim: int, **options: Any) -> Callable[..., Any]:
     return lambda key: jocfpa.ocfpa_solve(valley, np.full(dim, -5.0), 5, key, **options).fun
 
 
-def fit(key: jax.Array) -> jax.Array:
+def fit(key: jax.Array, **options: Any) -> jax.Array:
     model = MODELS["wave"]
     y = jnp.asarray(model.data(200)[1])[key]
-    return jocfpa.ocfpa_fit(model.residuals, model.lower, model.upper, key, args=y).stderr
+    return jocfpa.ocfpa_fit(model.residuals, *model.bounds, key, args=y, **options).stderr
 
 
-def constrained(key: jax.Array) -> jax.Array:
+def constrained(key: jax.Array, **options: Any) -> jax.Array:
     beam = jocfpa.problems.get("welded_beam")
-    options = {"constraints": beam.constraints, "method": "adaptive", "max_evals": 20_000}
+    options = {"constraints": beam.constraints, "method": "adaptive", "max_evals": 20_000} | options
     return jocfpa.ocfpa_solve(beam.fun, beam.lower, beam.upper, key, **options).fun
+
+
+def network(key: jax.Array) -> jax.Array:
+    """An objective that gains from batching."""
+    rng = np.random.default_rng(0)
+    inner, outer = rng.normal(size=(512, 10)), rng.normal(size=(512, 512)) / 512
+
+    def loss(x: jax.Array) -> jax.Array:
+        return jnp.sum((outer @ jnp.tanh(inner @ (x - 1) / 9)) ** 2)
+
+    options = {"method": "adaptive", "max_evals": 2000, "target": 1e-9}
+    return jocfpa.ocfpa_solve(loss, np.full(10, -5.0), 5, key, **options).fun
+
+
+def on_the_host(key: jax.Array) -> jax.Array:
+    def loss(x: jax.Array) -> jax.Array:
+        return jax.pure_callback(
+            lambda x: np.asarray(x).var(axis=-1), x[0], x, vmap_method="expand_dims"
+        )
+
+    return jocfpa.ocfpa_solve(loss, np.full(10, -5.0), 5, key, max_evals=5000).fun
 
 
 # A function of a seed, and the number of seeds under vmap.
@@ -60,6 +81,8 @@ CASES: dict[str, tuple[Callable[..., Any], int | None]] = {
     "constrained": (constrained, None),
     "a fit": (fit, None),
     "200 fits": (fit, 200),
+    "large products, 64 seeds with a target": (network, 64),
+    "a callback, 30 seeds": (on_the_host, 30),
 }
 
 

@@ -135,7 +135,8 @@ class Datasets:
                     count = int(np.clip(length * growth, 1, self.size))
                 yield self
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            # No call of the user's own Python may come after the return.
+            pool.shutdown(wait=self.objective.program.calls_back(), cancel_futures=True)
 
     def take(self, length: int, results: Result, witness: tuple[Array, State]) -> None:
         rows = slice(self.done, self.done + length)

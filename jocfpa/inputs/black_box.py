@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.dtypes import canonicalize_dtype
 
 from jocfpa.checks import flag, is_traced
+from jocfpa.inputs import interrupts
 
 _REHEARSING = contextvars.ContextVar("rehearsing", default=False)
 _RAISED: collections.deque[BaseException] = collections.deque(maxlen=1)  # until it is raised again
@@ -157,6 +158,7 @@ class Call:
             groups = np.argsort(owner, axis=None, kind="stable").reshape(owner.max() + 1, -1)
         tables = [np.empty((count, *o.shape), o.dtype) for o in self.outputs]
         for rows in groups:
+            interrupts.raise_if_interrupted()
             leaves = jax.tree.leaves(self.rows([array[rows] for array in arrays]))
             self.check(leaves)
             for table, leaf in zip(tables, leaves, strict=True):
@@ -241,7 +243,8 @@ def own_exceptions() -> Iterator[None]:
     """Raise what a black box has raised, in place of the error that JAX makes of it."""
     _RAISED.clear()
     try:
-        yield
+        with interrupts.watching() if _BOXES else nullcontext():
+            yield
     except (jax.errors.JaxRuntimeError, ValueError):
         if not _RAISED:
             raise

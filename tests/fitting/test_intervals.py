@@ -58,7 +58,7 @@ def test_lopsided_and_one_sided_intervals():
     noise = np.random.default_rng(1).normal(0, 0.02, len(DOSES))
     fit = fit_saturation(y := saturation([2, 3], 0) + noise)
     start = lmfit.create_params(a=2, b=3)
-    peer = lmfit.Minimizer(lambda p: saturation(np.array(p), y), start)
+    peer = lmfit.Minimizer(lambda p: saturation([p["a"].value, p["b"].value], y), start)
     theirs = lmfit.conf_interval(peer, peer.leastsq(), sigmas=[0.95])
     reach = np.array([[rows[side][1] for rows in theirs.values()] for side in (0, 2)]) - fit.x[None]
     np.testing.assert_allclose(ends(fit) - fit.x[None], reach, rtol=1e-2)
@@ -109,9 +109,9 @@ def test_one_count_has_its_closed_form():
 @pytest.mark.slow
 def test_a_profile_that_finds_a_lower_minimum_says_so():
     def residuals(p):
-        return jnp.stack([p**2 - 1, 0.3 * (p + 1)])
+        return jnp.stack([0.5 * (p**2 - 1), 0.2 * (p + 1)])
 
-    options = {"x0": 0.95, "target": 0.352, "absolute_sigma": True, "intervals": 0.95}
+    options = {"x0": 0.9, "target": 0.16, "absolute_sigma": True, "intervals": 0.95}
     fit = ocfpa_fit(residuals, -3, 3, 0, **options)
     assert fit.x > 0 > fit.intervals.lowest_at and fit.intervals.lowest < fit.fun
     assert np.isnan(ends(fit)).all() and "found a lower minimum" in repr(fit)

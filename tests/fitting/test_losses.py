@@ -72,7 +72,9 @@ def test_a_complex_residual_counts_as_two(lenient):
 
     y = circuit([2, 0.6]) + np.random.default_rng(0).normal(0, 0.01, (len(T), 2)) @ [1, 1j]
     fit = ocfpa_fit(lambda p: circuit(p) - y, [0, 0], 9, 0)
-    x, covariance = optimize.curve_fit(lambda _, *p: circuit(p).view(float), T, y.view(float))
+    x, covariance = optimize.curve_fit(
+        lambda _, a, b: circuit([a, b]).view(float), T, y.view(float)
+    )
     np.testing.assert_allclose(fit.x, x, rtol=1e-6)
     np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)
 

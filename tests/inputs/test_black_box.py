@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import pytest
 from scipy import integrate, optimize, special
 
 from jocfpa import black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
+from jocfpa.inputs import interrupts
 from tests.helpers import ROOT, slow
 
 T = np.linspace(0, 5, 30)
@@ -82,8 +84,25 @@ def test_a_wrong_answer_is_explained(function, message):
         ocfpa_solve(black_box(function), 0, 1, 0, method="fpa")
 
 
+def test_another_thread_sees_ctrl_c_only_while_it_is_watched():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            with interrupts.watching():
+                assert pool.submit(interrupts.raise_if_interrupted).exception() is None
+                with pytest.raises(KeyboardInterrupt):
+                    signal.raise_signal(signal.SIGINT)
+                seen = pool.submit(interrupts.raise_if_interrupted).exception()
+            assert isinstance(seen, KeyboardInterrupt)
+            assert pool.submit(interrupts.raise_if_interrupted).exception() is None
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
 ENDLESS = """
-import signal, sys, time, jocfpa
+import signal, sys, time, jax
+from functools import partial
+from jocfpa import *
 signal.signal(signal.SIGINT, signal.default_int_handler)
 calls = []
 def simulate(x, *_):
@@ -92,27 +111,36 @@ def simulate(x, *_):
         print(flush=True)
     time.sleep(0.002)
     return x.sum()
+call = black_box(simulate), [0] * 9, 1
+solve, run = (partial(f, *call, method="fpa", max_evals=10**8) for f in (ocfpa_solve, ocfpa_run))
 try:
-    solver, options = getattr(jocfpa, sys.argv[1]), eval(sys.argv[2])
-    result = solver(jocfpa.black_box(simulate), [0] * 300, 1, 0, max_evals=10**8, **options)
-    print(jocfpa.Status(int(result.status.max())).name)
+    print(Status(int(eval(sys.argv[1]).status.max())).name)
 except KeyboardInterrupt:
     print("INTERRUPTED")
+time.sleep(1)
+before = len(calls)
+time.sleep(0.3)
+print("quiet" if len(calls) == before else "busy")
 """
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("solver", "options"),
-    [("ocfpa_solve", {}), ("ocfpa_run", {}), ("ocfpa_run", {"datasets": [1.0, 2.0]})],
-    ids=str,
+    "call",
+    [
+        "solve(0)",
+        "jax.vmap(solve)(jax.numpy.arange(2))",
+        "run(0)",
+        "run(0, datasets=[1.0, 2.0])",
+    ],
 )
-def test_ctrl_c_stops_it(solver, options):
-    command = [sys.executable, "-c", ENDLESS, solver, repr(options)]
+def test_ctrl_c_stops_it(call):
+    command = [sys.executable, "-c", ENDLESS, call]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as process:
         try:
             process.stdout.readline()
             process.send_signal(signal.SIGINT)
-            assert "INTERRUPTED" in process.communicate(timeout=60)[0]
+            status, calls = process.communicate(timeout=30)[0].split()
         finally:
             process.kill()
+    assert (status, calls) == ("INTERRUPTED", "quiet")
