@@ -9,6 +9,7 @@ numbers alone, under ``vmap`` and after a pause.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from jax import Array, lax
 Shape = tuple[int, ...]
 
 
+@jax.jit  # traced once, though a generation hashes a hundred times
 def pcg(word: Array) -> Array:
     """Scramble 32-bit words, one to one."""
     state = word * np.uint32(747796405) + np.uint32(2891336453)
