@@ -24,6 +24,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_summary_with_progress_checkpoint_and_plot(folder):
     words = [
         "-m",

@@ -46,6 +46,7 @@ def test_it_matches_curve_fit_without_its_start(absolute_sigma):
         assert fit.fun == pytest.approx((((wave(T, *x) - Y) / sigma) ** 2).sum())
 
 
+@pytest.mark.slow
 def test_a_start_near_the_answer_is_refined_even_if_random_points_are_better():
     start, upper = TRUTH * [4, 1, 1.02], np.array([50, 1e4, 1e4])
     assert (misfit(start, Y, 1.0) ** 2).sum() > (Y**2).sum()  # worse than no wave at all
@@ -117,7 +118,8 @@ def reverse_only(p):
 reverse_only.defvjp(lambda p: (p, None), lambda _, g: (g,))
 
 
-@pytest.mark.parametrize("kind", ["callback", slow("reverse")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["callback", "reverse"])
 def test_a_model_without_forward_derivatives(kind):
     seen = []
 
@@ -153,6 +155,7 @@ def test_intervals_cover_the_truth_under_vmap_in_float32():
     np.testing.assert_allclose(covered.mean(axis=0), 0.95, atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_the_data_is_the_pseudoinverse():
     design = np.vander(T, 3)
 
@@ -204,6 +207,7 @@ def test_a_mistake_is_explained(solver, options, message):
         solver(lambda x, y: y, 0, 1, 0, **{"args": Y} | options)
 
 
+@pytest.mark.slow
 def test_a_descent_leaps_over_a_region_in_which_the_model_fails():
     """The best fits lie in a sliver at one wall, on a slope whose middle is NaN."""
 

@@ -14,7 +14,7 @@ from jocfpa import OCFPA, AdaptiveOCFPA, Status, ocfpa_solve
 from tests.helpers import CENTRE, LOWER, UPPER, Spy, assert_same, bowl, rugged, slow
 
 VARIANTS = ["ocfpa", "fpa", "ofpa", "cfpa", OCFPA(ol_timing="random", max_factors=2), "adaptive"]
-main_methods = pytest.mark.parametrize("method", ["ocfpa", "adaptive"])
+main_methods = pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
 
 
 def holed(x, centre, width, hole):
@@ -29,11 +29,11 @@ spy = Spy(holed)
 @pytest.mark.parametrize(
     ("method", "dim", "dtype"),
     [
-        ("ocfpa", 1, np.float64),
+        slow("ocfpa", 1, np.float64),
         ("ocfpa", 6, np.float32),
-        ("fpa", 2, np.float32),
-        (OCFPA(pop_size=3, ol_timing="random"), 14, np.float64),
-        ("adaptive", 1, np.float32),
+        slow("fpa", 2, np.float32),
+        slow(OCFPA(pop_size=3, ol_timing="random"), 14, np.float64),
+        slow("adaptive", 1, np.float32),
         ("adaptive", 3, np.float64),
     ],
 )
@@ -68,7 +68,7 @@ def test_guarantees_hold_for_any_box_and_budget(method, dim, dtype, data):
         assert result.status == Status.NO_FINITE_VALUE
 
 
-@pytest.mark.parametrize("method", VARIANTS, ids=str)
+@pytest.mark.parametrize("method", [VARIANTS[0], *map(slow, VARIANTS[1:])], ids=str)
 def test_a_paused_run_equals_the_unbroken_one(method):
     def solve(key, **options):
         return ocfpa_solve(rugged, LOWER, UPPER, key, method=method, history=7, **options)
@@ -87,9 +87,10 @@ def test_a_paused_run_equals_the_unbroken_one(method):
     np.testing.assert_array_equal(longer.history[:3], whole.history[1::2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": VARIANTS[4]}, slow({"method": "adaptive"}), slow({"polish": True})],
+    [{}, {"method": VARIANTS[4]}, {"method": "adaptive"}, {"polish": True}],
     ids=str,
 )
 def test_a_paused_run_equals_the_unbroken_one_under_vmap(options):
@@ -103,7 +104,9 @@ def test_a_paused_run_equals_the_unbroken_one_under_vmap(options):
     assert_same(jax.vmap(solve)(keys, paused.state), jax.vmap(solve)(keys))
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "adaptive"}, slow({"polish": True})], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, slow({"method": "adaptive"}), slow({"polish": True})], ids=str
+)
 def test_vmapped_seeds_do_no_hidden_work(options):
     spy = Spy(lambda x: jnp.sum(x**2))
     dim = 5 if options else 30
@@ -121,7 +124,8 @@ def terraced(x):
     return jnp.round(fixed * 2**20) / 2**20 + (value - fixed)
 
 
-@pytest.mark.parametrize(("method", "fun"), [("ocfpa", rugged), slow("adaptive", terraced)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "fun"), [("ocfpa", rugged), ("adaptive", terraced)])
 def test_a_lane_gets_the_numbers_of_its_key_alone(method, fun):
     def solve(key):
         return ocfpa_solve(fun, LOWER, UPPER, key, method=method, max_evals=300)
@@ -132,6 +136,7 @@ def test_a_lane_gets_the_numbers_of_its_key_alone(method, fun):
     assert len(np.unique(lanes.fun)) == 3
 
 
+@pytest.mark.slow
 def test_an_int_a_typed_key_and_a_legacy_key_agree():
     keys = [7, np.int32(7), jax.random.key(7), jax.random.PRNGKey(7)]
     first, *others = [ocfpa_solve(bowl, LOWER, UPPER, key, max_evals=300) for key in keys]
@@ -202,7 +207,7 @@ def test_vmap_over_bounds_args_starts_budgets_and_settings(method):
     assert result.nfev[2] == result.nfev[3] == 0
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "adaptive", "polish": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
 def test_it_lowers_for_gpu_and_tpu_without_a_host_callback(options):
     def lowered(fun):
         solve = jax.vmap(lambda key: ocfpa_solve(fun, LOWER, UPPER, key, history=3, **options).fun)

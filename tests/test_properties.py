@@ -35,10 +35,11 @@ def vectors(elements):
     [
         (False, {"method": "ocfpa", "polish": True}),
         (True, {"method": "ocfpa"} | CONSTRAINED),
-        (False, {"method": "adaptive"} | CONSTRAINED),
-        (True, {"method": AdaptiveOCFPA(min_batch=30), "polish": True, "tol": 1e-3}),
+        slow(False, {"method": "adaptive"} | CONSTRAINED),
+        slow(True, {"method": AdaptiveOCFPA(min_batch=30), "polish": True, "tol": 1e-3}),
         slow(True, {"method": "adaptive", "polish": True, "equalities": half_space}),
         slow(False, {"method": "adaptive", "history": 9}),
+        slow(True, {"method": AdaptiveOCFPA(max_batch=1)}),
     ],
     ids=lambda value: "-".join(value) if isinstance(value, dict) else f"x64={value}",
 )

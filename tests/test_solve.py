@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jocfpa import OCFPA, Status, ocfpa_solve
-from tests.helpers import CENTRE, LOWER, UPPER, Spy, bowl, python
+from tests.helpers import CENTRE, LOWER, UPPER, Spy, bowl, python, slow
 
 
 class Line(eqx.Module):
@@ -43,7 +43,7 @@ def test_x_has_the_structure_of_the_bounds(lower, upper, like):
     assert result.fun.dtype == np.float64
 
 
-@pytest.mark.parametrize("method", ["ocfpa", "adaptive"])
+@pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
 def test_starts_batch_size_and_target(method):
     spy, starts = Spy(bowl), np.array([UPPER, LOWER / 3])
     result = ocfpa_solve(spy, LOWER, UPPER, 0, method=method, x0=starts, batch_size=7, target=1e-6)
@@ -95,6 +95,7 @@ def test_max_factors_shrinks_the_orthogonal_batch():
     assert {len(batch) for batch in spy.batches} == {20, 9}
 
 
+@pytest.mark.slow
 def test_results_print_readably():
     def solve(key):
         return ocfpa_solve(lambda x: x["a"] ** 2, {"a": 1}, 1, key, method="fpa", max_evals=40)
@@ -106,6 +107,7 @@ def test_results_print_readably():
     assert "ShapeDtypeStruct" in repr(jax.eval_shape(solve, 0))
 
 
+@pytest.mark.slow
 def test_it_changes_no_setting_and_imports_nothing_heavy():
     script = """
 import sys, jax

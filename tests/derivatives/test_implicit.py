@@ -77,6 +77,7 @@ def test_the_optimum_of_a_reverse_mode_objective_has_a_gradient():
     assert gradient == pytest.approx(-1.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_closures_and_second_order():
     def optimum(a):  # −a² / 4, all of it through x
         return ocfpa_solve(lambda x: x**2 - a * x, -5, 5, 0, method="fpa").fun
@@ -93,7 +94,8 @@ def test_a_noisy_solution_is_refused():
         jax.grad(optimum)(1.0)
 
 
-@pytest.mark.parametrize("kind", ["constraints", slow("equalities")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["constraints", "equalities"])
 def test_the_nearest_point_of_a_ball_or_a_sphere(kind):
     def solution(goal, radius):
         result = ocfpa_solve(

@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 from jocfpa import OCFPA, AskTell, Status, ocfpa_solve
 from tests.helpers import LOWER, UPPER, Spy, bowl, slow
 
-methods = pytest.mark.parametrize("method", ["ocfpa", "adaptive"])
+methods = pytest.mark.parametrize("method", [slow("ocfpa"), "adaptive"])
 
 
 @methods
@@ -57,7 +57,8 @@ def test_equalities_hold_to_their_tolerance(method):
 AXES = np.array([1, 2, 5, 0.5, 9.0])
 
 
-@pytest.mark.parametrize("polish", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("polish", [False, True])
 def test_an_ellipsoids_surface_with_redundant_constraints_of_any_scale(polish):
     def solve(key, unit):
         return ocfpa_solve(
@@ -81,6 +82,7 @@ def test_an_ellipsoids_surface_with_redundant_constraints_of_any_scale(polish):
         assert result.fun == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_ask_tell_follows_an_equality():
     opt = AskTell(LOWER, UPPER, 0, method="adaptive", max_evals=1500)
     while not opt.done:
@@ -111,6 +113,7 @@ def test_the_violation_leads_to_where_the_objective_is_defined(method):
     assert result.fun == pytest.approx(-0.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_infeasible_point_does_not_reach_the_target():
     result = ocfpa_solve(jnp.sum, [0, 0], 1, 0, constraints=lambda x: 1.5 - x.sum(), target=1.0)
     assert result.status == Status.BUDGET_USED
@@ -154,6 +157,7 @@ def test_log_scale_finds_a_tiny_parameter_and_keeps_a_fixed_one_exact():
     assert result.x[1] == 0.1
 
 
+@pytest.mark.slow
 def test_a_traced_mask_that_is_invalid_is_reported():
     result = jax.vmap(lambda m: ocfpa_solve(bowl, LOWER, UPPER, 0, log_scale=m, method="fpa"))(
         jnp.array([False, True])

@@ -56,6 +56,7 @@ def test_other_code_with_the_same_values_goes_on_as_after_an_upgrade(tmp_path):
     assert call(ocfpa_run, {"fun": lambda x: (1 - x) * (1 - x)}, checkpoint=file).nfev == 400
 
 
+@pytest.mark.slow
 def test_under_vmap_another_problems_state_gets_a_status():
     def solve(goal, **options):
         return call(ocfpa_solve, {"fun": lambda x: (x - goal) ** 2}, **options)

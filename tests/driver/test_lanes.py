@@ -7,6 +7,7 @@ import pytest
 
 from jocfpa import Status, ocfpa_fit, ocfpa_solve
 from jocfpa.driver import lanes
+from jocfpa.inputs import program
 from tests.helpers import LOWER, UPPER, Spy, bowl, slow
 
 T = np.linspace(0, 3, 12)
@@ -40,10 +41,10 @@ def widths(monkeypatch):
 
 @pytest.mark.parametrize(
     ("solve", "width"),
-    [(stopping, 1), (stopping, 3), (stopping, 7), slow(fit, 1), slow(fit, 3), slow(fit, 7)],
+    [slow(stopping, 1), (stopping, 3), slow(stopping, 7), slow(fit, 1), slow(fit, 3), slow(fit, 7)],
 )
 def test_one_lane_a_pool_and_all_lanes_agree(solve, width, widths):
-    jax.clear_caches()
+    program.jitted.cache_clear()
     seen, together = widths(width), jax.vmap(solve)(jnp.arange(7))
     assert seen and set(seen) == {width}
     alone = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, jnp.arange(7)))

@@ -17,7 +17,7 @@ def finish(opt, constrained=False):
 
 
 @pytest.mark.parametrize(
-    ("method", "constrained"), [("ocfpa", False), ("ocfpa", True), slow("adaptive", False)]
+    ("method", "constrained"), [("ocfpa", False), slow("ocfpa", True), slow("adaptive", False)]
 )
 def test_it_visits_the_points_of_the_compiled_solve(method, constrained):
     options = {"method": method, "max_evals": 900, "integer": np.arange(4) == 1, "history": 3}

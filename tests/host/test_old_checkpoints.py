@@ -66,7 +66,7 @@ def test_a_run_goes_on(version, name, tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
-@pytest.mark.parametrize("name", write.WAITING)
+@pytest.mark.parametrize("name", [n if n in ("first", "late") else slow(n) for n in write.WAITING])
 def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_path):
     then = dict(np.load(FOLDER / f"v{version}-expected.npz"))
     write.optimizer(name).load(FOLDER / f"v{version}-ask-{name}.npz").save(tmp_path / "anew.npz")

@@ -67,7 +67,7 @@ def test_the_progress_bar_shows_evaluations_and_the_best_value(capsys):
 
 @pytest.mark.parametrize(
     ("seeds", "devices", "target"),
-    [slow(5, 1, None), (5, None, None), slow(1, 2, None), slow(5, 2, 3.0)],
+    [slow(5, 1, None), slow(5, None, None), slow(1, 2, None), slow(5, 2, 3.0)],
 )
 def test_results_do_not_depend_on_the_devices(seeds, devices, target):
     options = {"max_evals": 1500, "target": target}

@@ -40,6 +40,7 @@ def test_it_solves_in_float64_whatever_jax_is_set_to(bounds):
     assert seen[0].tolist() == [0.25, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -57,6 +58,7 @@ def test_constraints(constraints):
     np.testing.assert_allclose(result.x, [0.6, 0.4], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, [(0, None), (None, 7)]])
 def test_bounds_may_be_missing(bounds):
     goal = np.array([4e5, -3e-4])
@@ -64,6 +66,7 @@ def test_bounds_may_be_missing(bounds):
     np.testing.assert_allclose(result.x, goal, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_is_no_success():
     result = minimize(constraints={"type": "ineq", "fun": lambda x: x[0] - 4})
     assert not result.success
@@ -86,6 +89,7 @@ def test_both_kinds_of_callback():
     assert 1e-9 < result.fun < 1e-3
 
 
+@pytest.mark.slow
 def test_options_and_arguments_that_it_does_not_use():
     def with_gradient(x):
         return optimize.rosen(x - 0.3), optimize.rosen_der(x - 0.3)
@@ -129,6 +133,7 @@ def test_a_start_of_integers_is_clipped_to_the_true_bounds():
     assert seen[0].tolist() == [0.5, 1.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -152,6 +157,7 @@ def test_keep_feasible_guards_the_objective(constraints):
     assert evolution(fun, constraints=constraints).fun > result.fun
 
 
+@pytest.mark.slow
 def test_vectorized_has_the_shapes_of_differential_evolution():
     shapes = set()
 
@@ -170,6 +176,7 @@ def test_vectorized_has_the_shapes_of_differential_evolution():
     assert ours == shapes == {(2,)}
 
 
+@pytest.mark.slow
 def test_workers_may_be_any_map_and_widen_the_batch():
     sizes = []
 
@@ -207,6 +214,7 @@ def test_a_count_a_process_pool_and_a_dask_cluster_give_the_serial_result():
         assert run(elsewhere, client.map, os.getpid()).fun == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unused", [{"hess": optimize.rosen_hess}, {"options": {"atol": 0}}])
 def test_what_is_not_honoured_gets_a_warning(unused):
     with pytest.warns(optimize.OptimizeWarning, match="hess|atol"):

@@ -236,6 +236,7 @@ def test_inside_shard_map(solver):
     np.testing.assert_allclose(found, jnp.stack([goals, goals], axis=1), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_closure_may_hold_traced_integers_and_leaks_no_tracer():
     def solution(scale, column):
         def fun(x):

@@ -29,6 +29,7 @@ def test_a_rotated_ellipsoid(dtype, error):
     assert solve(problem, 5, max_evals=10_000).fun.max() < error
 
 
+@pytest.mark.slow
 def test_wide_batches_are_put_to_use():
     rng = np.random.default_rng(1)
     matrix = np.logspace(0, 1, 10)[:, None] * np.linalg.qr(rng.normal(size=(10, 10)))[0]
@@ -41,6 +42,7 @@ def test_wide_batches_are_put_to_use():
     assert opt.result.fun <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_good_start_is_refined_in_a_wide_box_and_a_bad_one_does_no_harm():
     t, truth = np.linspace(0, 3, 40), np.array([0.02, 30, 4])
 

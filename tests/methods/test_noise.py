@@ -43,6 +43,7 @@ def test_every_draw_is_counted():
         assert result.success
 
 
+@pytest.mark.slow
 def test_ask_tell_with_noise_and_a_constraint():
     rng = np.random.default_rng(0)
     opt = AskTell(LOWER, UPPER, 0, method="adaptive", stochastic=True, max_evals=12_000)

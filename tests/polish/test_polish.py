@@ -10,7 +10,7 @@ from jocfpa import ocfpa_solve, problems
 from tests.helpers import LOWER, UPPER, Spy, bowl, slow
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [slow(np.float32), np.float64])
 def test_polish_finishes_a_badly_scaled_valley(dtype):
     units = np.array([1e-8, 1, 1e6, 1e-3, 1e9], dtype)
     rosenbrock = problems.get("rosenbrock", 5).fun
@@ -25,7 +25,9 @@ def test_polish_finishes_a_badly_scaled_valley(dtype):
 
 
 @pytest.mark.parametrize(
-    "optimizer", [True, optax.adam(1e-2), optax.lbfgs()], ids=["default", "adam", "lbfgs"]
+    "optimizer",
+    [True, slow(optax.adam(1e-2)), slow(optax.lbfgs())],
+    ids=["default", "adam", "lbfgs"],
 )
 def test_polish_keeps_every_guarantee(optimizer):
     def fun(x):  # NaN gradients in x[3], and an optimum on the bound of x[0] and the constraint
@@ -44,6 +46,7 @@ def test_polish_keeps_every_guarantee(optimizer):
     assert result.x[3] == pytest.approx(0.5, abs=0.02)  # by the search alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_another_optimizer_does_descend(optimizer):
     def solve(**options):
