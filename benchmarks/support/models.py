@@ -58,7 +58,7 @@ def _model(curve: Any, noise: float, *rows: list[float]) -> Model:
     return Model(curve, np.array(rows[:2], float), np.array(rows[2:], float), noise)
 
 
-# The fit was tuned on the wave, and on none of the others.
+# The fit was tuned on the wave, and its stopping rule on the IVIM too.
 MODELS = {
     "wave": _model(
         wave, 0.05, [0.1, 0, 1, -np.pi], [5, 2, 12, np.pi], [1, 0.2, 2, -2], [4, 1, 10, 2]

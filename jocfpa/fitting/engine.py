@@ -2,7 +2,7 @@
 
 Each step reads one point. A descent ends when it is stuck, when it can no longer catch up with the
 best, or when it is about to land on the best. The constants were tuned on NIST's sets, a damped
-wave and a battery's spectrum.
+wave, an MRI model and a battery's spectrum.
 """
 
 import dataclasses
