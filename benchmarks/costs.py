@@ -49,6 +49,11 @@ def constrained(key: jax.Array, **options: Any) -> jax.Array:
     return jocfpa.ocfpa_solve(beam.fun, beam.lower, beam.upper, key, **options).fun
 
 
+def rastrigin(key: jax.Array) -> jax.Array:
+    problem = jocfpa.problems.get("rastrigin", 30, shift=1)
+    return jocfpa.ocfpa_solve(problem.fun, problem.lower, problem.upper, key, max_evals=20_000).fun
+
+
 def network(key: jax.Array) -> jax.Array:
     """An objective that gains from batching."""
     rng = np.random.default_rng(0)
@@ -74,6 +79,7 @@ def on_the_host(key: jax.Array) -> jax.Array:
 CASES: dict[str, tuple[Callable[..., Any], int | None]] = {
     "ocfpa": (solver(30, max_evals=300_000), None),
     "ocfpa, 30 seeds": (solver(30, max_evals=30_000), 30),
+    "ocfpa, 30 seeds of Rastrigin": (rastrigin, 30),
     "adaptive": (solver(30, method="adaptive", max_evals=100_000), None),
     "adaptive, 30 seeds": (solver(30, method="adaptive", max_evals=20_000), 30),
     "adaptive, 64 seeds with a target": (solver(10, method="adaptive", target=1e-8), 64),

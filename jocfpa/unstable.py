@@ -93,6 +93,10 @@ def is_product(step: Any) -> bool:
     return step.primitive.name in ("dot_general", "conv_general_dilated")
 
 
+def is_transcendental(step: Any) -> bool:
+    return step.primitive.name in ("sin", "cos", "tan", "exp", "log", "pow", "tanh", "erf")
+
+
 def takes_batches(step: Any) -> bool:
     """Tell a host callback that takes a whole ``vmap`` at once, and gains by it."""
     method = step.params.get("vmap_method") or "sequential"

@@ -30,7 +30,9 @@ REFILLS = 4  # a pool holds one run in this many, so that its last, emptying rou
 CPU_POOL = (16, 256)  # the least and the most lanes: enough to fill a matrix product's tiles
 ACCELERATOR_POOL = (4096, 2**20)  # a guess at what fills one, not a measurement
 STEPS_BETWEEN_REFILLS = 16  # enough to pay for moving the states in and out
-LARGE_BATCH = 8192  # numbers in a batch, from which XLA spreads its kernels over the cores
+# Numbers in one run's batch, or transcendental functions in all runs', from which XLA gains by
+# spreading its kernels over the cores.
+LARGE_BATCH = 8192
 
 Build = Callable[[Plan, Objective, int], Engine]
 Outcome = tuple[State, Array]  # and whether the run is unfinished
@@ -92,7 +94,7 @@ def lane_count(job: Job, widest: int, size: int) -> int:
         return size
     end_together = plan.goal.target is None and plan.goal.tol is None
     large = end_together and not plan.method.descends
-    large &= widest * plan.space.layout.dim >= LARGE_BATCH
+    large &= widest * max(plan.space.layout.dim, size * program.transcendentals()) >= LARGE_BATCH
     if program.calls_back() or (_goes_in_turn(program) and not large):
         return 1
     least, most = CPU_POOL if on_cpu else ACCELERATOR_POOL

@@ -63,8 +63,9 @@ def test_one_lane_a_pool_and_all_lanes_agree(solve, width, widths):
         (lambda x: ((MATRIX @ x) ** 2).sum(), {"target": 0}, 25),
         (lambda x: ((MATRIX @ x) ** 2).sum(), {}, 100),
         (Spy(bowl), {"target": 0}, 100),
+        (lambda x: (jnp.sin(x) * jnp.exp(x)).sum(), {}, 100),
     ],
-    ids=["cheap", "products, stopping", "products", "callback"],
+    ids=["cheap", "products, stopping", "products", "callback", "transcendental"],
 )
 def test_the_width_suits_the_objective(fun, options, expected, widths):
     seen = widths(None)
