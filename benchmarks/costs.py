@@ -54,6 +54,16 @@ def rastrigin(key: jax.Array) -> jax.Array:
     return jocfpa.ocfpa_solve(problem.fun, problem.lower, problem.upper, key, max_evals=20_000).fun
 
 
+def squares(key: jax.Array) -> jax.Array:
+    """An objective that gains from a second core."""
+    t = np.linspace(0, 4, 500)
+
+    def loss(p: jax.Array) -> jax.Array:
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t + p[3]) - np.cos(5 * t)) ** 2)
+
+    return jocfpa.ocfpa_solve(loss, np.zeros(4), 9, key, method="adaptive", max_evals=2000).fun
+
+
 def network(key: jax.Array) -> jax.Array:
     """An objective that gains from batching."""
     rng = np.random.default_rng(0)
@@ -82,6 +92,7 @@ CASES: dict[str, tuple[Callable[..., Any], int | None]] = {
     "ocfpa, 30 seeds of Rastrigin": (rastrigin, 30),
     "adaptive": (solver(30, method="adaptive", max_evals=100_000), None),
     "adaptive, 30 seeds": (solver(30, method="adaptive", max_evals=20_000), 30),
+    "adaptive, 30 seeds of 500 squares": (squares, 30),
     "adaptive, 64 seeds with a target": (solver(10, method="adaptive", target=1e-8), 64),
     "adaptive, polish": (solver(10, method="adaptive", polish=True, max_evals=50_000), None),
     "constrained": (constrained, None),

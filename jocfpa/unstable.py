@@ -21,6 +21,8 @@ _RULES = {
     "custom_vmap_call": {"rule"},
     "linear_call": {"transpose_thunk"},
 }
+# The rough cost of a function on a CPU, in additions.
+_WORK = {"exp": 5, "tanh": 5, "log": 10, "erf": 10, "sin": 20, "cos": 20, "tan": 20, "pow": 20}
 
 
 def varying_axes(*trees: Any) -> frozenset[Any]:
@@ -84,6 +86,20 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from all_steps(inner)
 
 
+def work_of(jaxpr: Jaxpr) -> int:
+    """Estimate the arithmetic in additions. A loop of unknown length counts once."""
+    total = 0
+    for step in jaxpr.eqns:
+        name, inner = step.primitive.name, list(map(work_of, jaxprs_in_params(step.params)))
+        passes = step.params["length"] if name == "scan" else 1
+        total += passes * max(inner) if inner else _WORK.get(name, 1) * output_size(step)
+    return total
+
+
+def output_size(step: Any) -> int:
+    return sum(getattr(var.aval, "size", 0) for var in step.outvars)
+
+
 def rules_of(step: Any) -> set[str]:
     """Name the parameters of an equation that are custom rules."""
     return _RULES.get(step.primitive.name, set())
@@ -91,10 +107,6 @@ def rules_of(step: Any) -> set[str]:
 
 def is_product(step: Any) -> bool:
     return step.primitive.name in ("dot_general", "conv_general_dilated")
-
-
-def is_transcendental(step: Any) -> bool:
-    return step.primitive.name in ("sin", "cos", "tan", "exp", "log", "pow", "tanh", "erf")
 
 
 def takes_batches(step: Any) -> bool:

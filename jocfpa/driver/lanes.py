@@ -30,9 +30,10 @@ REFILLS = 4  # a pool holds one run in this many, so that its last, emptying rou
 CPU_POOL = (16, 256)  # the least and the most lanes: enough to fill a matrix product's tiles
 ACCELERATOR_POOL = (4096, 2**20)  # a guess at what fills one, not a measurement
 STEPS_BETWEEN_REFILLS = 16  # enough to pay for moving the states in and out
-# Numbers in one run's batch, or transcendental functions in all runs', from which XLA gains by
-# spreading its kernels over the cores.
-LARGE_BATCH = 8192
+# These were tuned on two cores, with test functions, curve fits and ODEs.
+LARGE_ARRAY = 8192  # numbers, from which XLA spreads a kernel over the cores
+COSTLY, COSTLY_BESIDE_SEARCHES = 400, 2500  # an evaluation's work that outweighs a wide loop's own
+WORTH_SPREADING = 2**16  # the work of all lanes' batches
 
 Build = Callable[[Plan, Objective, int], Engine]
 Outcome = tuple[State, Array]  # and whether the run is unfinished
@@ -87,15 +88,25 @@ def _goes_in_turn(program: Program) -> bool:
     return jax.default_backend() == "cpu" and not program.gains_from_batching()
 
 
+def _gains_from_cores(plan: Plan, program: Program, widest: int, size: int) -> bool:
+    """Runs in turn share one core, unless their arrays are large. Tell whether that is a loss."""
+    dim, work = plan.space.layout.dim, program.work()
+    if program.largest_array() >= LARGE_ARRAY:
+        return False
+    enough = size * widest * work >= WORTH_SPREADING
+    if plan.method.descends:  # a lane then pays for the others' searches, and their matrices
+        return enough and work >= COSTLY_BESIDE_SEARCHES + dim**2
+    return (enough and work >= COSTLY) or widest * dim >= LARGE_ARRAY
+
+
 def lane_count(job: Job, widest: int, size: int) -> int:
     """Choose how many of ``size`` runs advance together."""
     plan, program, on_cpu = job.plan, job.objective.program, jax.default_backend() == "cpu"
     if program.batches_calls() or has_automatic_axes(job):
         return size
     end_together = plan.goal.target is None and plan.goal.tol is None
-    large = end_together and not plan.method.descends
-    large &= widest * max(plan.space.layout.dim, size * program.transcendentals()) >= LARGE_BATCH
-    if program.calls_back() or (_goes_in_turn(program) and not large):
+    spreads = end_together and _gains_from_cores(plan, program, widest, size)
+    if program.calls_back() or (_goes_in_turn(program) and not spreads):
         return 1
     least, most = CPU_POOL if on_cpu else ACCELERATOR_POOL
     return size if end_together else min(max(least, size // REFILLS), most, size)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jocfpa.inputs.form import Form
-from jocfpa.unstable import Jaxpr, all_steps, is_product, is_transcendental, takes_batches
+from jocfpa.unstable import Jaxpr, all_steps, is_product, output_size, takes_batches, work_of
 
 KEPT_SOLVERS = 32  # each holds some megabytes of compiled code for every shape it has seen
 LARGE_MATRIX = 128 * 128  # entries; from here on, reading the matrix is much of a product's cost
@@ -41,9 +41,12 @@ class Program:
         """Tell whether the host takes the points of all vmapped runs in one call."""
         return any(map(takes_batches, self.steps))
 
-    def transcendentals(self) -> int:
-        """Count the sines, exponentials and the like in one evaluation, and a loop's only once."""
-        return sum(step.outvars[0].aval.size for step in self.steps if is_transcendental(step))
+    def work(self) -> int:
+        """Estimate the arithmetic of one evaluation, in additions."""
+        return sum(map(work_of, self.jaxprs.values()))
+
+    def largest_array(self) -> int:
+        return max([1, *map(output_size, self.steps)])
 
     def gains_from_batching(self) -> bool:
         """Tell whether a CPU evaluates many runs' points faster together than in turn."""

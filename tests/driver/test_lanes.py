@@ -23,6 +23,14 @@ def fit(key):
     return ocfpa_fit(lambda p: p[0] * jnp.exp(-p[1] * T) - y, [0, 0], 9, key)
 
 
+def waves(count):
+    return lambda x: jnp.cos(x[0] * np.linspace(0, 1, count)).sum()
+
+
+def swings(x):
+    return jax.lax.fori_loop(0, 100, lambda _, angle: angle + jnp.sin(angle), x[0])
+
+
 @pytest.fixture
 def widths(monkeypatch):
     """The widths that are chosen, and a way to force one."""
@@ -63,13 +71,29 @@ def test_one_lane_a_pool_and_all_lanes_agree(solve, width, widths):
         (lambda x: ((MATRIX @ x) ** 2).sum(), {"target": 0}, 25),
         (lambda x: ((MATRIX @ x) ** 2).sum(), {}, 100),
         (Spy(bowl), {"target": 0}, 100),
-        (lambda x: (jnp.sin(x) * jnp.exp(x)).sum(), {}, 100),
+        (waves(20), {}, 100),
+        (waves(20), {"target": 0}, 1),
+        (waves(20), {"method": "adaptive"}, 1),
+        (waves(500), {"method": "adaptive"}, 100),
+        (waves(20_000), {}, 1),
+        (swings, {}, 100),
     ],
-    ids=["cheap", "products, stopping", "products", "callback", "transcendental"],
+    ids=[
+        "cheap",
+        "products, stopping",
+        "products",
+        "callback",
+        "costly",
+        "costly, stopping",
+        "cheaper than the searches",
+        "costlier than the searches",
+        "large arrays",
+        "a long loop",
+    ],
 )
 def test_the_width_suits_the_objective(fun, options, expected, widths):
-    seen = widths(None)
-    solve = jax.vmap(lambda key: ocfpa_solve(fun, LOWER, UPPER, key, method="fpa", **options))
+    seen, options = widths(None), {"method": "fpa"} | options
+    solve = jax.vmap(lambda key: ocfpa_solve(fun, LOWER, UPPER, key, **options))
     jax.eval_shape(solve, jnp.arange(100))
     assert set(seen) == {expected}
 
