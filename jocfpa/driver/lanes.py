@@ -76,13 +76,14 @@ def in_turn_if_faster(function: Callable[..., Any], objective: Objective) -> Cal
     """Give other loops over the objective one lane or all. They must close over no traced value."""
 
     def chosen(*inputs: Any) -> Any:
-        alone = _goes_in_turn(objective.program) and not has_automatic_axes(inputs)
+        alone = goes_in_turn(objective.program) and not has_automatic_axes(inputs)
         return (sequential_vmap(function) if alone else function)(*inputs)
 
     return chosen
 
 
-def _goes_in_turn(program: Program) -> bool:
+def goes_in_turn(program: Program) -> bool:
+    """Tell whether runs gain nothing from advancing together, but for the use of more cores."""
     if program.calls_back():
         return not program.batches_calls()
     return jax.default_backend() == "cpu" and not program.gains_from_batching()
@@ -106,7 +107,7 @@ def lane_count(job: Job, widest: int, size: int) -> int:
         return size
     end_together = plan.goal.target is None and plan.goal.tol is None
     spreads = end_together and _gains_from_cores(plan, program, widest, size)
-    if program.calls_back() or (_goes_in_turn(program) and not spreads):
+    if program.calls_back() or (goes_in_turn(program) and not spreads):
         return 1
     least, most = CPU_POOL if on_cpu else ACCELERATOR_POOL
     return size if end_together else min(max(least, size // REFILLS), most, size)

@@ -34,6 +34,7 @@ from jocfpa.inputs.request import Request
 from jocfpa.result import Result, Status
 
 CPU_CHUNK = 512  # runs; the host's work for a chunk is then below 1% of a small fit's
+COSTLY_CHUNK = 32  # runs that are wide only to fill the cores; a stop must wait for them all
 ACCELERATOR_CHUNK = 2**14  # a guess at what fills one, not a measurement
 MOST_ENTRIES = 2**24  # in a chunk's states and data
 
@@ -64,7 +65,9 @@ class Datasets:
         self.size = max(1, min(most, MOST_ENTRIES // (each + sum(leaf.size for leaf in first))))
         runs = lanes.Job(self.request.plan, self.objective, None, None)  # type: ignore[arg-type]
         self.in_turn = lanes.lane_count(runs, widest, max(self.size, 2)) == 1
-        self.size = self.size if self.in_turn else min(self.size, self.total)
+        if not self.in_turn:
+            most = COSTLY_CHUNK if lanes.goes_in_turn(self.objective.program) else most
+            self.size = min(self.size, self.total, most)
 
         shared = jax.device_get((self.objective, self.request))  # which sheds any mesh
         self.shared = {device: jax.device_put(shared, device) for device in set(self.workers)}

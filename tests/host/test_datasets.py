@@ -45,6 +45,18 @@ def test_seeds_add_an_axis():
     assert (result.x[:, 0] != result.x[:, 1]).any()
 
 
+@pytest.mark.slow
+def test_costly_runs_can_be_stopped_early():
+    def costly(x, goal):
+        return (jnp.sin(np.linspace(0, 0.2, 200) * (x - goal)) ** 2).sum()
+
+    goals = np.linspace(-3, 3, 100)
+    stopped = ocfpa_run(costly, -4, 4, 0, datasets=goals, callback=lambda so_far: True, **QUICK)
+    reached = stopped.status != Status.STOPPED
+    assert 0 < reached.sum() < 50
+    np.testing.assert_allclose(stopped.x[reached], goals[reached], atol=0.05)
+
+
 def test_a_stopped_run_resumes_with_its_own_data_only(tmp_path):
     file = tmp_path / "survey.npz"
     stopped = run(checkpoint=file, callback=lambda so_far: True)
