@@ -7,17 +7,19 @@ The method is algorithm 16.4 of Nocedal and Wright, "Numerical Optimization", 20
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jocfpa.operators.control import repeat
+from jocfpa.operators.control import repeat, times
 from jocfpa.operators.linear import dot
 from jocfpa.operators.quasi_newton import multiply
 
+LAPACK_ABOVE = 16  # rows; a smaller factorization costs less than the call
 MAX_STEPS = 40
 TO_THE_BOUNDARY = 0.995  # the share of the way that a step may go, as is customary
 CENTRING = (0.03, 0.9)  # the limits of Mehrotra's ratio, whose cube sets the next gap
@@ -91,9 +93,34 @@ def solve_program(
 def _factored(hessian: Array, extra: Array, a: Array, ease: Array) -> Callable[[Array], Array]:
     """Return the function that solves (H + diag(extra) + Aᵀ diag(1 / ease) A) x = b."""
     if hessian.ndim == 2:
-        factor = cho_factor(hessian + jnp.diag(extra) + dot(a.T, a / ease[:, None]), lower=True)
-        return lambda b: cho_solve(factor, b)
+        return _solver(hessian + jnp.diag(extra) + _gram(a, 1 / ease))
     diagonal = hessian + extra  # by Woodbury's identity, with no D × D matrix
     scaled = a / diagonal[None]
-    small = cho_factor(jnp.diag(ease) + dot(scaled, a.T), lower=True)
-    return lambda b: b / diagonal - dot(cho_solve(small, dot(scaled, b)), scaled)
+    small = _solver(jnp.diag(ease) + dot(scaled, a.T))
+    return lambda b: b / diagonal - dot(small(dot(scaled, b)), scaled)
+
+
+def _gram(a: Array, weights: Array) -> Array:
+    """Return Aᵀ diag(weights) A. A small one takes a vector's product, which XLA can fuse."""
+    rows, dim = a.shape
+    if dim > LAPACK_ABOVE:
+        return dot(a.T, a * weights[:, None])
+    return dot(weights, (a[:, :, None] * a[:, None]).reshape(rows, -1)).reshape(dim, dim)
+
+
+def _solver(matrix: Array) -> Callable[[Array], Array]:
+    """Factor a positive definite matrix. A small one needs no LAPACK, so the loop is one kernel."""
+    size = len(matrix)
+    if size > LAPACK_ABOVE:
+        return partial(cho_solve, cho_factor(matrix, lower=True))
+    index = lax.iota(jnp.int32, size)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
+        pivot *= lax.rsqrt(lax.dynamic_index_in_dim(pivot, k, allow_negative_indices=False))
+        rest = rows - jnp.where(index > k, pivot[:size], 0)[:, None] * pivot[None]
+        return jnp.where(index[:, None] == k, pivot[None], rest)
+
+    # Cholesky's elimination turns [L Lᵀ, I] into [Lᵀ, L⁻¹].
+    inverse = times(size, eliminate, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
+    return lambda b: dot(dot(inverse[:, size:], b), inverse[:, size:])
