@@ -66,8 +66,9 @@ class Datasets:
         runs = lanes.Job(self.request.plan, self.objective, None, None)  # type: ignore[arg-type]
         self.in_turn = lanes.lane_count(runs, widest, max(self.size, 2)) == 1
         if not self.in_turn:
-            most = COSTLY_CHUNK if lanes.goes_in_turn(self.objective.program) else most
-            self.size = min(self.size, self.total, most)
+            self.size = min(self.size, self.total)
+            if lanes.goes_in_turn(self.objective.program):
+                self.size = min(self.size, COSTLY_CHUNK)
 
         shared = jax.device_get((self.objective, self.request))  # which sheds any mesh
         self.shared = {device: jax.device_put(shared, device) for device in set(self.workers)}
