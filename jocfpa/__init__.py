@@ -5,14 +5,14 @@ from types import ModuleType
 
 from jocfpa import problems
 from jocfpa.fit import ocfpa_fit
-from jocfpa.fitting.band import band
 from jocfpa.host.ask_tell import AskTell
-from jocfpa.host.run import ocfpa_run
 from jocfpa.host.scipy_adapter import scipy_method
-from jocfpa.inputs.black_box import black_box
-from jocfpa.methods import OCFPA, AdaptiveOCFPA
+from jocfpa.problem.black_box import black_box
 from jocfpa.result import Result, Status
+from jocfpa.run import ocfpa_run
 from jocfpa.solve import ocfpa_solve
+from jocfpa.solvers.named import OCFPA, AdaptiveOCFPA
+from jocfpa.stats.band import band
 
 __all__ = [
     "OCFPA",

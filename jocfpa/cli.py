@@ -17,7 +17,7 @@ import numpy as np
 
 from jocfpa import Result, Status, ocfpa_run, problems
 from jocfpa.checks import check_dim
-from jocfpa.methods import NAMED
+from jocfpa.solvers.named import NAMED
 
 HISTORY = 100  # always recorded, so that a checkpoint serves with and without --plot
 

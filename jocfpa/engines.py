@@ -4,15 +4,15 @@ import dataclasses
 
 from jax import Array
 
-from jocfpa.driver import lanes, loop
-from jocfpa.driver.engine import Engine, Searching
-from jocfpa.driver.state import State
-from jocfpa.fitting.engine import Fitting
-from jocfpa.fitting.intervals import intervals_of
-from jocfpa.inputs.objective import Objective
-from jocfpa.inputs.request import Plan, Request
-from jocfpa.polish.engine import Polished
+from jocfpa.loop import lanes, loop
+from jocfpa.loop.solver import Engine, Searching
+from jocfpa.loop.state import State
+from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import Plan, Request
 from jocfpa.result import Fit, Result
+from jocfpa.solvers.fit.solver import Fitting
+from jocfpa.solvers.polish import Polished
+from jocfpa.stats.intervals import intervals_of
 
 
 def engine_for(plan: Plan, objective: Objective, given: int) -> Engine:

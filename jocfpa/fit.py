@@ -5,9 +5,9 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jocfpa.driver.prepare import prepare
-from jocfpa.inputs.layout import PyTree
-from jocfpa.inputs.request import EQUALITY_TOL
+from jocfpa.loop.task import prepare
+from jocfpa.problem.layout import PyTree
+from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Fit
 from jocfpa.solve import solve
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jocfpa.driver.history import history_marks
-from jocfpa.inputs.objective import as_tuple
-from jocfpa.operators.student import two_sided
+from jocfpa.loop.history import history_marks
+from jocfpa.problem.objective import as_tuple
 from jocfpa.result import Fit, Result, flat, names_in
+from jocfpa.stats.student import two_sided
 
 try:
     from matplotlib import pyplot, ticker

@@ -8,15 +8,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced
-from jocfpa.derivatives.implicit import with_derivatives
-from jocfpa.driver.prepare import prepare
 from jocfpa.engines import advanced, begun
-from jocfpa.inputs.black_box import own_exceptions
-from jocfpa.inputs.layout import PyTree
-from jocfpa.inputs.objective import Objective
-from jocfpa.inputs.request import EQUALITY_TOL, Request
-from jocfpa.methods import Method
+from jocfpa.loop.task import prepare
+from jocfpa.problem.black_box import own_exceptions
+from jocfpa.problem.layout import PyTree
+from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import EQUALITY_TOL, Request
 from jocfpa.result import Result
+from jocfpa.solvers.named import Method
+from jocfpa.stats.implicit import with_derivatives
 from jocfpa.unstable import is_sharding_error, vary, varying_axes
 
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.operators.box import Box
-from jocfpa.operators.control import computed_once
-from jocfpa.operators.draws import Draws
-from jocfpa.operators.levy import levy
-from jocfpa.operators.orthogonal import orthogonal_array
-from jocfpa.operators.ranking import Score, choose, ranks, take
+from jocfpa.numerics.box import Box
+from jocfpa.numerics.control import computed_once
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.ranking import Score, choose, ranks, take
+from jocfpa.solvers.ocfpa.levy import levy
+from jocfpa.solvers.ocfpa.orthogonal import orthogonal_array
 
 Evaluate = Callable[[Array], Array]
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 import jocfpa
 from benchmarks.study.rivals import RIVALS, run_rival
 from benchmarks.support.common import stored
-from jocfpa.operators.box import Box
+from jocfpa.numerics.box import Box
 from jocfpa.problems.classic import CLASSICS
 
 BUDGETS = {10: 100_000, 30: 200_000, 50: 300_000, 75: 450_000, 100: 600_000}

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from jocfpa import AdaptiveOCFPA
-from jocfpa.methods.adaptive.method import Adaptive
-from jocfpa.methods.adaptive.schedule import AXES, KINDS, LARGE, SMALL
-from jocfpa.methods.base import settings_pytree
-from jocfpa.operators.setup import Setup
+from jocfpa.problem.setup import Setup
+from jocfpa.solvers.adaptive.method import Adaptive
+from jocfpa.solvers.adaptive.schedule import AXES, KINDS, LARGE, SMALL
+from jocfpa.solvers.method import settings_pytree
 
 
 @settings_pytree

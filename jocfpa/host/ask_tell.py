@@ -13,19 +13,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jocfpa.checks import flag
-from jocfpa.driver.history import closed, noted, opened, with_budget
-from jocfpa.driver.prepare import warn_of_equalities
-from jocfpa.driver.search import FINISHED, Search, Traits
-from jocfpa.driver.state import State
-from jocfpa.driver.summary import Verdicts, summarize
-from jocfpa.host import version_1, version_2
 from jocfpa.host.checkpoint import Checkpoint
+from jocfpa.host.migrations import version_1, version_2
 from jocfpa.host.settings import describe
-from jocfpa.inputs.layout import PyTree
-from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.request import EQUALITY_TOL, Plan, Request, make_request
-from jocfpa.methods import Method
+from jocfpa.loop.history import closed, noted, opened, with_budget
+from jocfpa.loop.state import State
+from jocfpa.loop.summary import Verdicts, summarize
+from jocfpa.loop.task import warn_of_equalities
+from jocfpa.problem.layout import PyTree
+from jocfpa.problem.objective import Answers
+from jocfpa.problem.problem import EQUALITY_TOL, Plan, Request, make_request
 from jocfpa.result import Result
+from jocfpa.solvers.named import Method
+from jocfpa.solvers.search import FINISHED, Search, Traits
 
 FOREIGN = -2  # in place of a phase: a batch that the method did not ask for, from an old file
 FAR_APART = 1e-2  # of the box

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jocfpa.driver.state import State, graft, named
-from jocfpa.host import files, version_1, version_2
+from jocfpa.host import files
+from jocfpa.host.migrations import version_1, version_2
+from jocfpa.loop.state import State, graft, named
 
 FORMAT_VERSION = 3
 

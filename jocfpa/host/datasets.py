@@ -20,17 +20,17 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import refuse_masked
-from jocfpa.driver import lanes
-from jocfpa.driver.state import State, graft, named
 from jocfpa.engines import advanced, begun
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.host.job import Job
 from jocfpa.host.lanes import Devices, choose_devices, footprint, split
 from jocfpa.host.runs import MAX_GROWTH, STRETCH_SECONDS, resumed
 from jocfpa.host.settings import digest_of, versions
-from jocfpa.inputs.objective import Objective, as_tuple
-from jocfpa.inputs.precision import warn_of_rounding
-from jocfpa.inputs.request import Request
+from jocfpa.loop import lanes
+from jocfpa.loop.state import State, graft, named
+from jocfpa.problem.objective import Objective, as_tuple
+from jocfpa.problem.precision import warn_of_rounding
+from jocfpa.problem.problem import Request
 from jocfpa.result import Result, Status
 
 CPU_CHUNK = 512  # runs; the host's work for a chunk is then below 1% of a small fit's

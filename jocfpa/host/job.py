@@ -5,11 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jocfpa.driver.prepare import prepare
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.host.settings import describe, describe_objective
-from jocfpa.inputs.objective import Objective
-from jocfpa.inputs.request import Request, make_request
+from jocfpa.loop.task import prepare
+from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import Request, make_request
 
 
 class Job(NamedTuple):

@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jocfpa.checks import whole_number
-from jocfpa.driver.state import State, seed_of
 from jocfpa.engines import advanced, begun, engine_for
 from jocfpa.host.checkpoint import Checkpoint
 from jocfpa.host.settings import versions
-from jocfpa.inputs.objective import Objective
-from jocfpa.inputs.request import Plan, Request
+from jocfpa.loop.state import State, seed_of
+from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import Plan, Request
 from jocfpa.result import Result, Status
 from jocfpa.unstable import process_allgather
 

@@ -5,13 +5,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jocfpa.driver.identity import Match, match
-from jocfpa.driver.prepare import warn_of_noise
-from jocfpa.driver.state import State
 from jocfpa.host.checkpoint import Checkpoint, Stored
 from jocfpa.host.settings import versions
-from jocfpa.inputs.objective import Objective
-from jocfpa.inputs.request import Plan
+from jocfpa.loop.resume import Match, match
+from jocfpa.loop.state import State
+from jocfpa.loop.task import warn_of_noise
+from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import Plan
 from jocfpa.result import Result, Status
 
 STRETCH_SECONDS = 0.25  # long against the host's work between stretches, short for a person

@@ -12,10 +12,10 @@ from jocfpa.checks import evaluation_count, whole_number, x64_is_on
 from jocfpa.host.ask_tell import AskTell
 from jocfpa.host.scipy_constraints import Floats, ranges_of, sides_at
 from jocfpa.host.workers import Call, evaluate, mapper, worker_count
-from jocfpa.inputs.labels import aligned
-from jocfpa.inputs.request import EQUALITY_TOL
-from jocfpa.methods import AdaptiveOCFPA
+from jocfpa.problem.labels import aligned
+from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Status
+from jocfpa.solvers.named import AdaptiveOCFPA
 
 POINTS_PER_VARIABLE = 15  # in a batch for an unknown number of workers, as in SciPy's evolution
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jocfpa.checks import evaluation_count
-from jocfpa.host import version_2
 from jocfpa.host.job import Job
 from jocfpa.host.lanes import Devices, Lanes, Stretch
+from jocfpa.host.migrations import version_2
 from jocfpa.host.runs import MAX_GROWTH, STRETCH_SECONDS, resumed
 from jocfpa.host.settings import digest
 from jocfpa.result import Status

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jocfpa.checks import x64_is_on
-from jocfpa.driver.state import seed_of
-from jocfpa.inputs import form
-from jocfpa.inputs.objective import as_tuple
-from jocfpa.inputs.request import Request
-from jocfpa.inputs.tracing import is_array
+from jocfpa.loop.state import seed_of
+from jocfpa.problem import fingerprint as form
+from jocfpa.problem.objective import as_tuple
+from jocfpa.problem.problem import Request
+from jocfpa.problem.tracing import is_array
 from jocfpa.version import __version__
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 from benchmarks.study.report import COMPARISONS, signed_ranks
 from benchmarks.study.rivals import RIVALS, run_rival
 from jocfpa import problems
-from jocfpa.operators.box import Box
+from jocfpa.numerics.box import Box
 from tests.helpers import Spy, python
 
 pytestmark = pytest.mark.usefixtures("lenient")

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from jocfpa import Status, ocfpa_run, ocfpa_solve
-from jocfpa.driver.prepare import prepare
 from jocfpa.host import lanes
+from jocfpa.loop.task import prepare
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 ENDLESS = 10**13

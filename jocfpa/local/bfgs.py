@@ -1,0 +1,144 @@
+"""BFGS in a box (Nocedal and Wright, "Numerical Optimization", 2006, chapter 6).
+
+A step minimizes the quadratic model within the box, and is then cut to a radius. Usually a trial is
+paid for with its gradient, so none is spent on a line search alone: a rejected one still teaches
+curvature, and shrinks the radius of the next. Where a value costs less than a gradient, steps are
+bold instead, and backtrack until Armijo's condition holds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.local.base import GIVE_UP, Probe
+from jocfpa.local.quasi_newton import BoldInverse, Inverse, LimitedInverse, unit_inverse
+from jocfpa.numerics.linear import dot, finite, nonzero
+from jocfpa.numerics.ranking import choose
+from jocfpa.problem.setup import Setup
+from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
+
+
+class Radii(NamedTuple):
+    """The next radius, over the length of the last step."""
+
+    accepted: float
+    least: float  # after a rejection, a parabola decides between these
+    most: float
+
+
+# All were tuned on BBOB's instances 1 to 5.
+CAUTIOUS, BOLD = Radii(2, 0.2, 0.5), Radii(100, 0.1, 0.9)
+FIRST_RADIUS = 0.1  # in units of the variables' scales, for each variable
+KEPT_RADIUS = 0.9  # the least share that an accepted step leaves
+ARMIJO = 0.1  # the share of the slope's promise that a bold step must keep
+MOST_CORRECTION = 3  # the factor by which the cubic, or a concave step, may change a curvature
+FIRST_PACE, FADING = 1e-2, 0.6  # of the steepest slope; and at each step
+HOPELESS_RISE = 10  # paces; a trial that is this much worse is not worth its gradient
+FIRST_EXCESS = 10  # of the first model over Newton's step: one that is too large is soon corrected
+ALIKE, FLATTEST = 7, 1e-8  # curvatures within e⁷ are averaged; none is below this share of the most
+
+
+class BFGSState(NamedTuple):
+    trial: Vector
+    scale: Vector  # steps are measured in these units; 0 where a variable may not move
+    point: Vector  # the last accepted one
+    value: Scalar
+    slope: Vector
+    unit: Scalar  # slopes are divided by the first, which makes the objective's scale irrelevant
+    inverse: Inverse | BoldInverse | LimitedInverse
+    radius: Scalar
+    pace: Scalar  # a fading sum of the gains
+    failures: Count  # trials in a row that gained nothing
+
+
+class BFGS:
+    def __init__(self, setup: Setup, bold: bool = False) -> None:
+        self.box, self.dtype, self.bold = setup.box, setup.dtype, bold
+
+    def start(self, point: Vector, scale: Vector) -> BFGSState:
+        worst, one = jnp.full((), jnp.inf, self.dtype), jnp.ones((), point.dtype)
+        return BFGSState(
+            trial=point,
+            scale=scale,
+            point=point,
+            value=worst,
+            slope=jnp.zeros_like(point),
+            unit=one,
+            inverse=unit_inverse(point, self.bold),
+            radius=FIRST_RADIUS * one,
+            pace=jnp.zeros_like(worst),
+            failures=jnp.int32(0),
+        )
+
+    def step(self, old: BFGSState, probe: Probe, bends: Vector | None = None) -> BFGSState:
+        """Accept or reject the trial, and choose the next.
+
+        ``bends`` are the second derivatives along the axes, or 0 where they are not known.
+        """
+        dtype, value, first = old.point.dtype, probe.values[0], old.value == jnp.inf
+        slope = finite(probe.slopes[0].astype(dtype) * old.scale)
+        unit = jnp.where(first, nonzero(jnp.abs(slope).max()), old.unit)
+        s = (probe.point - old.point) / nonzero(old.scale)
+        y = jnp.where(s == 0, 0, slope / unit - old.slope)  # nothing is learned of a held variable
+        along, curvature, length = dot(jnp.stack([old.slope, y, s]), s)
+        rise = (value - old.value).astype(dtype) / unit
+        accepted = ~self.rejects(old, probe.values) if self.bold else value < old.value
+
+        bend = 2 * (rise - along)  # the curvature that the values show
+        known = jnp.isfinite(rise) & (probe.slopes[0] != 0).any()
+        concave = accepted & (curvature <= 0) & ~first
+        inverse = old.inverse.scaled(jnp.where(concave, MOST_CORRECTION, 1).astype(dtype))
+        # A cubic through both ends gives the curvature at the new one (Zhang, Deng and Chen, "New
+        # quasi-Newton equation and related methods for unconstrained optimization", 1999).
+        cubic = finite(1 + 3 * (curvature - bend) / curvature)
+        cubic = jnp.clip(cubic, 1 / MOST_CORRECTION, MOST_CORRECTION)
+        cubic = jnp.where(known, jnp.where(accepted, cubic, 1), 0)
+        inverse = inverse.updated(s, cubic * finite(y), cubic * finite(curvature))
+        if bends is not None and isinstance(inverse, Inverse):
+            bends = jnp.abs(finite(bends.astype(dtype) * old.scale / unit * old.scale))
+            diagonal = jnp.diag(_first_model(bends, old.scale > 0))
+            inverse = Inverse(jnp.where(first & (bends.max() > 0), diagonal, inverse.matrix))
+
+        radii = BOLD if self.bold else CAUTIOUS
+        back = jnp.clip(finite(-along / bend), radii.least, radii.most)
+        radius = jnp.sqrt(length) * jnp.where(accepted, radii.accepted, back)
+        radius = jnp.where(accepted, jnp.maximum(radius, KEPT_RADIUS * old.radius), radius)
+        radius = jnp.where(first, old.radius * len(s) ** 0.5, radius)
+
+        point, value, slope = choose(
+            accepted, (probe.point, value, slope / unit), (old.point, old.value, old.slope)
+        )
+        low, high = ((wall[0] - point) / nonzero(old.scale) for wall in self.box)
+        move = finite(inverse.move(slope, self.box.blocks(point, -slope), low, high))
+        move *= jnp.minimum(1, radius / nonzero(jnp.sqrt(dot(move, move))))
+        trial = self.box.clip((point + old.scale * move)[None])[0]
+        gain = finite(old.value - value)
+        useful = first & accepted | (gain > 4 * jnp.finfo(gain.dtype).eps * jnp.abs(value))
+        failures = jnp.where(useful, 0, old.failures + 1)
+        failures = jnp.where((trial == point).all(), GIVE_UP, failures)
+        pace = jnp.where(first, unit.astype(gain.dtype) * FIRST_PACE, FADING * old.pace + gain)
+        return BFGSState(
+            trial, old.scale, point, value, slope, unit, inverse, radius, pace, failures
+        )
+
+    def rejects(self, state: BFGSState, values: Array) -> Flag:
+        """Tell from a trial's values alone that its derivatives are not worth having."""
+        if not self.bold:
+            return ~(values[0] < state.value + HOPELESS_RISE * state.pace)
+        along = dot(state.slope, (state.trial - state.point) / nonzero(state.scale))
+        rise = (values[0] - state.value).astype(along.dtype) / state.unit
+        return ~(values[0] < state.value) | (rise > ARMIJO * along)
+
+    def again(self, state: BFGSState) -> BFGSState:
+        """Take the derivatives at the accepted point anew, keeping the curvature."""
+        inverse = state.inverse.scaled(nonzero(jnp.abs(state.slope).max()))
+        fresh = self.start(state.point, state.scale)
+        return fresh._replace(inverse=inverse)
+
+
+def _first_model(bends: Vector, moves: Mask) -> Vector:
+    """Curvatures of like size say more about the start than about the problem: average them."""
+    logs = jnp.log(jnp.maximum(bends, FLATTEST * bends.max()))
+    alike = logs.max() - logs.min(where=moves, initial=jnp.inf) < ALIKE
+    return FIRST_EXCESS * jnp.exp(-jnp.where(alike, logs.mean(where=moves), logs))

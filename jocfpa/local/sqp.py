@@ -1,0 +1,151 @@
+"""Sequential quadratic programming, for a caller that supplies the derivatives.
+
+A step d minimizes gᵀd + ½ dᵀB d under the linearized constraints, within the box and a radius. B is
+the Lagrangian's Hessian by damped BFGS, and a trial is accepted if it lowers the merit
+f + Σ price · excess (Powell, "A fast algorithm for nonlinearly constrained optimization
+calculations", 1978). The constraints are elastic, so a step exists where they contradict each
+other, and a rejected step first gets a second-order correction (Nocedal and Wright, "Numerical
+Optimization", 2006, chapter 18).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.local.base import GIVE_UP, Probe
+from jocfpa.local.quadratic_program import solve_program
+from jocfpa.local.quasi_newton import damped_update, unit_hessian
+from jocfpa.numerics.linear import dot, finite, nonzero
+from jocfpa.numerics.ranking import choose
+from jocfpa.problem.setup import Setup
+from jocfpa.shapes import Count, Flag, Matrix, Scalar, Sides, Vector
+
+# Tuned on CEC 2006, and on Hock and Schittkowski's problem 111.
+ELASTICITY = 1e4  # the price of a constraint's excess, against a slope of 1
+FIRST_RADIUS, GROWTH, SHRINKAGE = 0.5, 3, 0.25  # of the scales; then of the last step's length
+FIRST_CURVATURE = 3  # times the steepest slope, so that the first step is a third of the scale
+MARKUP = 1.5  # a price must exceed its multiplier, or the merit's minimum would be infeasible
+FADING = 0.7  # of the pace, at each accepted step
+CONDITION = 1e3  # in the quadratic program, the largest curvature or gap against a slope of 1
+
+
+class SQPState(NamedTuple):
+    trial: Vector
+    scale: Vector  # steps are measured in these units; 0 where a variable may not move
+    here: Probe  # the last accepted point, with its slopes per unit of scale
+    hessian: Matrix  # of the Lagrangian
+    multipliers: Sides
+    prices: Sides  # of the excesses, in the merit function
+    radius: Scalar
+    corrected: Flag  # whether the trial is a second-order correction
+    pace: Scalar  # a fading sum of the gains in merit
+    failures: Count  # trials in a row that gained nothing
+
+    @property
+    def point(self) -> Vector:
+        return self.here.point
+
+    @property
+    def value(self) -> Scalar:
+        """The merit, which is the value where the constraints hold."""
+        return _merit(self.here.values, self.prices)
+
+
+def _merit(values: Array, prices: Array) -> Array:
+    merit = values[0] + dot(prices, jnp.maximum(values[1:], 0))
+    return jnp.where(jnp.isnan(merit), jnp.inf, merit)
+
+
+class SQP:
+    def __init__(self, setup: Setup) -> None:
+        self.box, self.dtype, self.sides = setup.box, setup.dtype, setup.sides
+
+    def start(self, point: Vector, scale: Vector) -> SQPState:
+        worst = jnp.full(1 + self.sides, jnp.inf, self.dtype)
+        zeros = jnp.zeros(self.sides, self.dtype)
+        return SQPState(
+            trial=point,
+            scale=scale,
+            here=Probe(point, worst, jnp.zeros((len(worst), len(point)), self.dtype)),
+            hessian=unit_hessian(point.astype(self.dtype)),
+            multipliers=zeros,
+            prices=zeros,
+            radius=jnp.full((), FIRST_RADIUS, self.dtype),
+            corrected=jnp.zeros((), bool),
+            pace=jnp.zeros((), self.dtype),
+            failures=jnp.int32(0),
+        )
+
+    def step(self, old: SQPState, probe: Probe) -> SQPState:
+        """Accept or reject the trial, and choose the next."""
+        scale, dtype = old.scale.astype(self.dtype), self.dtype
+        probe = probe._replace(slopes=finite(probe.slopes * scale[None]))
+        s = (probe.point - old.point).astype(dtype) / nonzero(scale)
+        first = old.value == jnp.inf
+        accepted = ~self.rejects(old, probe.values)
+        here = choose(accepted, probe, old.here)
+
+        change = dot(jnp.append(jnp.ones(1, dtype), old.multipliers), here.slopes - old.here.slopes)
+        hessian = damped_update(old.hessian, s, change)
+        steepest = nonzero(jnp.abs(here.slopes[0]).max())
+        fresh = first | ~jnp.isfinite(hessian.sum())
+        hessian = jnp.where(fresh, FIRST_CURVATURE * steepest * unit_hessian(s), hessian)
+        hessian = jnp.where(accepted, hessian, old.hessian)
+
+        # A step along a curved constraint leaves it. Before shortening the step, bend it back.
+        missed = probe.values[1:] - dot(here.slopes[1:], s)
+        bent = ~accepted & ~old.corrected & (probe.values[1:] > 0).any()
+        bent &= jnp.isfinite(missed).all()
+        reach = jnp.abs(s).max()
+        radius = jnp.where(accepted, jnp.maximum(GROWTH * reach, old.radius), SHRINKAGE * reach)
+        radius = jnp.where(bent, old.radius, radius)
+        sides = jnp.where(bent, missed, here.values[1:])
+        move, multipliers = self.move(here, sides, hessian, scale, radius)
+
+        trial = self.box.clip((here.point + (scale * move).astype(here.point.dtype))[None])[0]
+        prices = jnp.maximum(MARKUP * multipliers, (old.prices + MARKUP * multipliers) / 2)
+        gain = finite(old.value - _merit(here.values, old.prices))
+        useful = accepted & (first | (gain > 4 * jnp.finfo(dtype).eps * jnp.abs(old.value)))
+        failures = jnp.where(useful, 0, old.failures + (~bent).astype(jnp.int32))
+        failures = jnp.where((trial == here.point).all(), GIVE_UP, failures)
+        at_stake = steepest + finite(dot(prices, jnp.maximum(here.values[1:], 0)))
+        pace = jnp.where(first, at_stake, jnp.where(accepted, FADING * old.pace + gain, old.pace))
+        return SQPState(
+            trial, old.scale, here, hessian, multipliers, prices, radius, bent, pace, failures
+        )
+
+    def move(
+        self, here: Probe, sides: Sides, hessian: Matrix, scale: Vector, radius: Scalar
+    ) -> tuple[Vector, Sides]:
+        """Solve the quadratic program, with the step, the slope and each row scaled to 1."""
+        x, gradient, rows = here.point.astype(self.dtype), here.slopes[0], here.slopes[1:]
+        # Aim inside by the constraints' rounding error, or no point would count as feasible.
+        eps = jnp.finfo(here.point.dtype).eps
+        sides = sides + 4 * eps * dot(jnp.abs(rows), jnp.abs(x) / nonzero(scale))
+        norms = jnp.abs(rows).max(axis=1)
+        span = nonzero(jnp.minimum(radius, 1))
+        unit = nonzero(jnp.abs(gradient).max() + 1 / CONDITION * span * hessian.max())
+        gaps = jnp.clip(sides / nonzero(norms) / span, -CONDITION, CONDITION)
+        gaps = jnp.where(norms > 0, gaps, -1)
+        low, high = (
+            jnp.clip((wall[0].astype(self.dtype) - x) / nonzero(scale) / span, -1, 1)
+            for wall in self.box
+        )
+        low, high = jnp.where(scale > 0, low, -1), jnp.where(scale > 0, high, 1)
+        rows = rows / nonzero(norms)[:, None]
+        move, duals = solve_program(
+            hessian * (span / unit), gradient / unit, gaps, rows, low, high, ELASTICITY
+        )
+        return span * move, duals * unit / nonzero(norms)
+
+    def rejects(self, state: SQPState, values: Array) -> Flag:
+        """Tell whether a trial is no better. Where the objective is undefined, the excess tells."""
+        now, before = (_merit(v.at[0].set(0), state.prices) for v in (values, state.here.values))
+        nearer = now < before
+        merit = _merit(values, state.prices)
+        return ~((merit < state.value) | ((state.value == jnp.inf) & nearer))
+
+    def again(self, state: SQPState) -> SQPState:
+        """Take the derivatives at the accepted point anew."""
+        return self.start(state.point, state.scale)

@@ -1,0 +1,73 @@
+"""From the user's answers to scores: one for the result, and one that guides the search."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.numerics.linear import dot, finite
+from jocfpa.numerics.ranking import Score, Scored, choose
+from jocfpa.problem.objective import Answers
+from jocfpa.problem.problem import Goal
+from jocfpa.problem.setup import Setup
+
+
+def sides_of(goal: Goal, constraints: Array | None, equalities: Array | None) -> Array | None:
+    """Write all constraints (..., m) as g ≤ 0. An equality makes one for each of its sides."""
+    parts = [] if constraints is None else [constraints]
+    if equalities is not None:
+        tolerance = goal.equality_tol.astype(equalities.dtype)
+        parts += [equalities - tolerance, -equalities - tolerance]
+    return jnp.concatenate(parts, axis=-1) if parts else None
+
+
+def score_of(goal: Goal, answers: Answers) -> tuple[Score, Array | None]:
+    """Return the score in the user's units, in which NaN ranks last; and the sides."""
+    values = goal.sign.astype(answers.value.dtype) * answers.value
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    sides = sides_of(goal, answers.constraints, answers.equalities)
+    if sides is None:
+        return Score(values, None), None
+    total = _capped(jnp.maximum(sides, 0).sum(axis=-1))
+    return Score(values, jnp.where(values == jnp.inf, jnp.inf, total)), sides
+
+
+def _capped(total: Array) -> Array:
+    """A finite value outranks a failed one, even if its constraints are NaN or infinite."""
+    return jnp.where(jnp.isfinite(total), total, jnp.finfo(total.dtype).max)
+
+
+class Guide(NamedTuple):
+    """The ranking that the methods see, which no constraint's unit can sway."""
+
+    weights: Array  # (m,): one over each constraint's typical size; 0 before the first batch
+    leader: Scored  # the best point by this ranking
+    resigned: Array  # whether nothing feasible was found in time, so that only violations count
+    sides: Array  # (m,): those of the run's best point
+
+    def calibrated(self, sides: Array) -> "Guide":
+        typical = jnp.sqrt(jnp.abs(finite(sides))).mean(axis=0) ** 2  # outliers sway it little
+        first = jnp.where(typical > jnp.finfo(sides.dtype).tiny, 1 / typical, 1)
+        return self._replace(weights=jnp.where(self.weights > 0, self.weights, first))
+
+    def score(self, values: Array, sides: Array) -> Score:
+        """Where the objective fails outside the constraints, their excess still leads inside."""
+        total = _capped(dot(jnp.maximum(sides, 0), self.weights))
+        return Score(values, jnp.where((values == jnp.inf) & (total == 0), jnp.inf, total))
+
+    def resign(self, now: Array, best: Scored) -> "Guide":
+        """Turn to the least violation in the user's units.
+
+        With the least weight for all, no score that a method has stored is too low.
+        """
+        least = self.weights.min()
+        assert best.score.violation is not None
+        leader = Scored(best.point, Score(best.score.value, least * best.score.violation))
+        turned = Guide(jnp.full_like(self.weights, least), leader, now, self.sides)
+        return choose(now & ~self.resigned, turned, self)
+
+
+def first_guide(setup: Setup, nothing: Scored) -> Guide:
+    zeros = jnp.zeros(setup.sides, setup.dtype)
+    # Under noise the method's own scores become the result's, so they keep the user's units.
+    return Guide(zeros + float(setup.noisy), nothing, jnp.zeros((), bool), zeros + jnp.nan)

@@ -1,0 +1,297 @@
+"""The adaptive method: several searches take turns, and share the budget by what they achieve.
+
+A turn, or episode, runs until its search has no more to give, and ``schedule.py`` has the rules for
+the next. Nothing here reads the budget, so a longer run begins with the shorter one.
+"""
+
+import enum
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.local.quasi_newton import DENSE_LIMIT
+from jocfpa.numerics.box import modesty
+from jocfpa.numerics.control import instead, when
+from jocfpa.numerics.linear import dot, nonzero
+from jocfpa.numerics.ranking import (
+    Scored,
+    best_of,
+    better,
+    choose,
+    feasible_value,
+    ranks,
+    the_better,
+)
+from jocfpa.problem.setup import Setup
+from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
+from jocfpa.solvers.adaptive import ruggedness, schedule
+from jocfpa.solvers.adaptive.cma.search import CMA, CMAState
+from jocfpa.solvers.adaptive.coordinate import CROSSED, Axes, AxesState, crossed, is_additive
+from jocfpa.solvers.adaptive.local import Local, LocalState
+from jocfpa.solvers.adaptive.schedule import (
+    AXES,
+    EVOLVE,
+    FIRST_PIECES,
+    KINDS,
+    LARGE,
+    LOCAL,
+    OPENING,
+    SMALL,
+    Episode,
+    Ledger,
+    is_cma,
+)
+from jocfpa.solvers.adaptive.shade import SHADE, SHADEState
+from jocfpa.solvers.agreement import no_agreement
+from jocfpa.solvers.method import Algorithm, Batch, Phase, View
+
+Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
+
+# Tuned with the schedule.
+OWN_SCALE = 0.3  # the share of refinements whose steps are scaled to the point, and not to the box
+AXIS_MOVES, SEPARABLE_AXIS_MOVES = 20, 100  # for each variable, in an episode
+EVOLUTION, DISCRETE_EVOLUTION = 3000, 300  # L-SHADE's least evaluations per variable, in an episode
+CLEARLY = 1e3  # roundings, by which a kind must improve on the best point to become its holder
+AGREEING, MOST_AGREEING = 3, 6  # episodes that `tol` wants at the best value
+
+
+class AdaptiveState(NamedTuple):
+    points: Points  # the latest batch
+    episode: Episode
+    ledger: Ledger
+    local: LocalState | None
+    axes: AxesState
+    cma: CMAState
+    shade: SHADEState | None
+
+
+class Turn(NamedTuple):
+    """The episode that is about to begin."""
+
+    kind: Count
+    refines: Flag  # whether it finishes the work of the last
+    last: Episode
+    best: Scored
+
+
+class Origin(NamedTuple):
+    point: Vector
+    scale: Vector  # the unit of each variable's steps
+    step: Scalar  # CMA-ES's first, in those units
+    at_best: Flag
+
+
+class Adaptive(Algorithm):
+    def __init__(self, setup: Setup, batch: int, pop_size: int, width: int) -> None:
+        """``width`` is how many points of a batch are evaluated together."""
+        self.setup, self.box, self.batch, self.pop_size = setup, setup.box, batch, pop_size
+        self.phases = [Phase(batch)]
+        self.axes, self.cma = Axes(setup, batch), CMA(setup, batch)
+        # L-SHADE adds nothing on continuous problems without constraints, and is slow to compile.
+        self.shade = SHADE(setup, batch) if setup.sides or setup.grid is not None else None
+        superfluous = setup.polished and not (setup.sides and setup.grid is not None)
+        self.local = None if superfluous else Local(setup, batch, width)
+        self.barred = (KINDS == LOCAL) & superfluous | (KINDS == EVOLVE) & (self.shade is None)
+        whole = jnp.zeros(1, bool) if setup.grid is None else setup.grid.whole
+        self.discrete = whole.any() if setup.sides else 2 * whole.sum() > whole.size
+        self.tests_additivity = setup.given + CROSSED <= batch
+        self.line = slice(setup.given, batch - CROSSED)  # of the opening batch
+        self.tests_ruggedness = self.box.dim > DENSE_LIMIT and self.shade is None
+        self.tests_ruggedness &= self.line.stop - self.line.start >= ruggedness.LEAST_POINTS
+
+    def init(self, points: Points) -> AdaptiveState:
+        setup, no, zero = self.setup, jnp.zeros((), bool), jnp.int32(0)
+        points, opening = points[: self.batch], jnp.int32(OPENING)
+        origin = jnp.zeros_like(points[0])
+        nothing = Scored(origin, setup.unscored())
+        agreement = no_agreement(nothing.score.value) if setup.stops else None
+        if self.tests_ruggedness:
+            start = points[0] if setup.given else points.mean(axis=0)
+            line = ruggedness.line(start, points[-1], len(points[self.line]), setup)
+            points = points.at[self.line].set(line)
+        spent, rugged = jnp.zeros(len(KINDS), jnp.float32), no if self.tests_ruggedness else None
+        return AdaptiveState(
+            points=crossed(points) if self.tests_additivity else points,
+            episode=Episode(opening, jnp.int32(LOCAL), ~no, zero, nothing, nothing),
+            ledger=Ledger(spent, opening, no, zero + FIRST_PIECES, agreement, rugged),
+            local=self.local.start(origin, origin) if self.local else None,
+            axes=AxesState(nothing, zero, zero),
+            cma=self.cma.blank(),
+            shade=self.shade.blank() if self.shade else None,
+        )
+
+    def population(self, state: AdaptiveState) -> Points:
+        return jnp.resize(state.points, (self.pop_size, self.box.dim))
+
+    def converged(self, state: AdaptiveState, view: View) -> Flag:
+        """Want some independent episodes to agree, and more if as many have disagreed."""
+        assert state.ledger.agreement is not None
+        _, hits, misses = state.ledger.agreement
+        varied = state.ledger.pieces > FIRST_PIECES  # a large population has had its turn
+        return varied & (hits >= jnp.clip(misses, AGREEING, MOST_AGREEING))
+
+    def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Points, AdaptiveState]:
+        kind, points, local, shade = state.episode.kind, state.points, state.local, state.shade
+        if self.local is not None and local is not None:
+            probing = partial(self.local.ask, local)
+            points, taken = instead(kind == LOCAL, probing, (points, local.taken))
+            local = local._replace(taken=taken)
+        points = instead(kind == AXES, partial(self.axes.ask, state.axes), points)
+        points = instead(is_cma(kind), partial(self.cma.ask, state.cma, view), points)
+        if self.shade is not None and shade is not None:
+            breeding = partial(self.shade.ask, shade, view)
+            points, tried = instead(kind == EVOLVE, breeding, (points, shade.tried))
+            shade = shade._replace(tried=tried)
+        return points, state._replace(points=points, local=local, shade=shade)
+
+    def rows_needed(self, state: AdaptiveState, batch: Batch) -> Array | int:
+        if self.local is None or state.local is None:
+            return self.batch
+        probing = self.local.rows_needed(state.local, batch)
+        return jnp.where(state.episode.kind == LOCAL, probing, self.batch)
+
+    def tell(self, state: AdaptiveState, view: View, phase: int, batch: Batch) -> AdaptiveState:
+        points, episode, ledger, local, axes, cma, shade = state
+        kind, leader = episode.kind, best_of(batch.scored)
+        record = the_better(leader, episode.record)
+        view = view._replace(best=the_better(leader, view.best))
+        over, best = kind == OPENING, feasible_value(view.best.score)
+        if (search := self.local) is not None and local is not None:
+            local, over = when(
+                kind == LOCAL, lambda c: search.tell(c[0], batch, best), (local, over)
+            )
+        axes, swept = self.axes.tell(axes, leader)
+        axes, over = choose(kind == AXES, (axes, swept), (state.axes, over))
+        cma, over = when(is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over))
+        if (evolution := self.shade) is not None and shade is not None:
+            shade, over = when(
+                kind == EVOLVE, lambda c: evolution.tell(c[0], view, batch), (shade, over)
+            )
+        if self.tests_ruggedness:
+            over |= schedule.is_overdue(ledger, kind, self.cost(episode, view))
+        episode = episode._replace(record=record)
+        state = AdaptiveState(points, episode, ledger, local, axes, cma, shade)
+        return when(over, lambda state: self.next_episode(state, view, batch), state)
+
+    def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
+        """Settle the account of the episode that has ended, and follow the schedule's rules."""
+        last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
+        refines = schedule.wants_refining(last, self.setup.sides > 0) & (self.local is not None)
+        ledger = self.settled(state, view, batch, refines)
+        kind = schedule.most_due(ledger, self.discrete, self.barred)
+        if ledger.rugged is not None:
+            refines &= ~(ledger.rugged & (last.kind == OPENING))
+            kind = jnp.where(ledger.rugged, SMALL, kind)
+        turn = Turn(jnp.where(refines, LOCAL, kind), refines, last, best)
+
+        chances = view.draws.uniform(Stream.CHOICES, (3,))
+        origin = self.origin(turn, ledger, view, batch, chances)
+        if self.setup.sides:
+            origin = self.under_constraints(turn, origin, chances[0])
+        if ledger.rugged is not None:
+            origin = choose(ledger.rugged & (turn.kind == SMALL), self.nearby(turn, batch), origin)
+
+        point, scale, step, at_best = origin
+        record = choose(refines, last.record, Scored(point, self.setup.unscored()))
+        credit = jnp.where(refines, last.credit, turn.kind)
+        independent = jnp.where(refines, last.independent, ~at_best | (turn.kind == LARGE))
+        episode = Episode(turn.kind, credit, independent, now, record, best)
+        deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
+        return self.begun(state._replace(episode=episode, ledger=ledger), point, scale, deviations)
+
+    def origin(
+        self, turn: Turn, ledger: Ledger, view: View, batch: Batch, chances: Array
+    ) -> Origin:
+        """Rules 2 and 4. The user's start, and now and then another, is refined at its scale."""
+        at_best, step = schedule.restart(ledger, turn.kind, chances[::2])
+        anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
+        point = jnp.where(at_best, turn.best.point, anywhere)
+        point = jnp.where(turn.refines, self.end_of(turn.last, batch), point)
+        own = jnp.where(turn.last.kind == OPENING, self.setup.given > 0, chances[1] < OWN_SCALE)
+        own &= turn.refines | (at_best & (turn.kind == SMALL))
+        scale = jnp.where(own, self.box.own_scale(point), self.box.width[0])
+        return Origin(point, scale, step, at_best)
+
+    def under_constraints(self, turn: Turn, origin: Origin, chance: Scalar) -> Origin:
+        """Rule 4's last part. A new best point also keeps its integers, which SQP would move."""
+        (kind, refines, last, best), (point, scale, *_) = turn, origin
+        factor = jnp.where((kind == LOCAL) & ~refines, modesty(chance), 1).astype(scale.dtype)
+        point, scale = jnp.where(factor < 1, self.box.modest(point, factor), point), scale * factor
+        if self.setup.grid is not None:
+            keeps = refines & last.improved & (last.kind != OPENING)
+            keeps &= feasible_value(best.score) < jnp.inf
+            scale = jnp.where(keeps & self.setup.grid.whole[0], 0, scale)
+        return origin._replace(point=point, scale=scale)
+
+    def nearby(self, turn: Turn, batch: Batch) -> Origin:
+        """Rule 6: CMA-ES stays at the start, or at the best point, and at its scale."""
+        point = jnp.where(turn.last.kind == OPENING, self.first_start(batch), turn.best.point)
+        step = ruggedness.step_at(point, self.setup).astype(jnp.float32)
+        return Origin(point, self.box.width[0], step, jnp.ones((), bool))
+
+    def begun(
+        self, state: AdaptiveState, point: Vector, scale: Vector, deviations: Vector
+    ) -> AdaptiveState:
+        """Start every search, which costs less than choosing one."""
+        ledger, dim, shade = state.ledger, self.box.dim, state.shade
+        moves = jnp.where(ledger.additive, SEPARABLE_AXIS_MOVES, AXIS_MOVES).astype(jnp.int32)
+        large = state.episode.kind == LARGE
+        pieces = jnp.where(large, jnp.minimum(ledger.pieces, self.cma.most), 1)
+        if self.shade is not None and shade is not None:
+            least = jnp.where(self.discrete, jnp.float32(DISCRETE_EVOLUTION), EVOLUTION)
+            allotted = jnp.minimum(jnp.maximum(ledger.spent[EVOLVE] / 2, least), 2.0**30 / dim)
+            shade = self.shade.start(shade, allotted * dim)
+        return state._replace(
+            local=self.local.start(point, scale) if self.local else None,
+            axes=self.axes.start(state.episode.to_beat, state.axes.turn, moves),
+            cma=self.cma.start(point, deviations, pieces),
+            shade=shade,
+        )
+
+    def end_of(self, last: Episode, batch: Batch) -> Vector:
+        """Return where a local search is to take over from an episode."""
+        point = last.record.point
+        if self.setup.sides:  # its best feasible point may lie far behind
+            point = jnp.where(is_cma(last.kind) & ~last.improved, batch.point[0], point)
+        return jnp.where(last.kind == OPENING, self.first_start(batch), point)
+
+    def first_start(self, batch: Batch) -> Vector:
+        """The user's best point, or else the mean of the better random ones.
+
+        Either is likely to be nearer the optimum than the point with the best value.
+        """
+        if given := self.setup.given:
+            return best_of(jax.tree.map(lambda leaf: leaf[:given], batch.scored)).point
+        leading = (ranks(batch.score) < (self.batch + 1) // 2).astype(batch.point.dtype)
+        return self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
+
+    def cost(self, episode: Episode, view: View) -> Array:
+        """Count an episode's evaluations per variable, with the batch that is being told."""
+        batches = view.clock.nit.astype(jnp.int32) + 1 - episode.began
+        return batches.astype(jnp.float32) * (self.batch / self.box.dim)
+
+    def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Ledger:
+        last, (spent, holder, additive, _, agreement, rugged) = state.episode, state.ledger
+        cost = self.cost(last, view)
+        spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
+        found, before = last.record.score, last.to_beat.score
+        rounding = CLEARLY * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
+        clearly = better(found._replace(value=found.value + rounding), before)
+        holder = jnp.where(clearly, last.credit, holder)
+        if self.tests_additivity:
+            additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
+        if rugged is not None:
+            seems = ruggedness.is_rugged(batch.score.value[self.line]) & ~additive
+            rugged = jnp.where(
+                last.kind == OPENING, seems, schedule.stays_rugged(state.ledger, last)
+            )
+        if agreement is not None and view.margin is not None:
+            values = feasible_value(found), feasible_value(view.best.score)
+            counts = last.independent & (last.kind != OPENING)
+            agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
+        return Ledger(
+            spent, holder, additive, schedule.grown(state.ledger, last), agreement, rugged
+        )

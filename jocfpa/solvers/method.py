@@ -1,0 +1,151 @@
+"""What the driver and a method know of each other."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.checks import Checks
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.ranking import Score, Scored
+from jocfpa.problem.setup import Setup
+
+
+class Clock(NamedTuple):
+    """How far a run has come.
+
+    The choice of a phase depends on this alone. It holds no random number, so under ``vmap`` all
+    seeds are in the same phase, and none waits while another's points are evaluated.
+    """
+
+    max_evals: Array
+    nfev: Array
+    searched: Array  # the method's own evaluations: nfev without the polish
+    nit: Array
+    last_phase: Array
+
+
+class View(NamedTuple):
+    """What a method may look at."""
+
+    clock: Clock
+    budget: Array  # what `clock.searched` may reach
+    best: Scored  # before the batch that is being told
+    draws: Draws  # fresh in each generation
+    margin: Array | None  # values this close count as equal under `tol`
+    resigned: Array | None  # no feasible point is in sight, so the least violation is wanted
+
+
+class Batch(NamedTuple):
+    """Evaluated points."""
+
+    point: Array  # (n, D)
+    score: Score
+    sides: Array | None  # (n, m): feasible where all are at most 0
+
+    @property
+    def scored(self) -> Scored:
+        return Scored(self.point, self.score)
+
+
+class Phase(NamedTuple):
+    """One shape of batch. The objective is compiled once for each."""
+
+    size: int
+    is_generation: bool = True
+
+
+class Algorithm(Protocol):
+    """A method, set up for one problem: pure functions over named state."""
+
+    phases: Sequence[Phase]
+
+    @property
+    def opening(self) -> int:
+        """Count the run's first points, which are the user's and random ones."""
+        return self.phases[0].size
+
+    def init(self, points: Array) -> Any:
+        """Return the first state. Its first batch must hold the user's among ``points``."""
+
+    def next_phase(self, view: View) -> Array:
+        """Pick a phase. The search ends if its batch does not fit the budget."""
+        return jnp.int32(0)
+
+    def ask(self, state: Any, view: View, phase: int) -> tuple[Array, Any]:
+        """Return points of the box."""
+
+    def tell(self, state: Any, view: View, phase: int, batch: Batch) -> Any:
+        """Learn from their scores."""
+
+    def rows_needed(self, state: Any, batch: Batch) -> Array | int:
+        """Tell from a batch's first rows how many of them ``tell`` must have."""
+        return len(batch.point)
+
+    def population(self, state: Any) -> Array:
+        """Return (pop_size, D) points."""
+
+    def converged(self, state: Any, view: View) -> Array:
+        """Tell whether more search is unlikely to help. Called only with ``tol``."""
+
+    def recommendation(self, state: Any) -> Scored | None:
+        """Return the answer, if it is not simply the best point evaluated."""
+        return None
+
+
+class Method:
+    """A method's settings."""
+
+    pop_size: int
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the order of the phases is the same for every seed."""
+        return True
+
+    @property
+    def descends(self) -> bool:
+        """Whether it has a local search, which follows equalities, and which a polish replaces."""
+        return False
+
+    @property
+    def least_budget(self) -> int:
+        return self.pop_size
+
+    def check(self, dim: int, checks: Checks) -> None:
+        """Refuse settings that are wrong, or too large for ``dim`` variables."""
+
+    def bind(self, setup: Setup) -> Algorithm:
+        raise NotImplementedError
+
+
+MAX_BATCH_ENTRIES = 2**27  # 1 GiB in float64, of which a step holds a few
+
+
+def check_batch(rows: int, dim: int, cure: str) -> None:
+    if rows * dim > MAX_BATCH_ENTRIES:
+        raise ValueError(f"A batch of {rows:,} points in {dim:,} variables is too large. {cure}")
+
+
+Settings = TypeVar("Settings", bound=type)
+
+
+def settings_pytree(cls: Settings) -> Settings:
+    """Register a frozen dataclass whose float fields are traced, and whose others are static."""
+    fields = dataclasses.fields(cls)
+    traced = [field.name for field in fields if field.type is float]
+    static = [field.name for field in fields if field.type is not float]
+
+    def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(settings, n) for n in traced], tuple(getattr(settings, n) for n in static)
+
+    def unflatten(fixed: tuple[Any, ...], leaves: Any) -> Any:
+        settings: Any = object.__new__(cls)  # JAX passes placeholders, which would fail the checks
+        vars(settings).update(zip(static + traced, (*fixed, *leaves), strict=True))
+        return settings
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls

@@ -1,0 +1,83 @@
+"""``band``: the uncertainty of a fitted curve, by the delta method."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.checks import confidence
+from jocfpa.local.autodiff import NO_DERIVATIVE
+from jocfpa.numerics.linear import finite, nonzero, norm
+from jocfpa.problem.layout import layout_of
+from jocfpa.result import Fit, Missing
+from jocfpa.shapes import Points, PyTree, Vector
+from jocfpa.stats.covariance import SWAMPED
+from jocfpa.stats.student import two_sided
+
+STEP = 0.01  # of a standard error, for differences; a parameter nearer its bound does not move
+
+
+def band(model: Callable[[PyTree], Any], fit: Fit, level: float = 0.95) -> tuple[Array, Array]:
+    """Return the lower and upper edges of a confidence band for ``model(fit.x)``.
+
+    The model is linearized at the answer. Each entry is covered with the probability ``level``,
+    and an entry that the data do not determine has infinite edges. The band is that of the true
+    curve: new measurements scatter more widely.
+
+    >>> from jocfpa import ocfpa_fit
+    >>> t, y = np.array([0.0, 1, 2, 3]), np.array([1.1, 2.9, 5.1, 6.9])
+    >>> fit = ocfpa_fit(lambda p: p[0] + p[1] * t - y, [-9, -9], [9, 9], key=0)
+    >>> print("{:.2f} to {:.2f}".format(*band(lambda p: p[0] + p[1] * 1.5, fit)))
+    3.73 to 4.27
+
+    Args:
+        model: A function of the parameters that returns a real array. It may use NumPy.
+        fit: The result of a fit, or of many: the edges then have their leading axes.
+        level: Between 0 and 1.
+    """
+    level = confidence("level", level)
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`fit` must be the result of a fit, not a {type(fit).__name__}.")
+    if np.ndim(fit.fun):
+        return jax.vmap(lambda one: band(model, one, level))(fit)
+    spread, layout = jax.tree.map(jnp.asarray, fit.spread), layout_of(fit.x, fit.x)
+    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(fit.x)])
+
+    def curve(x: Vector) -> Array:
+        values = jnp.asarray(model(layout.unflatten(x)))
+        if jnp.iscomplexobj(values):
+            raise TypeError("`model` must be real. Make a band for each of its two parts.")
+        return values.astype(spread.root.dtype)
+
+    centre = curve(x)
+    moves = jnp.concatenate([spread.root, spread.null]).astype(x.dtype)
+    known, unknown = (
+        norm(jnp.moveaxis(part, 0, -1))
+        for part in jnp.split(_responses(curve, x, moves, spread.bounds), 2)
+    )
+    width = two_sided(level, spread.freedom) * known
+    endless = (unknown > SWAMPED**0.5 * known) | spread.has(Missing.TOO_FEW).any()
+    failed = spread.has(Missing.NOT_TAKEN, Missing.ROUNDED).any()
+    width = jnp.where(failed, jnp.nan, jnp.where(endless, jnp.inf, width))
+    return centre - width, centre + width
+
+
+def _responses(curve: Callable[[Vector], Array], x: Vector, moves: Points, bounds: Array) -> Array:
+    """Return the curve's slope along each move: JAX's, or a difference where that is missing."""
+    size = jnp.maximum(jnp.abs(x), norm(moves[: len(x)].T))
+    longest = (jnp.abs(moves) / nonzero(size)[None]).max(axis=1)
+    shares = jnp.minimum(STEP, finite(float(jnp.finfo(x.dtype).eps) ** (1 / 3) / longest))
+
+    def difference(move: Vector, share: Array) -> Array:
+        ahead, behind = (jnp.clip(x + s * move, bounds[0], bounds[1]) for s in (share, -share))
+        change = curve(ahead) - curve(behind)
+        return change / nonzero(2 * share).astype(change.dtype)
+
+    with suppress(*NO_DERIVATIVE):
+        slopes = jax.vmap(lambda move: jax.jvp(curve, (x,), (move,))[1])(moves)
+        return jnp.where(jnp.isfinite(slopes), slopes, jax.vmap(difference)(moves, shares))
+    return jnp.stack(list(map(difference, moves, shares)))

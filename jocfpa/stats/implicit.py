@@ -1,0 +1,195 @@
+"""Derivatives of the solution, by the envelope and implicit function theorems.
+
+They come from the KKT conditions of the active set, and are NaN where these do not hold.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jocfpa.numerics.linear import dot, finite
+from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import Plan
+from jocfpa.problem.space import Space
+from jocfpa.problem.tracing import Operands
+from jocfpa.result import Fit, Result
+from jocfpa.stats.optimality import (
+    Optimum,
+    Problem,
+    examine,
+    jacobian,
+    kkt_matrix,
+    multipliers_of,
+)
+
+
+class Inputs(NamedTuple):
+    """All that the solution may depend on."""
+
+    space: Space
+    sign: Array
+    equality_tol: Array
+    operands: Operands
+    f_scale: Array | None
+
+
+def with_derivatives(result: Result, plan: Plan, objective: Objective) -> Result:
+    """Give ``x`` and ``fun`` their derivatives. Their values stay, and cost nothing more."""
+    space, bare = (
+        plan.space,
+        dataclasses.replace(objective, operands=Operands([], {}), f_scale=None),
+    )
+    inputs = Inputs(
+        space, plan.goal.sign, plan.goal.equality_tol, objective.operands, objective.f_scale
+    )
+    found = space.decode(result.state.best.point[None])[0]
+    x, fun, nan = _solution(bare, found, result.fun, result.success, inputs)
+    result = dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
+    if isinstance(result, Fit):  # the errors move with the data too, so 0 would be wrong
+
+        def moved(leaf: Array) -> Array:
+            return (
+                leaf + nan.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+            )
+
+        names = ("covariance", "stderr", "correlation", "spread", "intervals")
+        errors = jax.tree.map(moved, {name: getattr(result, name) for name in names})
+        result = dataclasses.replace(result, **errors)
+    return result
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(
+    bare: Objective, x: Array, fun: Array, success: Array, inputs: Inputs
+) -> tuple[Array, Array, Array]:
+    """Return ``x``, ``fun``, and a zero whose derivative is NaN."""
+    return x, fun, jnp.zeros_like(fun)
+
+
+@partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(bare: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    if bare.options.stochastic:
+        raise TypeError(
+            "The solution cannot be differentiated with `stochastic=True`. "
+            "Put the key in `args`, or use `lax.stop_gradient`."
+        )
+    outputs = _solution(bare, *primals)  # through the rule again, for higher derivatives
+    found, _, success, inputs = primals
+    still = lax.stop_gradient((found, inputs))
+    optimum = lax.stop_gradient(examine(_problem(bare, still[1], still[0]), still[0]))
+    x = outputs[0] + (optimum.x - still[0])
+
+    # Only what was asked for is differentiated: the slope of another input may well be NaN.
+    leaves, treedef = jax.tree.flatten(inputs)
+    asked = {
+        i: tangent
+        for i, tangent in enumerate(jax.tree.leaves(tangents[3]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.float0
+    }
+
+    def given(moving: dict[int, Any]) -> Inputs:
+        return jax.tree.unflatten(treedef, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    d_x, d_fun = _motion(bare, optimum, x, given, {i: leaves[i] for i in asked}, asked)
+    # A sum of all tangents, times 0, carries a NaN back to every input that was asked for.
+    touch = sum((0 * t.real.sum().astype(x.dtype) for t in asked.values()), jnp.zeros((), x.dtype))
+    dtype = outputs[1].dtype
+    return outputs, (
+        _unless(optimum.isolated & success, d_x + touch),
+        _unless(optimum.smooth & success, d_fun + touch).astype(dtype),
+        _unless(jnp.zeros_like(success), touch).astype(dtype),
+    )
+
+
+def _problem(bare: Objective, inputs: Inputs, x: Array) -> Problem:
+    objective, space = (
+        dataclasses.replace(bare, operands=inputs.operands, f_scale=inputs.f_scale),
+        inputs.space,
+    )
+
+    def value(x: Array) -> Array:
+        return inputs.sign.astype(x.dtype) * objective.value(x).astype(x.dtype)
+
+    def limits(x: Array) -> Array:
+        parts = [part.astype(x.dtype) for part in objective.limits(x) if part is not None]
+        return jnp.concatenate([x[:0], *parts])
+
+    inequalities = objective.count("constraints")
+    equal = jnp.arange(inequalities + objective.count("equalities")) >= inequalities
+    width = space.box().width[0] * space.stretch(x)
+    movable = (width > 0) if space.integer is None else (width > 0) & ~space.integer
+    width = jnp.minimum(width, space.upper - space.lower)
+    return Problem(value, limits, equal, space.lower, space.upper, width, movable)
+
+
+def _motion(
+    bare: Objective, optimum: Optimum, x: Array, given: Any, moving: Any, tangents: Any
+) -> tuple[Array, Array]:
+    """Return the tangents of the optimal point and value."""
+    _, free, active, unit, _, isolated = optimum
+    inputs = given(moving)
+    problem, space = _problem(bare, inputs, x), inputs.space
+    rows = jnp.where(active[:, None], finite(jacobian(problem.limits, x)), 0)
+    slope = finite(jax.grad(problem.value)(x))  # an infinite one at a bound at rest gives 0
+    multipliers = multipliers_of(slope * unit, rows * unit[None])
+    # A fixed variable follows the bound that it presses on.
+    on_lower = jnp.where(
+        space.lower == space.upper,
+        slope + dot(multipliers, rows) >= 0,
+        x - space.lower <= space.upper - x,
+    )
+    held = ~free if space.integer is None else ~free & ~space.integer
+
+    def walls(moving: Any) -> Array:
+        moved = given(moving).space
+        return jnp.where(held, jnp.where(on_lower, moved.lower, moved.upper), 0)
+
+    def limits(x: Array, moving: Any) -> Array:
+        inputs = given(moving)
+        side = jnp.where(problem.equal, jnp.sign(multipliers), 0)
+        gaps = _problem(bare, inputs, x).limits(x) - side * inputs.equality_tol.astype(x.dtype)
+        return jnp.where(active, gaps, 0)
+
+    def lagrangian(x: Array, moving: Any, multipliers: Array) -> Array:
+        return _problem(bare, given(moving), x).value(x) + dot(multipliers, limits(x, moving))
+
+    d_held = jax.jvp(walls, (moving,), (tangents,))[1]
+    # In reverse mode, which is all that some objectives (ODE solvers) support.
+    by_x, by_inputs = jax.grad(lagrangian, (0, 1))(x, moving, multipliers)
+    terms = [(by_inputs[i] * tangents[i]).real.sum().astype(x.dtype) for i in tangents]
+    d_fun = inputs.sign.astype(x.dtype) * sum(terms, dot(finite(by_x), d_held))
+
+    def conditions(x: Array, moving: Any) -> tuple[Array, Array]:
+        return jax.grad(lagrangian)(x, moving, multipliers), limits(x, moving)
+
+    try:
+        d_slope, d_limits = _directional(conditions, x, moving, d_held, tangents)
+        hessian = jax.jacrev(jax.grad(lagrangian))(x, moving, multipliers)
+    except (TypeError, ValueError, NotImplementedError):  # there is no second derivative
+        return _unless(jnp.zeros_like(isolated), d_held), d_fun
+    hessian = jnp.where(free[:, None] & free[None], hessian, 0) * unit[:, None] * unit[None]
+    matrix, norms = kkt_matrix(hessian, rows * unit[None], free, active)
+    matrix = jnp.where(isolated, matrix, jnp.eye(len(matrix), dtype=x.dtype))
+    wanted = -jnp.concatenate([jnp.where(free, d_slope, 0) * unit, d_limits / norms])
+    return d_held + unit * jnp.linalg.solve(matrix, wanted)[: len(x)], d_fun
+
+
+def _directional(function: Any, x: Array, moving: Any, d_x: Array, tangents: Any) -> Any:
+    """Take a forward derivative by transposing a reverse one, which more functions have."""
+    outputs, pull = jax.vjp(function, x, moving)
+    return jax.linear_transpose(pull, outputs)((d_x, tangents))[0]
+
+
+def _unless(sound: Array, tangent: Array) -> Array:
+    """Make a tangent NaN where it is unsound. Backward, only where something depends on it."""
+    return lax.custom_linear_solve(
+        lambda t: t,
+        tangent,
+        solve=lambda _, t: jnp.where(sound, t, jnp.nan),
+        transpose_solve=lambda _, t: jnp.where(sound | (t == 0), t, jnp.nan),
+    )

@@ -1,0 +1,125 @@
+"""However many lanes a ``vmap`` gets, each run has the answer that it has alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jocfpa import Status, ocfpa_fit, ocfpa_solve
+from jocfpa.loop import lanes
+from jocfpa.problem import program
+from tests.helpers import LOWER, UPPER, Spy, bowl, slow
+
+T = np.linspace(0, 3, 12)
+MATRIX = np.random.default_rng(0).normal(size=(5000, 4)) / 70
+
+
+def stopping(key, **options):
+    return ocfpa_solve(bowl, LOWER, UPPER, key, target=1e-3, max_evals=9000, history=3, **options)
+
+
+def fit(key):
+    y = 2 * jnp.exp(-T) + 0.02 * jax.random.normal(jax.random.key(key), T.shape)
+    return ocfpa_fit(lambda p: p[0] * jnp.exp(-p[1] * T) - y, [0, 0], 9, key)
+
+
+def waves(count):
+    return lambda x: jnp.cos(x[0] * np.linspace(0, 1, count)).sum()
+
+
+def swings(x):
+    return jax.lax.fori_loop(0, 100, lambda _, angle: angle + jnp.sin(angle), x[0])
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """The widths that are chosen, and a way to force one."""
+    seen, rule = [], lanes.lane_count
+
+    def force(width):
+        def count(*inputs):
+            seen.append(width or rule(*inputs))
+            return seen[-1]
+
+        monkeypatch.setattr(lanes, "lane_count", count)
+        return seen
+
+    return force
+
+
+@pytest.mark.parametrize(
+    ("solve", "width"),
+    [slow(stopping, 1), (stopping, 3), slow(stopping, 7), slow(fit, 1), slow(fit, 3), slow(fit, 7)],
+)
+def test_one_lane_a_pool_and_all_lanes_agree(solve, width, widths):
+    program.jitted.cache_clear()
+    seen, together = widths(width), jax.vmap(solve)(jnp.arange(7))
+    assert seen and set(seen) == {width}
+    alone = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, jnp.arange(7)))
+    np.testing.assert_allclose(together.x, alone.x, rtol=1e-6)
+    np.testing.assert_allclose(together.history, alone.history, rtol=1e-6)
+    np.testing.assert_array_equal(together.status, alone.status)
+    if solve is stopping:
+        np.testing.assert_array_equal(together.nfev, alone.nfev)
+        assert len(np.unique(alone.nfev)) > 3
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "expected"),
+    [
+        (lambda x: bowl(x) + 1, {"target": 0}, 1),
+        (lambda x: ((MATRIX @ x) ** 2).sum(), {"target": 0}, 25),
+        (lambda x: ((MATRIX @ x) ** 2).sum(), {}, 100),
+        (Spy(bowl), {"target": 0}, 100),
+        (waves(20), {}, 100),
+        (waves(20), {"target": 0}, 1),
+        (waves(20), {"method": "adaptive"}, 1),
+        (waves(500), {"method": "adaptive"}, 100),
+        (waves(20_000), {}, 1),
+        (swings, {}, 100),
+    ],
+    ids=[
+        "cheap",
+        "products, stopping",
+        "products",
+        "callback",
+        "costly",
+        "costly, stopping",
+        "cheaper than the searches",
+        "costlier than the searches",
+        "large arrays",
+        "a long loop",
+    ],
+)
+def test_the_width_suits_the_objective(fun, options, expected, widths):
+    seen, options = widths(None), {"method": "fpa"} | options
+    solve = jax.vmap(lambda key: ocfpa_solve(fun, LOWER, UPPER, key, **options))
+    jax.eval_shape(solve, jnp.arange(100))
+    assert set(seen) == {expected}
+
+
+def test_runs_in_turn_evaluate_nothing_in_vain():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(calls.append, x)
+        return bowl(x)
+
+    options = {"method": "fpa", "target": 1.0}
+    runs = jax.vmap(lambda key: ocfpa_solve(counted, LOWER, UPPER, key, **options))(jnp.arange(4))
+    jax.effects_barrier()
+    assert len(calls) == runs.nfev.sum() < 4 * runs.nfev.max()
+
+
+@pytest.mark.slow
+def test_nested_vmap_with_a_pause_and_a_derivative():
+    def solve(goal, key):
+        call = lambda x: (x - goal**2) ** 2, -9, 9, key
+        paused = ocfpa_solve(*call, target=1e-12, pause_at=100)
+        result = ocfpa_solve(*call, target=1e-12, state=paused.state)
+        return result.x, result.status
+
+    nested = jax.vmap(jax.vmap(jax.grad(solve, has_aux=True), (None, 0)), (0, None))
+    slopes, status = nested(jnp.array([1.0, 2.0]), jnp.arange(3))
+    np.testing.assert_allclose(slopes, [[2] * 3, [4] * 3])
+    assert (status == Status.TARGET_REACHED).all()
