@@ -8,16 +8,17 @@ from jocfpa.fit import ocfpa_fit
 from jocfpa.host.ask_tell import AskTell
 from jocfpa.host.scipy_adapter import scipy_method
 from jocfpa.problem.black_box import black_box
-from jocfpa.result import Result, Status
+from jocfpa.result import Fit, Result, Status
 from jocfpa.run import ocfpa_run
 from jocfpa.solve import ocfpa_solve
-from jocfpa.solvers.named import OCFPA, AdaptiveOCFPA
+from jocfpa.solvers.method_solver import OCFPA, AdaptiveOCFPA
 from jocfpa.stats.band import band
 
 __all__ = [
     "OCFPA",
     "AdaptiveOCFPA",
     "AskTell",
+    "Fit",
     "Result",
     "Status",
     "band",

@@ -106,3 +106,24 @@ def evaluation_count(name: str, value: Any) -> Any:
         cure = "Lower it" + (", or turn on `jax_enable_x64`." if dtype == np.int32 else ".")
         raise ValueError(f"`{name}` = {value} is more than {dtype} can count. {cure}")
     return np.asarray(int(number), dtype)
+
+
+def as_type(dtype: Any, value: Any) -> Any:
+    return array_module(value).asarray(value).astype(dtype)
+
+
+def checked_key(key: Any) -> Any:
+    if isinstance(key, int) and not isinstance(key, bool):
+        # The words of `jax.random.key(key)`, with all 64 bits kept even where JAX drops half.
+        high = key >> 32 if key >= 0 or x64_is_on() else 0
+        return np.array([high % 2**32, key % 2**32], np.uint32)
+    if isinstance(key, jax.Array | np.ndarray | np.integer):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.shape == () and (typed or jnp.issubdtype(key.dtype, jnp.integer)):
+            return key
+        if key.shape in ((2,), (4,)) and not typed and key.dtype == np.uint32:
+            return key
+    raise TypeError(
+        f"`key` must be one JAX key or an int, not {key!r}. "
+        "For several, use `jax.vmap` or `ocfpa_run(..., seeds=n)`."
+    )

@@ -17,7 +17,7 @@ import numpy as np
 
 from jocfpa import Result, Status, ocfpa_run, problems
 from jocfpa.checks import check_dim
-from jocfpa.solvers.named import NAMED
+from jocfpa.solvers.method_solver import NAMED
 
 HISTORY = 100  # always recorded, so that a checkpoint serves with and without --plot
 
@@ -114,7 +114,7 @@ def _problem(options: argparse.Namespace) -> problems.Problem:
 
 
 def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result, dict[str, Any]]:
-    times = [time.perf_counter()]  # and then the end of each stretch, of which the first compiles
+    times = [time.perf_counter()]  # and then the end of each segment, of which the first compiles
     result = ocfpa_run(
         functools.partial(_named, (options.problem, options.shift), problem.fun),
         problem.lower,

@@ -1,15 +1,25 @@
 """``ocfpa_fit``: global least squares, with standard errors."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.loop.task import prepare
-from jocfpa.problem.layout import PyTree
+from jocfpa.checks import is_traced
+from jocfpa.host.rows import Call, Own, Rows, all_rows
+from jocfpa.loop.task import Task
+from jocfpa.problem.black_box import own_exceptions
 from jocfpa.problem.problem import EQUALITY_TOL
-from jocfpa.result import Fit
+from jocfpa.result import Fit, Status
+from jocfpa.shapes import PyTree
 from jocfpa.solve import solve
+from jocfpa.solvers.fit.solver import fit_solver, static_mask
+from jocfpa.solvers.shared.fit import shared_fit
 
 FIT_TOL = 1e-8
 
@@ -24,6 +34,10 @@ def ocfpa_fit(
     f_scale: ArrayLike = 1.0,
     intervals: float | None = None,
     absolute_sigma: bool = False,
+    starts: int | None = None,
+    linear: PyTree = None,
+    datasets: Any = None,
+    shared: PyTree = None,
     args: Any = (),
     x0: PyTree = None,
     max_evals: ArrayLike | None = None,
@@ -41,8 +55,9 @@ def ocfpa_fit(
 ) -> Fit:
     """Find the parameters in a box with the least sum of squared residuals, and their errors.
 
-    It makes Levenberg–Marquardt descents from many starts, until enough of them agree. Like
-    ``ocfpa_solve``, whose other arguments it shares, it is pure and already jitted.
+    It ranks a table of points by their values, and makes Levenberg–Marquardt descents from the best
+    of them and from random ones, until it is convinced. Like ``ocfpa_solve``, whose other arguments
+    it shares, it is pure and already jitted.
 
     >>> import numpy as np
     >>> t, y = np.array([0.0, 1, 2, 3]), np.array([1.1, 2.9, 5.1, 6.9])
@@ -54,44 +69,121 @@ def ocfpa_fit(
         residuals: ``residuals(x, *args)``, written in JAX, returning an array or a pytree of them.
             A complex one counts as two real ones.
         loss: "linear" for least squares; "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's
-            ``least_squares``, against outliers; or "likelihood", if the function returns −log L or
-            its terms.
+            ``least_squares``, against outliers; "poisson", if the function returns the pair
+            (expected counts, observed counts); or "likelihood", if it returns −log L or its terms.
         f_scale: The size of residual at which a robust loss begins to give way.
         intervals: A level, such as 0.95, at which to find profile intervals.
         absolute_sigma: The residuals are already divided by their true standard deviations. If
             False, the errors are scaled to match their scatter, as in SciPy's ``curve_fit``.
+        starts: Make exactly this many descents, from the points of ``x0`` first, and end as
+            ``Status.LOCAL_MINIMUM``. With 1 and an ``x0``, it does the job of ``curve_fit``.
+        linear: Booleans shaped like ``x``: the residuals are affine in these parameters, taken
+            together. It only helps to choose starts. By default they are looked for in the
+            traced function, which cannot see into a ``black_box`` or a loop.
+        datasets: Make a fit for each data set, as ``residuals(x, entry, *args)``. The result gains
+            a leading axis. ``ocfpa_run`` does the same on all cores, a chunk at a time.
+        shared: Booleans shaped like ``x``: these parameters have one value for all ``datasets``.
         tol: Stop once enough descents agree on the sum of squares to this relative difference.
-            None uses the whole budget.
+            None spends the whole budget, whereas in ``ocfpa_run(fit=True)`` it means the default.
 
     Returns:
-        A ``Result`` whose ``fun`` is the sum of squares, twice SciPy's cost under a robust loss,
-        or −log L. It has more fields. ``stderr`` is shaped like ``x``. ``covariance`` and
-        ``correlation`` are (D, D), in the order of ``ravel_pytree(x)``. ``intervals`` has the ends
-        ``lower`` and ``upper``, shaped like ``x``, and the ``nfev`` that they took besides.
+        A ``Fit``. Its ``fun`` is the sum of squares, twice SciPy's cost under a robust loss, the
+        Poisson deviance, or −log L.
     """
-    request, objective = prepare(
-        residuals,
-        lower,
-        upper,
-        key,
-        fit=True,
-        method="adaptive",
-        loss=loss,
-        f_scale=f_scale,
-        intervals=intervals,
-        absolute_sigma=absolute_sigma,
-        args=args,
-        x0=x0,
-        max_evals=max_evals,
-        tol=tol,
-        target=target,
-        history=history,
-        batch_size=batch_size,
-        log_scale=log_scale,
-        integer=integer,
-        constraints=constraints,
-        equalities=equalities,
-        equality_tol=equality_tol,
-        state=state,
+    functions = {
+        "fun": residuals,
+        "args": args,
+        "constraints": constraints,
+        "equalities": equalities,
+        "batch_size": batch_size,
+    }
+    functions |= {"returns": "residuals", "loss": loss, "f_scale": f_scale}
+    options = {
+        "x0": x0,
+        "integer": integer,
+        "log_scale": log_scale,
+        "equality_tol": equality_tol,
+        "max_evals": max_evals,
+        "target": target,
+        "tol": tol,
+        "history": history,
+        "state": state,
+    }
+    solver = fit_solver(starts, linear, absolute_sigma, intervals)
+    call = Call(functions, lower, upper, key, solver, options)
+    if shared is not None:
+        fits, rows = fit_shared(call, datasets, shared, {"pause_at": pause_at})
+        return dataclasses.replace(fits, labels=rows.labels)
+    if datasets is None:
+        return check_counts(solve(*call.prepare(), state, pause_at))
+    if state is not None or pause_at is not None:
+        raise ValueError(
+            "`datasets` takes no `state` or `pause_at`. Use `ocfpa_run` with a `checkpoint`."
+        )
+    task, own, rows = all_rows(call, datasets)
+    fits = jax.vmap(lambda own: solve(own.task(task), own.key))(own)
+    return dataclasses.replace(fits, labels=rows.labels)
+
+
+def check_counts(fit: Any) -> Any:
+    """Refuse a Poisson fit that has met a negative count, unless it is traced."""
+    is_poisson = isinstance(fit, Fit) and fit.loss == "poisson" and not is_traced(fit)
+    if is_poisson and np.any(fit.status == Status.INVALID_INPUT):
+        raise ValueError(
+            'With loss="poisson", the observed counts must not be negative. `residuals` returns '
+            "them second, after the expected ones. Put any background in the model."
+        )
+    return fit
+
+
+def fit_shared(
+    call: Call,
+    datasets: Any,
+    shared: PyTree,
+    refused: dict[str, Any],
+    core_dims: Any = None,
+    where: Any = None,
+) -> tuple[Fit, Rows]:
+    """Return the fits of the data sets that ``where`` marks. ``refused`` holds more options."""
+    if datasets is None:
+        raise ValueError(
+            "`shared` marks the parameters that all `datasets` share, so give those too."
+        )
+    refused = refused | {name: call.options[name] for name in ("integer", "target", "state")}
+    refused |= {name: call.functions[name] for name in ("constraints", "equalities")}
+    refused["history"] = call.options["history"] or None
+    refused['loss="likelihood"'] = call.functions["loss"] == "likelihood" or None
+    tol = call.options["tol"]
+    refused["tol=None` or `tol=0"] = tol is None or (not is_traced(tol) and tol == 0) or None
+    for name, value in refused.items():
+        if value is not None:
+            raise ValueError(f"A fit with `shared` does not take `{name}`. Leave it out.")
+    task, own, rows = all_rows(call, datasets, core_dims, where)
+    mask = static_mask("shared", shared, task.problem)
+    if mask is None or not any(mask):
+        raise ValueError(
+            "`shared` marks no parameter. Leave it out to fit each data set by itself."
+        )
+    if not rows.count:
+        raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
+    with own_exceptions():
+        fit = _without_derivatives(task.jitted(_fit_shared, "shared"), mask, task, rows.key, own)
+        return check_counts(fit if is_traced(fit) else jax.block_until_ready(fit)), rows
+
+
+def _fit_shared(task: Task, key: Array, own: Own, shared: tuple[bool, ...]) -> Fit:
+    return shared_fit(task, key, own, lambda own: own.task(task).problem, np.array(shared))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _without_derivatives(
+    function: Callable[..., Fit], shared: tuple[bool, ...], *inputs: Any
+) -> Fit:
+    return function(*inputs, shared=shared)
+
+
+@_without_derivatives.defjvp
+def _(*_: Any) -> Any:
+    raise TypeError(
+        "A fit with `shared` cannot be differentiated. Use `lax.stop_gradient` on its inputs."
     )
-    return solve(request, objective, pause_at)

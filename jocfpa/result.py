@@ -10,10 +10,6 @@ import numpy as np
 from jax import Array
 
 from jocfpa.shapes import Count, Flag, Mask, Matrix, PyTree, Scalar
-from jocfpa.unstable import Tracer
-
-STRONG = 0.9  # a correlation that a fit's table lists
-LISTED = 10  # and how many, at most
 
 
 class Status(enum.IntEnum):
@@ -34,6 +30,8 @@ class Status(enum.IntEnum):
     INTERRUPTED = 8
     CONVERGED = 9
     UNBOUNDED = 10
+    LOCAL_MINIMUM = 11
+    SKIPPED = 12
 
     @property
     def message(self) -> str:
@@ -57,6 +55,8 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "The objective is unbounded: infinite, or still improving, at `x`. Narrow the box."
     ),
+    Status.LOCAL_MINIMUM: "The descents have ended. Other starts may find a lower minimum.",
+    Status.SKIPPED: "This data set was left out by `where`.",
 }
 
 
@@ -96,15 +96,29 @@ class Result:
     population: PyTree
     history: Array
     state: Any
+    # The dimensions and coordinates of labelled data. It is not public.
+    labels: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     def __repr__(self) -> str:
-        names = ("x", "fun", "nfev", "nit", "success", "violation")
-        shown = {name: repr(jax.tree.map(_Shown, getattr(self, name))) for name in names}
-        shown["status"] = _describe(self.status)
-        lines = (
-            f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items()
-        )
-        return "\n".join([type(self).__name__, *lines])
+        from jocfpa import printing
+
+        return printing.describe(self)
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a row for each run, indexed by the data's labels.
+
+        It has a column for each parameter, "<name>_stderr" for a fit, and then ``fun``, a fit's
+        ``dof``, ``nfev``, and the status by name.
+        """
+        from jocfpa import tables
+
+        return tables.to_frame(self)
+
+    def to_xarray(self) -> Any:
+        """Return an xarray Dataset with the columns of ``to_frame``, over the batch dimensions."""
+        from jocfpa import tables
+
+        return tables.to_xarray(self)
 
 
 class Missing(enum.IntEnum):
@@ -117,17 +131,7 @@ class Missing(enum.IntEnum):
     TOO_FEW = 4
     ROUNDED = 5
     NOT_TAKEN = 6
-
-
-_REASONS = {
-    Missing.NOTHING: "",
-    Missing.UNDETERMINED: "the data do not determine it, alone or with others",
-    Missing.LIMITED: "on a bound, or in an active constraint",
-    Missing.INTEGER: "an integer",
-    Missing.TOO_FEW: "too few residuals to tell the noise",
-    Missing.ROUNDED: "the scatter is float32's rounding: use float64",
-    Missing.NOT_TAKEN: "the fit failed or was cut short, or has no curvature here",
-}
+    SMALL_SCALE = 7
 
 
 class Spread(NamedTuple):
@@ -168,101 +172,70 @@ class Intervals(NamedTuple):
     trace: Any
 
 
+class Minima(NamedTuple):
+    """The four best distinct minima that a fit has found, the best first.
+
+    Attributes:
+        x: Shaped like ``x``, with a leading axis of 4. Places that are not used hold NaN.
+        fun: Their values, or infinity.
+        count: How many descents ended in each, or 0.
+    """
+
+    x: PyTree
+    fun: Array
+    count: Array  # type: ignore[assignment]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
     """A ``Result`` with the uncertainty of the fitted parameters. It prints as a table.
 
+    >>> from jocfpa import ocfpa_fit
+    >>> t, y = np.array([0.0, 1, 2, 3]), np.array([1.1, 2.9, 5.1, 6.9])
+    >>> fit = ocfpa_fit(lambda p: p[0] + p[1] * t - y, [-9, -9], [9, 9], key=0)
+    >>> float(fit.dof), fit.at_bound.tolist()
+    (2.0, [False, False])
+
     Attributes:
         covariance: (D, D), in the user's units, in the order of ``ravel_pytree(x)``.
         stderr: The roots of its diagonal, shaped like ``x``.
         correlation: (D, D), in the same order. It is NaN where an error is missing.
+        at_bound: Booleans shaped like ``x``: which parameters ended on a bound. The errors of the
+            others hold those fixed.
+        dof: The number of measurements, less that of the parameters that they determine. It is
+            NaN if a likelihood's function returns only the sum of its terms.
+        aic: Akaike's information criterion. For N residuals and k parameters it is
+            N log(fun / N) + 2 k, as in lmfit. For a likelihood it is 2 (−log L) + 2 k.
+        bic: The Bayesian information criterion, which has k log N in the place of 2 k.
+        minima: The four best distinct minima: their ``x`` and ``fun``, and the ``count`` of
+            descents that ended in each.
         intervals: With ``intervals=``, their ``lower`` and ``upper`` ends and their ``nfev``.
     """
 
     covariance: Matrix
     stderr: PyTree
     correlation: Matrix
+    at_bound: PyTree
+    dof: Scalar
+    aic: Scalar
+    bic: Scalar
+    minima: Minima
     spread: Spread
     intervals: Intervals | None
     loss: str = dataclasses.field(metadata={"static": True})
-
-    def __repr__(self) -> str:
-        if not _is_readable(self.fun) or np.ndim(self.fun):
-            errors = repr(jax.tree.map(_Shown, self.stderr)).replace("\n", "\n" + " " * 13)
-            return f"{super().__repr__()}\n{'stderr':>11}: {errors}"
-        names = names_in(self.x)
-        quantity = {"linear": "Sum of squares", "likelihood": "−log L"}.get(self.loss, "Loss")
-        foot = f"{quantity} {float(self.fun):.8g} after {int(self.nfev):,} evaluations."
-        notes = [*self._correlations(names), *self._warnings()]
-        return "\n".join([*self._table(names), *notes, foot, _describe(self.status)])
-
-    def _table(self, names: list[str]) -> list[str]:
-        columns = {"value": (self.x, 15, 8), "stderr": (self.stderr, 11, 4)}
-        if self.intervals is not None:
-            level = f"{100 * float(self.intervals.level):.4g}%"
-            columns[f"{level} from"] = self.intervals.lower, 13, 6
-            columns["to"] = self.intervals.upper, 13, 6
-        lines = [name.ljust(max(9, *map(len, names))) for name in ("parameter", *names)]
-        for title, (tree, width, digits) in columns.items():
-            cells = [title, *(f"{number:.{digits}g}" for number in flat(tree))]
-            lines = [f"{line} {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
-        reasons = ["", *(_REASONS[code] for code in np.asarray(self.spread.missing).tolist())]
-        return [f"{line}  {why}".rstrip() for line, why in zip(lines, reasons, strict=True)]
-
-    def _correlations(self, names: list[str]) -> list[str]:
-        matrix = np.triu(np.nan_to_num(self.correlation), 1)
-        pairs = sorted(np.argwhere(abs(matrix) >= STRONG).tolist(), key=lambda p: -abs(matrix[*p]))
-        listed = [f"{names[i]} and {names[j]} {matrix[i, j]:+.4f}" for i, j in pairs[:LISTED]]
-        more = f", and {len(pairs) - LISTED} more" if len(pairs) > LISTED else ""
-        return [f"Strong correlations: {', '.join(listed)}{more}."] if pairs else []
-
-    def _warnings(self) -> list[str]:
-        if self.intervals is None or np.isnan(self.intervals.lowest):
-            return []
-        return [
-            f"A profile found a lower minimum, {float(self.intervals.lowest):.8g}. "
-            "Fit again with `x0=fit.intervals.lowest_at`."
-        ]
 
 
 def flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def names_in(x: PyTree) -> list[str]:
+def names_in(x: PyTree, batch_axes: int = 0) -> list[str]:
     """Name each number of a point as a table would: ``rate[2]``, or ``x[0]``."""
     names = [
         jax.tree_util.keystr(path) + "".join(f"[{i}]" for i in index)
         for path, leaf in jax.tree.leaves_with_path(x)
-        for index in np.ndindex(np.shape(leaf))
+        for index in np.ndindex(np.shape(leaf)[batch_axes:])
     ]
     names = [re.sub(r"^\['([^']*)'\]|^\.", r"\1", name) for name in names]
     return [name if name[:1] not in ("", "[") else f"x{name}" for name in names]
-
-
-class _Shown:
-    """Prints an array briefly, inside any pytree."""
-
-    def __init__(self, leaf: Any) -> None:
-        self.leaf = leaf
-
-    def __repr__(self) -> str:
-        if not _is_readable(self.leaf):
-            return repr(self.leaf)
-        formats: Any = {"float_kind": "{:.8g}".format}
-        array = np.asarray(self.leaf)
-        return np.array2string(array, 80, threshold=12, edgeitems=2, formatter=formats)
-
-
-def _is_readable(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not isinstance(leaf, Tracer)
-
-
-def _describe(status: Any) -> str:
-    if not _is_readable(status) or not np.isin(status, list(Status)).all():
-        return repr(status)
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
-    times = [f" × {count}" if np.ndim(status) else "" for count in counts]
-    found = map(Status, codes.tolist())
-    return "\n".join(f"{s.name}{n}: {s.message}" for s, n in zip(found, times, strict=True))

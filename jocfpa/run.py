@@ -1,28 +1,36 @@
-"""``ocfpa_run``: the compiled loop in stretches, with the host in charge between them."""
+"""``ocfpa_run``: the compiled loop in segments, with the host in charge between them."""
 
+import json
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jocfpa.checks import is_traced, real_scalar, whole_number
-from jocfpa.fit import FIT_TOL
-from jocfpa.host.datasets import Datasets
-from jocfpa.host.job import Job
-from jocfpa.host.lanes import Devices
-from jocfpa.host.monitors import ProgressBar, Saver
-from jocfpa.host.runs import Runs
-from jocfpa.host.seeds import Seeds
+from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, whole_number
+from jocfpa.fit import FIT_TOL, check_counts, fit_shared
+from jocfpa.host import saved_runs
+from jocfpa.host.checkpoint import Checkpoint
+from jocfpa.host.devices import Devices, is_same_everywhere, workers_for
+from jocfpa.host.progress import ProgressBar
+from jocfpa.host.rows import Call, Rows
+from jocfpa.host.runner import MAX_SEEDS, Runner
+from jocfpa.host.settings import digest, digest_of
+from jocfpa.host.table import Table, without_state
+from jocfpa.loop.solver import Solver
 from jocfpa.problem.black_box import own_exceptions
+from jocfpa.problem.objective import as_tuple
 from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Result, Status
 from jocfpa.shapes import PyTree
-from jocfpa.solvers.named import Method
+from jocfpa.solvers.fit.solver import fit_solver
+from jocfpa.solvers.method import Method
+from jocfpa.solvers.method_solver import method_solver, resolve
 
 
 def ocfpa_run(
@@ -33,6 +41,9 @@ def ocfpa_run(
     *,
     seeds: int | None = None,
     datasets: PyTree = None,
+    core_dims: int | str | Sequence[str] | None = None,
+    where: Any = None,
+    per_dataset: Callable[[Any], dict[str, Any]] | None = None,
     devices: Devices = None,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
@@ -43,6 +54,9 @@ def ocfpa_run(
     f_scale: ArrayLike = 1.0,
     intervals: float | None = None,
     absolute_sigma: bool = False,
+    starts: int | None = None,
+    linear: PyTree = None,
+    shared: PyTree = None,
     args: Any = (),
     method: str | Method | None = None,
     max_evals: ArrayLike | None = None,
@@ -72,91 +86,179 @@ def ocfpa_run(
     Args:
         seeds: Make this many runs, with the keys ``jax.random.split(key, seeds)``. The result
             gains a leading axis.
-        datasets: A pytree of arrays with a leading axis. Make a run for each entry, as
-            ``fun(x, entry, *args)``, with the keys split likewise. The result gains that axis,
-            holds NumPy arrays, and has no ``state``.
-        devices: The devices that share the runs, or how many. By default, all.
+        datasets: Make a run for each data set, as ``fun(x, entry, *args)``, with the keys split
+            likewise. Give a pytree of arrays with a leading axis, xarray's DataArray or Dataset,
+            or a pandas GroupBy. The result gains the batch dimensions, holds NumPy arrays, and
+            has no ``state``.
+        core_dims: The dimensions that make up one data set: xarray's names, or a count of
+            trailing axes. All others are batch dimensions. By default only the first is.
+        where: Booleans over the batch dimensions. The data sets that they leave out cost
+            nothing, and have NaN and ``Status.SKIPPED`` in the result.
+        per_dataset: ``per_dataset(entry)`` returns a dict with any of "x0", "lower" and "upper"
+            for that data set.
+        devices: The devices that share the runs, or how many. Each gets one thread. By default
+            the runs use every accelerator, or every core of the CPU.
         progress: Show a progress bar.
-        callback: Called with the result so far after each stretch. Return True to stop.
+        callback: Called with the result so far, about four times a second. Return True to stop.
         max_seconds: Stop this long after the call, compilation included.
         checkpoint: A file to save the run in, and to resume from if it is there.
-        fit: Run ``ocfpa_fit`` instead: ``fun`` returns residuals. ``tol`` is then on by default,
-            and 0 turns it off.
-        loss: As for ``ocfpa_fit``, and so are ``f_scale``, ``intervals`` and ``absolute_sigma``.
+        fit: Run ``ocfpa_fit`` instead: ``fun`` returns residuals. Here ``tol=None`` means the
+            fit's default, unlike in ``ocfpa_fit``, and ``tol=0`` spends the whole budget. A fit
+            has no use for ``method``.
+        loss: As for ``ocfpa_fit``, and so are ``f_scale``, ``intervals``, ``absolute_sigma``,
+            ``starts``, ``linear`` and ``shared``.
     """
     deadline = time.monotonic() + _time_limit(max_seconds)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of the result so far, not {callback!r}.")
-    if fit and (maximize or stochastic or polish is not False):
-        raise ValueError("A fit takes no `maximize`, `stochastic` or `polish`. Leave them out.")
-    if not fit and (absolute_sigma or (loss, intervals) != ("linear", None) or f_scale != 1):
-        raise ValueError(
-            "`loss`, `f_scale`, `intervals` and `absolute_sigma` are for fits. Pass `fit=True` too."
-        )
     seeds = None if seeds is None else whole_number("seeds", seeds, 1)
-    search: dict[str, Any] = {
-        "method": ("adaptive" if fit else "ocfpa") if method is None else method,
-        "max_evals": max_evals,
-        "x0": x0,
-        "maximize": maximize,
-        "target": target,
-        "tol": FIT_TOL if fit and tol is None else tol,
-        "history": history,
-        "equality_tol": equality_tol,
-        "integer": integer,
-        "log_scale": log_scale,
-    }
-    calls = {
+    functions = {
+        "fun": fun,
         "args": args,
-        "stochastic": stochastic,
-        "batch_size": batch_size,
         "constraints": constraints,
         "equalities": equalities,
-        "polish": polish,
-        "fit": fit,
-        "absolute_sigma": absolute_sigma,
-        "loss": loss,
-        "f_scale": f_scale,
-        "intervals": intervals,
+        "batch_size": batch_size,
     }
-    if is_traced(lower, upper, key, search, calls, pause_at, state, datasets):
+    solver: Solver
+    if flag("fit", fit):
+        if maximize or stochastic or polish is not False:
+            raise ValueError("A fit takes no `maximize`, `stochastic` or `polish`. Leave them out.")
+        solver = fit_solver(
+            starts, linear, absolute_sigma, intervals, resolve(method or "adaptive").pop_size
+        )
+        functions |= {"returns": "residuals", "loss": loss, "f_scale": f_scale}
+        tol = FIT_TOL if tol is None else tol
+    elif (
+        absolute_sigma
+        or loss != "linear"
+        or f_scale != 1
+        or any(o is not None for o in (intervals, starts, linear, shared))
+    ):
+        raise ValueError(
+            "`loss`, `f_scale`, `intervals`, `absolute_sigma`, `starts`, `linear` and `shared` are "
+            "for fits. Pass `fit=True` too."
+        )
+    else:
+        solver = method_solver("ocfpa" if method is None else method, polish)
+    options = {
+        "x0": x0,
+        "integer": integer,
+        "log_scale": log_scale,
+        "maximize": maximize,
+        "equality_tol": equality_tol,
+        "stochastic": stochastic,
+        "max_evals": max_evals,
+        "target": target,
+        "tol": tol,
+        "history": history,
+        "state": state,
+    }
+    call = Call(functions, lower, upper, key, solver, options)
+    if is_traced(call, pause_at, datasets):
         raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
     if datasets is not None and (state is not None or pause_at is not None):
         raise ValueError("`datasets` takes no `state` or `pause_at`. Resume from a `checkpoint`.")
-    job = Job(fun, (lower, upper, key), search, calls, seeds, checkpoint)
+    if (seeds or 1) > MAX_SEEDS * jax.process_count():
+        raise ValueError(
+            f"`seeds` = {seeds:,} would not fit in memory. Make several calls, with different keys."
+        )
+    controls = {
+        "progress": progress or None,
+        "callback": callback,
+        "max_seconds": max_seconds,
+        "checkpoint": checkpoint,
+    }
     with jax.set_mesh(None):  # the runs have devices of their own
-        if datasets is not None:
-            return _watch(Datasets(job, datasets, devices), progress, callback, deadline)
-        watched = progress or (checkpoint, callback, max_seconds) != (None, None, None)
-        return _watch(Seeds(job, devices, watched, state, pause_at), progress, callback, deadline)
+        if shared is not None:
+            refused = controls | {"seeds": seeds, "devices": devices, "per_dataset": per_dataset}
+            fits, rows = fit_shared(call, datasets, shared, refused, core_dims, where)
+            table = Table(kept := jax.device_get(without_state(fits)), rows)
+            table.put(np.arange(rows.count), kept)
+            return table.outcome(Status.PAUSED, final=True)
+        try:
+            rows = Rows(call, seeds, datasets, core_dims, where, per_dataset)
+        except TypeError:  # if the `args` have changed since the checkpoint, that is the cause
+            if checkpoint is not None and Path(checkpoint).exists():
+                Checkpoint(Path(checkpoint), {"args": digest_of(as_tuple(args))}, args).read()
+            raise
+        watched = any(control is not None for control in controls.values())
+        runner, file = _runner(rows, devices, watched, checkpoint, pause_at, datasets)
+        result = _watch(runner, file, progress, callback, deadline)
+    return result if datasets is not None else check_counts(result)
+
+
+def _runner(
+    rows: Rows, devices: Devices, watched: bool, checkpoint: Any, pause_at: Any, datasets: Any
+) -> tuple[Runner, Checkpoint | None]:
+    """Set the runner up: with the other processes, and with the states to go on from."""
+    together = jax.process_count() > 1 and datasets is None
+    workers = workers_for(devices, bool(rows.shape), together)
+    spans = len({device.process_index for device in workers}) > 1
+    # A single run is shared too, so that only one process writes its file.
+    together = spans or (together and rows.seeds is None and watched and devices is None)
+    settings = saved_runs.settings_of(rows) if checkpoint is not None or together else {}
+    file = (
+        None
+        if checkpoint is None
+        else Checkpoint(Path(checkpoint), settings, rows.call.functions["args"], datasets)
+    )
+    stored = file.read() if file is not None and file.path.exists() else None
+    begun = (
+        None
+        if stored is None or not together
+        else digest([np.asarray(a).tobytes() for a in stored.arrays.values()])
+    )
+    joined = together and is_same_everywhere(digest([json.dumps([settings, begun]).encode()]))
+    if spans and not joined:
+        raise ValueError(
+            "The processes were given different arguments, or see different checkpoints. "
+            "Give all the same, or give each its own `devices`."
+        )
+    pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
+    runner = Runner(rows, jax.devices()[:1] if joined and not spans else workers, pause, joined)
+    if file is not None and stored is not None:
+        saved_runs.resume(file, stored, runner)
+    elif (state := rows.call.options["state"]) is not None:
+        state = jax.device_get(state)
+        runner.resume(
+            np.arange(rows.count),
+            state if rows.seeds else jax.tree.map(lambda a: np.asarray(a)[None], state),
+        )
+    return runner, file
 
 
 def _watch(
-    runs: Runs, progress: bool, callback: Callable[[Result], Any] | None, deadline: float
+    runner: Runner,
+    file: Checkpoint | None,
+    progress: bool,
+    callback: Callable[[Result], Any] | None,
+    deadline: float,
 ) -> Result:
-    """After each stretch: show, save, and ask whether to stop."""
-    saver, stretch, reason = Saver(runs.file if runs.leads else None), None, Status.PAUSED
-    stretches: Any = runs.stretches(deadline)
-    with ProgressBar(runs, progress and runs.leads) as bar, closing(stretches):
+    """After each round: show, save, and ask whether to stop."""
+    leads = not runner.joined or jax.process_index() == 0  # only one process prints and writes
+    saver, reason = saved_runs.Saver(file if leads else None), Status.PAUSED
+    rounds: Any = runner.rounds(deadline)
+    with ProgressBar(runner, progress and leads) as bar, closing(rounds):
         try:
             with own_exceptions():
-                for stretch in stretches:
-                    bar.show(stretch)
-                    saver.offer(stretch)
-                    stopped = callback is not None and bool(callback(stretch.outcome(reason)))
-                    stopped_anywhere, late = runs.agree(stopped, time.monotonic() >= deadline)
+                for _ in rounds:
+                    bar.show()
+                    saver.offer(runner)
+                    stopped = callback is not None and bool(
+                        callback(runner.flushed().outcome(reason, final=False))
+                    )
+                    stopped_anywhere, late = runner.agree(stopped, time.monotonic() >= deadline)
                     if stopped_anywhere or late:
                         reason = Status.STOPPED if stopped_anywhere else Status.TIME_LIMIT
                         break
         except KeyboardInterrupt:
-            if stretch is None:
+            if not runner.has_begun:
                 raise
             reason = Status.INTERRUPTED
         finally:
-            if stretch is not None:
-                saver.save(stretch)
-    assert stretch is not None
-    return stretch.outcome(reason)
+            if runner.has_begun:
+                saver.save(runner)
+    return runner.flushed().outcome(reason, final=True)
 
 
 def _time_limit(max_seconds: float | None) -> float:

@@ -19,8 +19,8 @@ Mask: TypeAlias = Annotated[Array, "bool (D,)"]
 Points: TypeAlias = Annotated[Array, "float (n, D)"]
 Matrix: TypeAlias = Annotated[Array, "float (D, D)"]
 
-Sides: TypeAlias = Annotated[Array, "float (m,)"]  # feasible where all are at most 0
-Normals: TypeAlias = Annotated[Array, "float (m, D)"]  # their gradients
+ConstraintValues: TypeAlias = Annotated[Array, "float (m,)"]  # feasible where all are at most 0
+ConstraintJacobian: TypeAlias = Annotated[Array, "float (m, D)"]  # their gradients
 
 Residuals: TypeAlias = Annotated[Array, "float (N,)"]
 Rows: TypeAlias = Annotated[Array, "float (D + 1, N)"]  # [Jacobian, residuals], transposed

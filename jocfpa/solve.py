@@ -1,6 +1,7 @@
 """``ocfpa_solve``: a whole run as one compiled, pure function."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -8,14 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced
-from jocfpa.engines import advanced, begun
-from jocfpa.loop.task import prepare
+from jocfpa.loop.lanes import advance
+from jocfpa.loop.state import State
+from jocfpa.loop.task import Task, prepare
 from jocfpa.problem.black_box import own_exceptions
-from jocfpa.problem.layout import PyTree
-from jocfpa.problem.objective import Objective
-from jocfpa.problem.problem import EQUALITY_TOL, Request
+from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Result
-from jocfpa.solvers.named import Method
+from jocfpa.shapes import PyTree
+from jocfpa.solvers.method import Method
+from jocfpa.solvers.method_solver import method_solver
 from jocfpa.stats.implicit import with_derivatives
 from jocfpa.unstable import is_sharding_error, vary, varying_axes
 
@@ -86,44 +88,44 @@ def ocfpa_solve(
         pause_at: Return once the run has spent this many evaluations in all.
         state: Go on from ``result.state``; ``key`` and ``x0`` then have no effect.
     """
-    request, objective = prepare(
-        fun,
+    functions = {
+        "fun": fun,
+        "args": args,
+        "constraints": constraints,
+        "equalities": equalities,
+        "batch_size": batch_size,
+    }
+    task, key = prepare(
+        functions,
         lower,
         upper,
         key,
-        args=args,
-        method=method,
-        max_evals=max_evals,
+        method_solver(method, polish),
         x0=x0,
-        maximize=maximize,
-        target=target,
-        tol=tol,
-        stochastic=stochastic,
-        history=history,
-        batch_size=batch_size,
-        constraints=constraints,
-        equalities=equalities,
-        equality_tol=equality_tol,
         integer=integer,
         log_scale=log_scale,
-        polish=polish,
+        maximize=maximize,
+        equality_tol=equality_tol,
+        stochastic=stochastic,
+        max_evals=max_evals,
+        target=target,
+        tol=tol,
+        history=history,
         state=state,
     )
-    return solve(request, objective, pause_at)
+    return solve(task, key, state, pause_at)
 
 
-def solve(request: Request, objective: Objective, pause_at: ArrayLike | None) -> Any:
-    pause = request.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
-    if not objective.program.calls_back():
-        return _explained(objective, request, pause)
-    with own_exceptions():
-        result = _explained(objective, request, pause)
-        return result if is_traced(result) else jax.block_until_ready(result)
-
-
-def _explained(objective: Objective, request: Request, pause_at: Array) -> Result:
+def solve(
+    task: Task, key: Array, state: State | None = None, pause_at: ArrayLike | None = None
+) -> Any:
+    """Run a task in one compiled call, and explain what JAX may raise in it."""
+    pause = task.stopping.max_evals if pause_at is None else evaluation_count("pause_at", pause_at)
+    calls_back = task.problem.objective.program.calls_back()
     try:
-        return objective.compiled(_solve)(request, pause_at)
+        with own_exceptions() if calls_back else nullcontext():
+            result = task.compiled(_solve)(key, state, pause)
+            return jax.block_until_ready(result) if calls_back and not is_traced(result) else result
     except Exception as error:
         if not is_sharding_error(error):
             raise
@@ -133,9 +135,10 @@ def _explained(objective: Objective, request: Request, pause_at: Array) -> Resul
         ) from error
 
 
-def _solve(objective: Objective, request: Request, pause_at: Array) -> Result:
-    request = vary(request, varying_axes(request, objective, pause_at))
+def _solve(task: Task, key: Array, state: State | None, pause_at: Array) -> Any:
+    axes, objective = varying_axes(task, key, state, pause_at), task.problem.objective
+    task, key, state = vary((task.with_problem(functions=None), key, state), axes)
+    task = task.with_problem(functions=objective)
     # No derivative goes through the loop: the solution's follow from its being an optimum.
-    fixed, still = lax.stop_gradient((request, objective))
-    result = advanced(still, fixed.plan, begun(still, fixed), pause_at)
-    return with_derivatives(result, request.plan, objective)
+    fixed, state = lax.stop_gradient((task, state))
+    return with_derivatives(advance(fixed, fixed.begin(key, state), pause_at), task.problem)

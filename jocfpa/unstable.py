@@ -1,4 +1,8 @@
-"""All that is used of JAX's unstable API. An upgrade of JAX should need changes here alone."""
+"""The imports from JAX's unstable modules, and most readings of its jaxprs.
+
+``problem/fingerprint.py`` and ``problem/linearity.py`` walk jaxprs too, and ``stats/implicit.py``
+uses symbolic zeros. Look at those as well when an upgrade of JAX breaks something.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
@@ -6,11 +10,11 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.core import Tracer
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.experimental.multihost_utils import process_allgather
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather", "sequential_vmap"]
+__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather"]
 
 Tree = TypeVar("Tree")
 
@@ -21,6 +25,7 @@ _RULES = {
     "custom_vmap_call": {"rule"},
     "linear_call": {"transpose_thunk"},
 }
+_KINKS = {"abs", "max", "min", "select_n", "sign", "clamp", "cond", "reduce_max", "sort", "sqrt"}
 # The rough cost of a function on a CPU, in additions.
 _WORK = {"exp": 5, "tanh": 5, "log": 10, "erf": 10, "sin": 20, "cos": 20, "tan": 20, "pow": 20}
 
@@ -78,11 +83,36 @@ def replay(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, consts, *map(vary, inputs, marks))
 
 
+def parameters_of(step: Any) -> tuple[dict[str, Any], bool]:
+    """Return an equation's parameters without its custom rules, and whether it has any."""
+    if (inner := step.params.get("_prim")) is None:
+        rules = _RULES.get(step.primitive.name, set())
+        return {name: value for name, value in step.params.items() if name not in rules}, bool(
+            rules
+        )
+    # Flags such as `jax_custom_jvp3` make an object for each step, which has its own parameters.
+    kind, own = type(inner).__name__, dict(inner.params)
+    if not type(inner).__module__.startswith("jax."):
+        return dict(step.params), False
+    if "traced" in own:
+        return {"kind": kind, "jaxpr": own["traced"].jaxpr}, True
+    return {"kind": kind, **own}, False
+
+
+def inner_jaxprs(step: Any) -> list[Jaxpr]:
+    return list(jaxprs_in_params(parameters_of(step)[0]))
+
+
+def called_jaxpr(step: Any) -> Jaxpr | None:
+    """Return the jaxpr that an equation simply calls, as a nested ``jit`` does."""
+    return inner_jaxprs(step)[0] if step.primitive.name in ("jit", "pjit") else None
+
+
 def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
     """Yield the equations of a jaxpr and of those nested in it."""
     for step in jaxpr.eqns:
         yield step
-        for inner in jaxprs_in_params(step.params):
+        for inner in inner_jaxprs(step):
             yield from all_steps(inner)
 
 
@@ -90,8 +120,8 @@ def work_of(jaxpr: Jaxpr) -> int:
     """Estimate the arithmetic in additions. A loop of unknown length counts once."""
     total = 0
     for step in jaxpr.eqns:
-        name, inner = step.primitive.name, list(map(work_of, jaxprs_in_params(step.params)))
-        passes = step.params["length"] if name == "scan" else 1
+        name, inner = step.primitive.name, list(map(work_of, inner_jaxprs(step)))
+        passes = parameters_of(step)[0].get("length", 1) if inner else 1
         total += passes * max(inner) if inner else _WORK.get(name, 1) * output_size(step)
     return total
 
@@ -100,9 +130,16 @@ def output_size(step: Any) -> int:
     return sum(getattr(var.aval, "size", 0) for var in step.outvars)
 
 
-def rules_of(step: Any) -> set[str]:
-    """Name the parameters of an equation that are custom rules."""
-    return _RULES.get(step.primitive.name, set())
+def on_cpu() -> bool:
+    """Tell whether what is traced now will run on a CPU."""
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def has_kink(step: Any) -> bool:
+    """Tell an operation whose derivative may jump. The host may hide one."""
+    name = step.primitive.name
+    return name in _KINKS or "callback" in name
 
 
 def is_product(step: Any) -> bool:

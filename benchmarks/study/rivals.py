@@ -133,7 +133,7 @@ class HarmonySearch(Rival):
         (x, f, means, tally), draws, row = state, now.draws, (1, self.box.dim)
         rates = means + jnp.array([0.01, 0.05]) * draws.normal(0, (2,))
         rates = jnp.clip(rates, jnp.array([0.9, 0]), 1)
-        widest = self.box.width / 10
+        widest = self.box.width[None] / 10
         bandwidth = jnp.maximum(5e-4, widest - (widest - 5e-4) * 2 * now.progress)
         recalled = jnp.take_along_axis(x, draws.below(1, row, self.size), axis=0)
         new = recalled + (2 * draws.uniform(2, row) - 1) * bandwidth
@@ -169,7 +169,7 @@ class ComprehensiveLearningPSO(Rival):
         velocity = (0.9 - 0.5 * now.progress) * velocity + 1.49445 * draws.uniform(
             4, self.shape
         ) * lesson
-        velocity = jnp.clip(velocity, -0.2 * self.box.width, 0.2 * self.box.width)
+        velocity = jnp.clip(velocity, -0.2 * self.box.width[None], 0.2 * self.box.width[None])
         # The particle may leave the box, but is evaluated at its nearest point inside.
         memory, better = self.greedy(memory, f, x + velocity, now)
         return x + velocity, velocity, memory, better, teachers, jnp.where(better < f, 0, stale + 1)
@@ -182,7 +182,7 @@ class CMAES(Rival):
         from evosax.algorithms import CMA_ES
 
         super().__init__(box)
-        self.strategy = CMA_ES(self.size, box.lower[0])
+        self.strategy = CMA_ES(self.size, box.lower)
         self.params = self.strategy.default_params.replace(std_init=0.3 * box.width.max())
 
     def start(self, x: Array, f: Array) -> Any:
@@ -194,9 +194,9 @@ class CMAES(Rival):
         values = now.evaluate(self.box.mirror(points))
         search = self.strategy.tell(key, points, values, search, self.params)[0]
         # Reflecting the whole state back changes nothing, but keeps the mean's precision.
-        sign = jnp.where(search.mean == self.box.clip(search.mean[None])[0], 1.0, -1.0)
+        sign = jnp.where(search.mean == self.box.clip(search.mean), 1.0, -1.0)
         search = search.replace(
-            mean=self.box.mirror(search.mean[None])[0],
+            mean=self.box.mirror(search.mean),
             C=search.C * jnp.outer(sign, sign),
             p_c=search.p_c * sign,
             p_std=search.p_std * sign,

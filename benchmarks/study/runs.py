@@ -87,7 +87,7 @@ def _solver(algorithm: str, pop_size: int, group: tuple[str, ...], budget: int) 
             return lax.switch(args[0], [CLASSICS[f].fun for f in group], *operands)
 
         if algorithm in RIVALS:
-            return run_rival(algorithm, fun, Box(-upper[None], upper[None]), seed, budget, MARKS)
+            return run_rival(algorithm, fun, Box(-upper, upper), seed, budget, MARKS)
         orthogonal, catfish = ADDITIONS[algorithm]
         method = jocfpa.OCFPA(
             pop_size, step_scale=step_scale, orthogonal=orthogonal, catfish=catfish

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from jocfpa import AdaptiveOCFPA
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.solvers.adaptive.method import Adaptive
-from jocfpa.solvers.adaptive.schedule import AXES, KINDS, LARGE, SMALL
+from jocfpa.solvers.adaptive.schedule import COORDINATE, KINDS, LARGE, SMALL
 from jocfpa.solvers.method import settings_pytree
 
 
@@ -17,9 +17,9 @@ class Without(AdaptiveOCFPA):
     kinds: tuple[int, ...] = ()
     local: bool = False
 
-    def bind(self, setup: Setup) -> Adaptive:
+    def bind(self, problem: Problem, polished: bool = False) -> Adaptive:
         # Where a polish is announced, the method leaves out its own local search.
-        algorithm = super().bind(setup._replace(polished=self.local))
+        algorithm = super().bind(problem, polished=self.local)
         assert isinstance(algorithm, Adaptive)
         algorithm.barred |= np.isin(KINDS, self.kinds)
         return algorithm
@@ -27,7 +27,7 @@ class Without(AdaptiveOCFPA):
 
 ABLATIONS = {
     "without BFGS": Without(local=True),
-    "without the axes": Without(kinds=(AXES,)),
+    "without the coordinate search": Without(kinds=(COORDINATE,)),
     "without small CMA-ES": Without(kinds=(SMALL,)),
     "without large CMA-ES": Without(kinds=(LARGE,)),
 }

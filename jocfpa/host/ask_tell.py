@@ -12,20 +12,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checks import flag
-from jocfpa.host.checkpoint import Checkpoint
+from jocfpa.host.checkpoint import Checkpoint, Stored
 from jocfpa.host.migrations import version_1, version_2
+from jocfpa.host.packing import Packed, packed
 from jocfpa.host.settings import describe
 from jocfpa.loop.history import closed, noted, opened, with_budget
+from jocfpa.loop.loop import due
+from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import State
-from jocfpa.loop.summary import Verdicts, summarize
-from jocfpa.loop.task import warn_of_equalities
-from jocfpa.problem.layout import PyTree
+from jocfpa.loop.task import Task, prepare
 from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import EQUALITY_TOL, Plan, Request, make_request
+from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Result
-from jocfpa.solvers.named import Method
-from jocfpa.solvers.search import FINISHED, Search, Traits
+from jocfpa.shapes import PyTree
+from jocfpa.solvers.method import Method
+from jocfpa.solvers.method_solver import method_solver
+from jocfpa.solvers.search import Search
 
 FOREIGN = -2  # in place of a phase: a batch that the method did not ask for, from an old file
 FAR_APART = 1e-2  # of the box
@@ -69,26 +71,28 @@ class AskTell:
         integer: PyTree = None,
         log_scale: PyTree = None,
     ) -> None:
-        request = make_request(
+        self._solver = method_solver(method)
+        task, key = prepare(
+            None,
             lower,
             upper,
             key,
-            method=method,
-            max_evals=max_evals,
+            self._solver,
             x0=x0,
+            integer=integer,
+            log_scale=log_scale,
             maximize=maximize,
+            equality_tol=equality_tol,
+            stochastic=stochastic,
+            max_evals=max_evals,
             target=target,
             tol=tol,
             history=history,
-            equality_tol=equality_tol,
-            integer=integer,
-            log_scale=log_scale,
         )
-        self._max_evals, self._noisy = max_evals, flag("stochastic", stochastic)
-        self._request = _on_cpu(request)
-        self._plan, self._space = self._request.plan, jax.device_get(self._request.plan.space)
+        self._task, self._key, self._max_evals = task, key, max_evals
+        self._space = jax.device_get(task.problem.space)
         self._columns: list[int] | None = None  # constraints and equalities, once told
-        self._state, self._phase = _start(self._request, self._traits(None)), 0
+        self._run, self._phase = self._start(None), 0
         self._asked: Asked | None = None
         self._may_ask_again = self._warned = False
 
@@ -100,7 +104,7 @@ class AskTell:
     @property
     def result(self) -> Result:
         """The best so far."""
-        return _summarize(self._plan, self._traits(self._columns), self._state, not self.done)
+        return _summarize(self._run, not self.done)
 
     def ask(self) -> PyTree:
         """Return the next batch: NumPy arrays shaped like ``x``, with a leading axis."""
@@ -109,11 +113,10 @@ class AskTell:
         if self._asked is not None and not self._may_ask_again:
             raise RuntimeError("The last batch has no values yet. Call `tell` before `ask`.")
         self._asked, self._may_ask_again = self._asked or self._next_batch(), False
-        return self._plan.space.layout.unflatten(self._asked.x.copy())
+        return self._space.layout.unflatten(self._asked.x.copy())
 
     def _next_batch(self) -> Asked:
-        traits = self._traits(self._columns)
-        points, x, self._state = _ask(self._plan, traits, self._state, self._phase)
+        points, x, self._run = _ask(self._run, self._phase)
         return Asked(points, np.asarray(x), self._phase)
 
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
@@ -130,14 +133,14 @@ class AskTell:
             raise ValueError(
                 f"`values` must hold one number for each point, not {values.shape[1]}."
             )
-        sides = {"constraints": constraints, "equalities": equalities}
-        tables = [None if rows is None else _rows(name, rows, size) for name, rows in sides.items()]
+        given = {"constraints": constraints, "equalities": equalities}
+        tables = [None if rows is None else _rows(name, rows, size) for name, rows in given.items()]
         columns = [0 if table is None else table.shape[1] for table in tables]
-        state, traits = self._state, self._traits(columns)
+        run, dtype = self._run, self._task.problem.dtype
         if self._columns is None:
-            state = _start(self._request, traits) if any(columns) else state
+            run = self._start(columns) if any(columns) else run
             if columns[1]:
-                warn_of_equalities(self._plan, stacklevel=3)
+                self._solver.warn_of_equalities(stacklevel=3)
         elif columns != self._columns:
             raise ValueError(
                 f"Each point has {columns[0]} `constraints` and {columns[1]} `equalities`, but "
@@ -146,18 +149,20 @@ class AskTell:
         self._check_precision(values[:, 0], self._asked.x)
         told: Any = [table if count else None for table, count in zip(tables, columns, strict=True)]
         with np.errstate(over="ignore"):
-            answers = jax.tree.map(lambda a: a.astype(traits.dtype), Answers(values[:, 0], *told))
-        state, phase = _tell(
-            self._plan, traits, state, self._asked.phase, self._asked.points, answers
-        )
-        self._state, self._phase, self._columns, self._asked = state, int(phase), columns, None
+            answers = jax.tree.map(lambda a: a.astype(dtype), Answers(values[:, 0], *told))
+        run, phase = _tell(run, self._asked.phase, self._asked.points, answers)
+        self._run, self._phase, self._columns, self._asked = run, int(phase), columns, None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
-        notes = {"columns": self._columns, "asked": self._asked is not None}
-        foreign = self._asked is not None and self._asked.phase == FOREIGN
-        more = {"foreign": self._asked.points} if self._asked and foreign else {}
-        self._checkpoint(path).write(self._state, notes, **more)
+        asked = self._asked
+        notes = {
+            "columns": self._columns,
+            "asked": asked is not None,
+            "foreign": asked is not None and asked.phase == FOREIGN,
+        }
+        pending = {} if asked is None else {"pending": asked.points}
+        self._checkpoint(path).write(jax.device_get(self._run).unpacked()[1], notes, **pending)
 
     def load(self, path: str | os.PathLike[str]) -> Self:
         """Take up a saved run, on an optimizer made with the same arguments, and return it.
@@ -166,38 +171,54 @@ class AskTell:
         ``ask`` gives it again.
         """
         file = self._checkpoint(path)
-        version, arrays, notes = stored = file.read()
-        traits, method = self._traits(notes["columns"]), self._plan.method
-        state = _on_cpu(file.restore(stored, _start(self._request, traits), self._max_evals))
-        foreign = arrays.get("foreign")
-        if version == 1 and notes["asked"] and method.descends:
-            foreign = version_1.waiting_batch(arrays, self._plan.space.box(), method.pop_size)
-        if version == 2 and notes["asked"] and version_2.is_evolving_no_more(arrays, state):
-            foreign = arrays["state.method.points"]
+        stored = file.read()
+        task, fresh = jax.device_get(self._start(stored.notes["columns"])).unpacked()
+        state, asked = file.restore(stored, fresh, self._max_evals), stored.notes["asked"]
+        foreign = self._foreign_batch(file, stored, state) if asked else None
         if self._max_evals is not None:
-            if self._max_evals != state.clock.max_evals and not method.descends:
-                notes["asked"] = False  # under another budget, another batch may be due
-            state = with_budget(state, self._request.max_evals)
-        self._state, self._phase = state, int(_next_phase(self._plan, traits, state))
-        self._columns, self._may_ask_again, self._asked = notes["columns"], True, None
+            # Under another budget, the paper's method may have another batch due.
+            asked &= self._max_evals == state.clock.max_evals or task.solver.descends
+            state = with_budget(
+                jax.tree.map(jnp.asarray, state), jnp.asarray(task.stopping.max_evals)
+            )
+        self._run = _on_cpu(packed((task, state)))
+        self._phase, self._columns = int(_next_phase(self._run)), stored.notes["columns"]
+        self._may_ask_again, self._asked = True, None
         if foreign is not None:
-            x = np.asarray(self._plan.space.decode(jnp.asarray(foreign)))
+            x = np.asarray(self._task.problem.space.decode(jnp.asarray(foreign)))
             self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
-        elif notes["asked"] and not self.done:
+        elif asked and not self.done:
             self._asked = self._next_batch()
         return self
 
-    def _traits(self, columns: list[int] | None) -> Traits:
+    def _foreign_batch(self, file: Checkpoint, stored: Stored, state: State) -> Any:
+        """Return the batch that was waiting, if the method would no longer ask for it."""
+        version, arrays, notes = stored
+        if version == 1 and self._task.solver.descends:
+            return version_1.waiting_batch(
+                arrays, self._task.problem.space.box(), state.signature.size
+            )
+        if version == 2 and version_2.is_evolving_no_more(arrays, state):
+            return arrays["state.method.points"]
+        if version == 4 and (notes["foreign"] or not file.has_parts(stored, state)):
+            return arrays["pending"]
+        return arrays.get("foreign")
+
+    def _start(self, columns: list[int] | None) -> Packed:
         inequalities, equalities = columns or (0, 0)
-        return Traits(jnp.result_type(float), inequalities + 2 * equalities, self._noisy)
+        return _start(
+            *_on_cpu(
+                (self._task.with_problem(constraint_count=inequalities + 2 * equalities), self._key)
+            )
+        )
 
     def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
-        own = {"driver": "AskTell", "stochastic": self._noisy or None}
-        return Checkpoint(Path(path), own | describe(self._request))
+        own = {"driver": "AskTell", "stochastic": self._task.problem.noisy or None}
+        return Checkpoint(Path(path), own | describe(self._task, self._key) | {"polish": None})
 
     def _check_precision(self, values: np.ndarray, x: np.ndarray) -> None:
         """Warn if float32 cannot tell apart the values of points that are still far apart."""
-        if self._warned or jnp.result_type(float) == np.float64:
+        if self._warned or self._task.problem.dtype == np.float64:
             return
         values, space = values[np.isfinite(values)], self._space
         with np.errstate(over="ignore"):
@@ -205,8 +226,8 @@ class AskTell:
         rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0
         merged = 2 * len(np.unique(rounded)) <= len(np.unique(values)) > 3
         widths = space.upper - space.lower
-        if space.opening is not None:
-            widths = np.where(space.opening.unit > 0, space.opening.unit, widths)
+        if space.infinite_bounds is not None:
+            widths = np.where(space.infinite_bounds.unit > 0, space.infinite_bounds.unit, widths)
         apart = np.ptp(x, axis=0) > FAR_APART * widths
         # The user's own arithmetic may have been float32's, since the points are.
         step = np.finfo(np.float32).eps * np.abs(values).max(initial=0)
@@ -243,41 +264,44 @@ def _rows(name: str, numbers: Any, size: int) -> np.ndarray:
     return table.reshape(size, -1)
 
 
-@partial(jax.jit, static_argnames="traits")
-def _start(request: Request, traits: Traits) -> State:
-    return Search(request.plan, traits, len(request.x0)).start(request)
+def _search(run: Packed) -> tuple[Search, Task, State]:
+    task, state = run.unpacked()
+    return task.bind(), task, state
 
 
-@partial(jax.jit, static_argnames=("traits", "phase"))
-def _ask(plan: Plan, traits: Traits, state: State, phase: int) -> tuple[Array, Array, State]:
-    points, state = Search(plan, traits, len(state.x0)).ask(state, state.clock.max_evals, phase)
-    return points, plan.space.decode(points), state
+@jax.jit
+def _start(task: Task, key: Array) -> Packed:
+    return packed((task, task.begin(key)))
 
 
-@partial(jax.jit, static_argnames=("traits", "phase"))
-def _tell(
-    plan: Plan, traits: Traits, state: State, phase: int, points: Array, answers: Answers
-) -> tuple[State, Array]:
-    search, before = Search(plan, traits, len(state.x0)), state
+@partial(jax.jit, static_argnames="phase")
+def _ask(run: Packed, phase: int) -> tuple[Array, Array, Packed]:
+    search, task, state = _search(run)
+    points, state = search.ask(state, phase)
+    return points, task.problem.space.decode(points), packed((task, state))
+
+
+@partial(jax.jit, static_argnames="phase")
+def _tell(run: Packed, phase: int, points: Array, answers: Answers) -> tuple[Packed, Array]:
+    search, task, before = _search(run)
     if phase == FOREIGN:
-        state, _ = search.record(state, points, answers, len(points))
+        state, _ = search.record(before, points, answers, len(points))
         clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
         state = state._replace(clock=clock)
     else:
-        state = search.tell(state, state.clock.max_evals, phase, points, answers)
-    if plan.history:
+        state = search.tell(before, phase, points, answers)
+    if task.stopping.history:
         state = state._replace(history=closed(noted(opened(before), state)))
-    return state, _next_phase(plan, traits, state)
+    return packed((task, state)), due(search, state)
 
 
-@partial(jax.jit, static_argnames="traits")
-def _next_phase(plan: Plan, traits: Traits, state: State) -> Array:
-    search = Search(plan, traits, len(state.x0))
-    over = search.reached_target(state) | search.unbounded(state) | search.converged(state)
-    return jnp.where(over, FINISHED, search.next_phase(state, state.clock.max_evals))
+@jax.jit
+def _next_phase(run: Packed) -> Array:
+    search, _, state = _search(run)
+    return due(search, state)
 
 
-@partial(jax.jit, static_argnames="traits")
-def _summarize(plan: Plan, traits: Traits, state: State, unfinished: Array) -> Result:
-    search = Search(plan, traits, len(state.x0))
-    return summarize(search, state, Verdicts(unfinished, search.converged(state)))
+@jax.jit
+def _summarize(run: Packed, unfinished: Array) -> Result:
+    search, _, state = _search(run)
+    return search.result(state, unfinished)

@@ -1,7 +1,8 @@
-"""Checkpoint files. docs/long-runs.md describes the format.
+"""Checkpoint files. docs/checkpoints.md describes the format.
 
-A change to ``State`` or to a method's state changes the format: raise ``FORMAT_VERSION``, and
-migrate the older files, as ``version_2.py`` does.
+A file has a *core*, whose entries have fixed names, and the solver's parts, whose arrays are
+numbered. So renaming a field changes no file. If a solver's arrays change, raise its own version:
+a run from an older file then keeps its core, and its search begins anew.
 """
 
 import dataclasses
@@ -13,10 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jocfpa.host import files
-from jocfpa.host.migrations import version_1, version_2
-from jocfpa.loop.state import State, graft, named
+from jocfpa.host.entries import core_of, entries_of, numbered, with_core
+from jocfpa.host.migrations import version_1, version_3
+from jocfpa.host.settings import digest_of
+from jocfpa.loop.state import State, fits, refilled
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Stored(NamedTuple):
@@ -32,14 +35,15 @@ class Checkpoint:
     path: Path
     settings: dict[str, Any]
     args: Any = ()  # version 1 digested them in its own way
+    datasets: Any = None  # and version 3 these
 
     def write(self, state: State, notes: dict[str, Any], **more: Any) -> None:
         """Replace the file in one step, so that a kill leaves either the old one or the new."""
         arrays: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "settings": json.dumps(self.settings),
-            "notes": json.dumps(notes),
-            **named(state),
+            "notes": json.dumps(notes | {"solver_version": state.signature.version}),
+            **entries_of(state),
             **more,
         }
         with files.replacing(self.path) as file:
@@ -69,6 +73,12 @@ class Checkpoint:
             )
         if version == 1:
             settings = version_1.settings_now(settings, self.settings, self.args)
+        if (
+            version == 3
+            and self.datasets is not None
+            and settings.get("datasets") == digest_of(self.datasets)
+        ):
+            settings["datasets"] = self.settings["datasets"]
         for name, value in self.settings.items():
             if settings.get(name) != value:
                 both = f"{settings.get(name)!s:.60} there, {value!s:.60} here"
@@ -78,25 +88,41 @@ class Checkpoint:
 
     def restore(self, stored: Stored, fresh: State, max_evals: Any) -> State:
         """Fill a fresh state from the file. The budget may have grown since, but not shrunk."""
-        arrays = stored.arrays
-        if stored.version == 1:
-            arrays = version_1.arrays_now(arrays, fresh)
-        if stored.version <= 2:
-            arrays = version_2.arrays_now(arrays, fresh)
-        parts = {
-            name: graft(arrays, getattr(fresh, name), f"state.{name}") for name in State._fields
-        }
-        # These change their form with `tol`, or with an Optax optimizer, and then begin anew.
-        optional = ("first", "polish") if self.settings.get("polish") == "custom" else ("first",)
-        for name, part in parts.items():
-            if part is None and getattr(fresh, name) is not None and name not in optional:
+        arrays = (
+            stored.arrays
+            if stored.version > 3
+            else version_3.arrays_now(stored.version, stored.arrays, fresh)
+        )
+        for name, like in core_of(fresh).items():
+            if name not in arrays or not fits([arrays[name]], [like]):
+                raise self.refusal(f"is damaged, or from another objective: `{name}` does not fit")
+        state = with_core(fresh, arrays)
+        for name, like in fresh.parts.items() if self.has_parts(stored, fresh) else ():
+            part = refilled(
+                like, *(numbered(arrays, f"solver.{name}{kind}") for kind in ("", ".tol"))
+            )
+            # These change their form with `tol`, or with an Optax optimizer, and then begin anew.
+            optional = name == "first" or (name, self.settings.get("polish")) == (
+                "polish",
+                "custom",
+            )
+            if part is None and not optional:
                 raise self.refusal(
-                    f"is damaged, or from another objective: `state.{name}` does not fit"
+                    f"is damaged, or from another objective: `solver.{name}` does not fit"
                 )
-        state = fresh._replace(**{name: part for name, part in parts.items() if part is not None})
+            state = state if part is None else state.with_parts(**{name: part})
         if max_evals is not None and max_evals < (budget := state.clock.max_evals.max()):
             raise self.refusal(f"comes from a run with a larger `max_evals` ({budget})")
         return state
+
+    def has_parts(self, stored: Stored, fresh: State) -> bool:
+        """Tell whether the solver can go on from the file's parts."""
+        version = stored.notes.get("solver_version", 1)
+        if version > fresh.signature.version:
+            raise ValueError(
+                f"{self.path} comes from a newer version of its solver. Upgrade jocfpa."
+            )
+        return version == fresh.signature.version
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"{self.path} {cause}. To start afresh, choose another file.")

@@ -1,8 +1,10 @@
 """``scipy_method``: the adaptive method as a custom method of ``scipy.optimize.minimize``."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import jax
@@ -10,12 +12,12 @@ import numpy as np
 
 from jocfpa.checks import evaluation_count, whole_number, x64_is_on
 from jocfpa.host.ask_tell import AskTell
-from jocfpa.host.scipy_constraints import Floats, ranges_of, sides_at
-from jocfpa.host.workers import Call, evaluate, mapper, worker_count
+from jocfpa.host.scipy_constraints import Floats, constraints_at, ranges_of
 from jocfpa.problem.labels import aligned
 from jocfpa.problem.problem import EQUALITY_TOL
+from jocfpa.problem.workers import Workers
 from jocfpa.result import Status
-from jocfpa.solvers.named import AdaptiveOCFPA
+from jocfpa.solvers.method_solver import AdaptiveOCFPA
 
 POINTS_PER_VARIABLE = 15  # in a batch for an unknown number of workers, as in SciPy's evolution
 
@@ -68,7 +70,8 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning
 
-    count = worker_count(workers)
+    pool = Workers(workers)
+    count = pool.count
     unused = [name for name, value in others.items() if value is not None]
     if vectorized and count != 1:
         vectorized, unused = False, [*unused, "vectorized (`workers` overrides it)"]
@@ -76,7 +79,7 @@ def scipy_method(
         warnings.warn(f"Unknown or unused solver options: {', '.join(unused)}", OptimizeWarning, 3)
     maxiter = None if maxiter is None else whole_number("maxiter", _whole(maxiter), 0)
     lower, upper, x0 = _box(bounds, x0, integer)
-    ranges, call = ranges_of(constraints), Call(fun, args, x64_is_on())
+    ranges = ranges_of(constraints)
     with jax.enable_x64(True):
         if min_batch is None and count != 1:
             min_batch = count or POINTS_PER_VARIABLE * len(x0)
@@ -98,15 +101,15 @@ def scipy_method(
             log_scale=log_scale,
         )
     nit, nfev, asked, halt, length = -1, 0, 0, None, method.batch(len(x0), 1)
-    with mapper(workers) as spread:
+    with closing(pool):
         while not opt.done and halt is None:
             with jax.enable_x64(True):
                 points = opt.ask()
-            *sides, allowed = sides_at(ranges, points, vectorized)
+            *told, allowed = constraints_at(ranges, points, vectorized)
             values = np.full(len(points), np.nan)
-            values[allowed] = evaluate(call, points[allowed], spread, vectorized)
+            values[allowed] = _values(fun, args, points[allowed], pool, vectorized)
             with jax.enable_x64(True):
-                opt.tell(values, *sides)
+                opt.tell(values, *told)
             asked, nfev = asked + len(points), nfev + int(allowed.sum())
             if asked < (nit + 2) * length and not opt.done:
                 continue
@@ -121,6 +124,23 @@ def scipy_method(
     if disp:
         print(result)
     return result
+
+
+def _values(
+    fun: Callable[..., Any], args: Any, points: Floats, pool: Workers, vectorized: bool
+) -> Floats:
+    if not len(points):
+        return np.zeros(0)
+    if vectorized:
+        values = [fun(points.T.copy(), *args)]
+    else:
+        values = pool.map(fun, [(x.copy(), *args) for x in points], x64_is_on())
+    flat = np.concatenate([np.ravel(np.asarray(value, float)) for value in values])
+    if len(flat) != len(points):
+        raise ValueError(
+            f"`fun` must return one number for each point, but gave {len(flat)} for {len(points)}."
+        )
+    return flat
 
 
 def _whole(number: Any) -> Any:
@@ -149,14 +169,14 @@ def _box(bounds: Any, x0: Any, integer: Any) -> tuple[Floats, Floats, Floats]:
         raise ValueError(f"`bounds` has {np.size(lower)} entries, but `x0` has {dim}.")
     lower, upper = np.full(dim, lower, float), np.full(dim, upper, float)
     whole = integer if integer is not None and np.shape(integer) in ((), (dim,)) else False
-    walls = np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
-    return lower, upper, np.clip(np.ravel(x0).astype(float), *walls)
+    inner = np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+    return lower, upper, np.clip(np.ravel(x0).astype(float), *inner)
 
 
 def _stops(callback: Callable[..., Any], so_far: Any) -> bool:
     """Call either of SciPy's two kinds of callback."""
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        wants_result = set(_signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # a builtin without a signature
         wants_result = False
     try:
@@ -164,6 +184,14 @@ def _stops(callback: Callable[..., Any], so_far: Any) -> bool:
     except StopIteration:
         return True
     return False
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    if sys.version_info >= (3, 14):  # an annotation may name what is imported only for type checks
+        import annotationlib
+
+        return inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF)
+    return inspect.signature(function)
 
 
 def _converted(opt: AskTell, nit: int, nfev: int) -> Any:

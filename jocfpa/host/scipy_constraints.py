@@ -18,7 +18,7 @@ class Range(NamedTuple):
     kept: Any = False  # where it fails, the objective must not be called
 
 
-class Sides(NamedTuple):
+class ConstraintValues(NamedTuple):
     constraints: Floats | None  # (n, m)
     equalities: Floats | None
     allowed: NDArray[np.bool_]  # (n,): whether the objective may be called
@@ -50,10 +50,10 @@ def _range(constraint: Any) -> Range:
     return Range(lambda x: constraint["fun"](x, *constraint.get("args", ())), 0, high)
 
 
-def sides_at(ranges: list[Range], points: Floats, vectorized: bool) -> Sides:
+def constraints_at(ranges: list[Range], points: Floats, vectorized: bool) -> ConstraintValues:
     """Evaluate the constraints. Vectorized ones take (D, n) and return (m, n)."""
     if not ranges:
-        return Sides(None, None, np.ones(len(points), bool))
+        return ConstraintValues(None, None, np.ones(len(points), bool))
 
     def table(fun: Callable[[Floats], Any]) -> Floats:
         if not vectorized:
@@ -73,4 +73,6 @@ def sides_at(ranges: list[Range], points: Floats, vectorized: bool) -> Sides:
     with np.errstate(invalid="ignore"):
         under, over = low - value, value - high
     allowed = ((low <= value) & (value <= high) | equal | (kept == 0)).all(axis=1)
-    return Sides(np.hstack([under[:, floored], over[:, capped]]), over[:, equal], allowed)
+    return ConstraintValues(
+        np.hstack([under[:, floored], over[:, capped]]), over[:, equal], allowed
+    )

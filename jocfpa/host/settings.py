@@ -1,6 +1,5 @@
 """A run's settings, which its checkpoint and the processes that share it must agree on."""
 
-import dataclasses
 import enum
 import functools
 import json
@@ -14,45 +13,42 @@ import numpy as np
 
 from jocfpa.checks import x64_is_on
 from jocfpa.loop.state import seed_of
-from jocfpa.problem import fingerprint as form
+from jocfpa.loop.task import Task
+from jocfpa.problem import fingerprint
 from jocfpa.problem.objective import as_tuple
-from jocfpa.problem.problem import Request
 from jocfpa.problem.tracing import is_array
 from jocfpa.version import __version__
 
 
-def describe(request: Request) -> dict[str, Any]:
+def describe(task: Task, key: Any) -> dict[str, Any]:
     """List the settings that a run must share with its checkpoint."""
-    plan = request.plan
-    space, layout = plan.space, plan.space.layout
+    problem, space, layout = task.problem, task.problem.space, task.problem.space.layout
     settings = {
         "jax_enable_x64": x64_is_on(),
         "dtype": str(space.lower.dtype),
         "shape of x": [layout.paths(), layout.shapes],
         **{name: getattr(space, name) for name in ("lower", "upper", "integer", "log_scale")},
-        "method": type(plan.method).__name__,
-        **dataclasses.asdict(plan.method),  # type: ignore[call-overload]
-        "key": seed_of(jnp.asarray(request.key)),
-        "x0": request.x0 if len(request.x0) else None,
-        "maximize": plan.goal.sign < 0,
-        "equality_tol": plan.goal.equality_tol,
-        "history": plan.history,
+        **task.solver.settings(),
+        "key": seed_of(jnp.asarray(key)),
+        "x0": problem.x0 if problem.given else None,
+        "maximize": problem.sign < 0,
+        "equality_tol": problem.equality_tol,
+        "history": task.stopping.history,
     }
     return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
 
 
-def describe_objective(fun: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """List what can be known of an objective without calling it."""
-    polish, functions = options["polish"], (fun, options["constraints"], options["equalities"])
+def describe_functions(functions: dict[str, Any], task: Task) -> dict[str, Any]:
+    """List what can be known of the user's functions without calling them."""
+    callables = tuple(functions[name] for name in ("fun", "constraints", "equalities"))
+    loss = task.problem.objective.loss
     return {
-        "args": digest_of(as_tuple(options["args"])),
-        "fun": digest(_contents(functions, bare_functions=False)),
-        "stochastic": bool(options["stochastic"]),
-        "constraints": options["constraints"] is not None,
-        "equalities": options["equalities"] is not None,
-        "polish": bool(polish) if isinstance(polish, bool | np.bool_) else "custom",
-        "fit": bool(options["fit"]) or None,
-        "loss": None if options["loss"] == "linear" else options["loss"],
+        "args": digest_of(as_tuple(functions["args"])),
+        "fun": digest(_contents(callables, bare_functions=False)),
+        "stochastic": task.problem.noisy,
+        "constraints": functions["constraints"] is not None,
+        "equalities": functions["equalities"] is not None,
+        "loss": None if loss == "linear" else loss,
     }
 
 
@@ -65,7 +61,7 @@ def versions() -> dict[str, str]:
 
 
 def digest(parts: Iterable[bytes]) -> str:
-    return form.digest(parts).hex()
+    return fingerprint.digest(parts).hex()
 
 
 def _contents(tree: Any, bare_functions: bool = True) -> Iterator[bytes]:

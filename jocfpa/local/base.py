@@ -1,15 +1,38 @@
-"""What the descents share."""
+"""The protocol of a local solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-GIVE_UP = 5  # failures in a row, after which a descent is stuck
+from jocfpa.shapes import Factor, Scalar, Vector
+
+MAX_FAILURES = 5  # failures in a row, after which a descent is stuck
 
 
-class Probe(NamedTuple):
-    """A point with its value and constraints, and their derivatives."""
+class Linearization(NamedTuple):
+    """An evaluation for BFGS, SQP or Optax: the value and the constraints, and their gradients."""
 
-    point: Array  # (D,)
+    point: Vector
     values: Array  # (1 + m,)
-    slopes: Array  # (1 + m, D)
+    gradients: Array  # (1 + m, D)
+
+
+class Factorization(NamedTuple):
+    """An evaluation for Levenberg–Marquardt."""
+
+    cost: Scalar  # the length of the residuals
+    factor: Factor  # of the Jacobian per width of the box, and of the residuals
+
+
+class LocalSolver(Protocol):
+    """It proposes trial points, and its caller evaluates them.
+
+    Every state has the ``trial`` to evaluate next, the last accepted ``point`` and its ``value``,
+    a fading sum ``recent_gain`` of the decreases, and the number of ``failures`` in a row.
+    """
+
+    def start(self, point: Vector, scale: Vector) -> Any:
+        """Begin with ``point`` as the trial. Steps are in units of ``scale``, and 0 holds still."""
+
+    def step(self, old: Any, evaluated: Any) -> Any:
+        """Accept or reject the trial, given its evaluation, and choose the next."""

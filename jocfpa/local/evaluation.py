@@ -1,7 +1,7 @@
-"""What a fit learns from one point: its level, its factor and its constraints.
+"""What a fit learns from one point.
 
-The *level* is what the fit minimizes: the length of the residuals, or −log L. Slopes are per width
-of the box, which keeps them in the residuals' range whatever the parameters' units are.
+The *cost* is what the fit minimizes: the length of the residuals, or −log L. Derivatives are per
+width of the box, which keeps them in the residuals' range whatever the parameters' units are.
 """
 
 from typing import NamedTuple
@@ -9,67 +9,97 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.local import losses
-from jocfpa.local.jacobians import Slopes, slopes_for
-from jocfpa.numerics.gram_schmidt import triangle
-from jocfpa.numerics.linear import dot, finite
-from jocfpa.problem.objective import Answers, Objective
-from jocfpa.shapes import Count, Factor, Flag, Matrix, Scalar, Vector
-from jocfpa.solvers.search import Search
+from jocfpa.local.gradients import answers_in
+from jocfpa.local.jacobians import jacobians_for
+from jocfpa.numerics.gram_schmidt import qr_factor
+from jocfpa.numerics.linear import dot, finite, nonzero
+from jocfpa.problem import losses
+from jocfpa.problem.objective import Answers
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import Count, Factor, Flag, Residuals, Rows, Scalar, Vector
+
+LEAST_EXPECTED = 1e-4  # of the mean count: an empty bin weighs as if it expected at least this
 
 
-class Influence(NamedTuple):
-    """What the errors under a robust loss need."""
+class Pattern(NamedTuple):
+    """What the residuals at a point look like."""
 
-    factor: Matrix  # of the Jacobian, with no residual weighted down
-    sums: Array  # (3,): of (ψ / f_scale)², of 1 − ψ′, and of (1 − ψ′)²
+    nonzero: Scalar  # how many are not exactly 0; or −1, if a Poisson fit has a negative count
+    correlation: Scalar  # of each with the next
+    kurtosis: Scalar
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     point: Vector  # of the box
-    level: Scalar  # infinite where the model fails
-    factor: Factor | None  # for least squares
-    slope: Vector | None  # for a likelihood
-    influence: Influence | None
-    limits: Array | None  # (k, D + 1): the gradient and the value of each constraint and equality
-    rough: Flag  # whether some slopes are differences over steps that nothing had measured
+    cost: Scalar  # infinite where the model fails
+    derivatives: Array  # the QR `Factor` for least squares, and the gradient for a likelihood
+    constraints: Array  # (D + 1, k): the gradients of the constraints and equalities, above them
+    rough: Flag  # see `Jacobians.at`
+    pattern: Pattern
 
 
-class Reader:
-    def __init__(self, search: Search, objective: Objective) -> None:
-        self.objective, self.loss = objective, objective.options.loss
-        self.slopes: Slopes = slopes_for(search, objective)
+class Evaluator:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.objective = problem, problem.objective
+        self.loss, self.squares = self.objective.loss, self.objective.is_squared
+        self.jacobians = jacobians_for(problem)
 
-    def read(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Reading, Array, Count]:
-        """Also return the residuals, and the evaluations that it took, which are within ``room``.
+    def blank(self) -> Evaluation:
+        """Return what stands for no evaluation."""
+        problem, dim = self.problem, self.problem.box.dim
+        count = self.objective.count("constraints") + self.objective.count("equalities")
+        zero = jnp.zeros((), problem.dtype)
+        return Evaluation(
+            point=jnp.zeros_like(problem.box.lower),
+            cost=zero + jnp.inf,
+            derivatives=jnp.zeros((dim + 1, dim + 1) if self.squares else dim, problem.dtype),
+            constraints=jnp.zeros((dim + 1, count), problem.dtype),
+            rough=jnp.zeros((), bool),
+            pattern=Pattern(zero, zero, zero),
+        )
 
-        ``hint`` is the factor at a point nearby, for differences to choose their steps by.
-        """
-        rows, rough, cost = self.slopes.at(point, hint, room)
-        size = self.objective.count("fun")
-        own, limits = rows[:, :size], rows[:, size:].T if self.objective.sides else None
-        residuals, factor, slope, influence = own[-1], None, None, None
-        level, own = self.objective.level(residuals), finite(own)
-        if self.loss == "likelihood":
-            slope = dot(own[:-1], jnp.ones(size, own.dtype))
-        elif self.loss == "linear":
-            factor = triangle(own)
-        else:
-            factor, influence = self.robust(own)
-        level = jnp.where(jnp.isnan(level), jnp.inf, level)
-        return Reading(point, level, factor, slope, influence, limits, rough), residuals, cost
+    def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Evaluation, Count]:
+        """Also count the evaluations. ``Jacobians.at`` explains the arguments."""
+        rows, rough, nfev = self.jacobians.at(point, hint, room)
+        own, constraints = jnp.split(rows, [self.objective.count("fun")], axis=1)
+        cost = self.objective.cost(own[-1])
+        weighted = self.weighted(own)
+        ones = jnp.ones(own.shape[1], own.dtype)
+        derivatives = qr_factor(weighted) if self.squares else dot(weighted[:-1], ones)
+        pattern = _pattern(weighted[-1], cost)
+        if self.loss == "poisson":
+            negative = (jnp.split(own[-1], 2)[1] < 0).any()
+            pattern = pattern._replace(nonzero=jnp.where(negative, -1, pattern.nonzero))
+        cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
+        return Evaluation(point, cost, derivatives, constraints, rough, pattern), nfev
 
-    def robust(self, rows: Array) -> tuple[Factor, Influence]:
-        f_scale, residuals = self.objective.f_scale, rows[-1]
-        assert f_scale is not None
-        shrink, slope, bend = losses.terms(self.loss, residuals, f_scale)
-        weighted = jnp.concatenate([rows[:-1] * (slope / shrink)[None], (residuals * shrink)[None]])
-        influence = residuals * slope / f_scale.astype(rows.dtype)
-        sums = jnp.stack([influence**2, 1 - bend, (1 - bend) ** 2]).sum(axis=1)
-        return triangle(finite(weighted)), Influence(triangle(rows[:-1]), sums)
+    def weighted(self, rows: Rows) -> Rows:
+        """Return the finite least-squares problem that has the loss's gradient and curvature."""
+        if self.loss == "poisson":  # Fisher's scoring
+            rows, counts = jnp.split(rows, 2, axis=1)
+            expected, counts = rows[-1], counts[-1]
+            least = LEAST_EXPECTED * (dot(counts, jnp.ones_like(counts)) + 1) / len(counts)
+            deviation = jnp.sqrt(jnp.maximum(expected, least))
+            gradient = jnp.where(counts > 0, 1 - counts / expected, 1)
+            # A bin that nothing can fill, such as a masked one, is no measurement.
+            gradient = jnp.where((expected == 0) & (rows[:-1] == 0).all(axis=0), 0, gradient)
+            rows = jnp.concatenate([rows[:-1] / deviation[None], (gradient * deviation)[None]])
+        elif self.objective.f_scale is not None and self.loss is not None:
+            shrink, weight, _ = losses.terms(self.loss, rows[-1], self.objective.f_scale)
+            rows = jnp.concatenate([rows[:-1] * (weight / shrink)[None], (rows[-1] * shrink)[None]])
+        return finite(rows)
 
-    def answers(self, reading: Reading) -> Answers:
-        if reading.limits is None:
-            return Answers(reading.level, None, None)
-        parts = jnp.split(reading.limits[:, -1], [self.objective.count("constraints")])
-        return Answers(reading.level, *(part if len(part) else None for part in parts))
+    def answers(self, evaluation: Evaluation) -> Answers:
+        return answers_in(self.problem, jnp.append(evaluation.cost, evaluation.constraints[-1]))
+
+
+def _pattern(residuals: Residuals, length: Scalar) -> Pattern:
+    shares = residuals / nonzero(length)
+    squares, following = shares * shares, jnp.append(shares[1:], shares[:1])
+    terms = [(residuals != 0).astype(shares.dtype), shares, squares, shares * following, squares**2]
+    sums = dot(jnp.stack(terms), jnp.ones_like(shares))
+    count, total, second, product, fourth = sums
+    offset = total**2 / nonzero(count)
+    return Pattern(
+        count, (product - offset) / nonzero(second - offset), count * fourth / nonzero(second**2)
+    )

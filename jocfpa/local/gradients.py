@@ -1,45 +1,58 @@
-"""The objective's value and derivatives at one point of the box."""
+"""The objective's value and constraints at one point of the box, with their gradients."""
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
-from jax import Array
 
-from jocfpa.local.autodiff import NO_DERIVATIVE, linearized
-from jocfpa.local.base import Probe
+from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
+from jocfpa.local.base import Linearization
 from jocfpa.loop.scoring import score_of
-from jocfpa.problem.objective import Answers, Objective
-from jocfpa.solvers.search import Search
+from jocfpa.problem.objective import Answers
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import Rows, Vector, Words
 
 
-class Prober:
-    def __init__(self, search: Search, objective: Objective) -> None:
-        self.goal, self.objective, self.space = search.plan.goal, objective, search.plan.space
-        x, modes = self.space.lower, [jax.jacrev, jax.jacfwd]
-        words = jnp.zeros(2, jnp.uint32) if objective.options.stochastic else None
+def answers_in(problem: Problem, values: Vector) -> Answers:
+    """Split a vector of the value, the constraints and the equalities."""
+    parts = jnp.split(values[1:], [problem.objective.count("constraints")])
+    return Answers(values[0], *(part if len(part) else None for part in parts))
+
+
+def linearization_of(problem: Problem, point: Vector, rows: Rows) -> Linearization:
+    """Turn the gradients of such a vector, above the vector, into what a local solver takes."""
+    score, constraints = score_of(problem, answers_in(problem, rows[-1]))
+    values = score.value[None] if constraints is None else jnp.append(score.value, constraints)
+    own, inequalities, equalities = jnp.split(
+        rows[:-1].T, [1, 1 + problem.objective.count("constraints")]
+    )
+    own = problem.sign.astype(own.dtype) * own
+    return Linearization(
+        point, values, jnp.concatenate([own, inequalities, equalities, -equalities])
+    )
+
+
+class Gradients:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, objective, x = problem, problem.objective, problem.space.lower
+        words = jnp.zeros(2, jnp.uint32) if problem.noisy else None
+        fun, constraints = partial(objective.call, "fun"), objective.all_constraints
         try:
-            self.of_fun = linearized(lambda x, w: objective.call("fun", x, w), modes, x, words)
-            if objective.sides:
-                self.of_limits = linearized(objective.all_limits, modes[::-1], x)
+            self.of_fun = first_that_traces(
+                [partial(reverse, fun), partial(forward, fun)], x, x, words
+            )
+            if problem.constraint_count:
+                modes = [partial(forward, constraints), partial(reverse, constraints)]
+                self.of_constraints = first_that_traces(modes, x, x)
         except NO_DERIVATIVE as error:
             raise TypeError(
                 f"`polish` needs derivatives, which JAX cannot take here ({error}). "
                 "Leave it out: the adaptive method then uses differences."
             ) from error
 
-    def read(self, point: Array, words: Array | None) -> tuple[Answers, Probe]:
-        x = self.space.decode(point[None])[0]
-        rows, values = self.of_fun(x, words)
-        if self.objective.sides:
-            more_rows, more_values = self.of_limits(x)
-            rows = jnp.concatenate([rows.astype(values.dtype), more_rows.astype(values.dtype)])
-            values = jnp.concatenate([values, more_values])
-        rows = rows.astype(values.dtype) * self.space.stretch(x)[None].astype(values.dtype)
-
-        cuts = [1, 1 + self.objective.count("constraints")]
-        limits = (part if len(part) else None for part in jnp.split(values, cuts)[1:])
-        answers = Answers(values[0], *limits)
-        score, sides = score_of(self.goal, answers)
-        slope, of_constraints, of_equalities = jnp.split(rows, cuts)
-        slopes = self.goal.sign.astype(slope.dtype) * slope, of_constraints, of_equalities
-        values = score.value[None] if sides is None else jnp.concatenate([score.value[None], sides])
-        return answers, Probe(point, values, jnp.concatenate([*slopes, -of_equalities]))
+    def at(self, point: Vector, words: Words | None) -> tuple[Answers, Linearization]:
+        problem = self.problem
+        x = problem.space.decode(point)
+        rows = self.of_fun(x, problem.space.derivative(x), words)
+        if problem.constraint_count:
+            rows = jnp.hstack([rows, self.of_constraints(x, problem.space.derivative(x))])
+        return answers_in(problem, rows[-1]), linearization_of(problem, point, rows)

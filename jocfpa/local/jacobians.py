@@ -1,17 +1,19 @@
-"""A model's values and slopes at one point: JAX's derivatives if it has them, or differences."""
+"""A model's values and Jacobian at one point: JAX's derivatives if it has them, or differences."""
+
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces
-from jocfpa.numerics.control import repeat
-from jocfpa.numerics.gram_schmidt import triangle
+from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
+from jocfpa.numerics.control import while_loop
+from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero, norm
-from jocfpa.problem.objective import Objective
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Factor, Flag, Points, Rows, Scalar, Vector
-from jocfpa.solvers.search import Search
 from jocfpa.unstable import vary, varying_axes
 
 ROUNDINGS = 32  # a response is real if it is this many times the rounding in its terms
@@ -22,88 +24,84 @@ LONGEST = 1e-3  # of a variable's size: the longest step, where the response sta
 LONGEST_ALONE = 100  # or so many of the steps that give the response along its own axis
 
 
-class Slopes:
+class Jacobians:
     """The residuals and the constraints as one vector, at points of the box."""
 
-    cost: int  # evaluations for a point, at the least
+    evaluations: int  # for one point, at the least
     exact = takes_hints = False
 
-    def __init__(self, search: Search, objective: Objective) -> None:
-        self.objective, self.space, self.box = objective, search.plan.space, search.box
-        self.free, self.dtype = search.setup.continuous(), objective.dtype
-        self.width = nonzero(self.box.width[0])
+    def __init__(self, problem: Problem) -> None:
+        self.objective, self.space, self.box = problem.objective, problem.space, problem.box
+        self.free, self.dtype = problem.continuous(), problem.dtype
+        self.width = nonzero(self.box.width)
         self.eps = float(jnp.finfo(self.width.dtype).eps)
         # Further than rounding alone would ask, since such models are often solvers.
         self.share = max(1e-5, self.eps**0.42)
 
     def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
-        """Return the slopes per width above the values; whether they are rough; and the cost."""
+        """Return the transposed Jacobian, per width of the box, above the values.
+
+        Also tell whether it is *rough*, which means that it holds differences over steps that
+        nothing had measured, and count the evaluations, which are within ``room``. ``hint`` is the
+        factor at a point nearby, by which differences choose their steps.
+        """
         raise NotImplementedError
 
-    def blur(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
-        """Return the length of the error in each variable's slopes."""
+    def error(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
+        """Return the length of the error in each variable's column of the Jacobian."""
         share = jnp.where(rough, self.share, 2 * ROUNDINGS * self.eps * len(point) ** 0.5)
         return share.astype(self.dtype) * norm(factor[:-1])
 
     def outputs(self, x: Vector) -> Array:
         own = self.objective.call("fun", x)
-        return jnp.append(own, self.objective.all_limits(x)) if self.objective.sides else own
-
-    def evaluate(self, points: Points) -> Array:
-        x, size = self.space.decode(points), self.objective.options.batch_size
         return (
-            jax.vmap(self.outputs)(x) if size is None else lax.map(self.outputs, x, batch_size=size)
+            jnp.append(own, self.objective.all_constraints(x))
+            if self.objective.constraint_count
+            else own
         )
 
+    def evaluate(self, points: Points) -> Array:
+        return self.objective.each(self.outputs, self.space.decode(points))
+
     def plain_steps(self, point: Vector) -> Vector:
-        """Return steps for when the response is not known, pointing away from the upper wall."""
+        """Return steps for when the response is not known, pointing away from the upper bound."""
         size = self.space.magnitude(point)
         step = self.share * jnp.clip(size, NEAR_ZERO * self.width, self.width / 10)
         step = jnp.minimum(jnp.maximum(step, 8 * self.eps * size), self.width / 4)
-        return jnp.where(point + step > self.box.upper[0], -step, step)
+        return jnp.where(point + step > self.box.upper, -step, step)
 
     def terms(self, point: Vector, lengths: Vector) -> Scalar:
         """Estimate the size of what the model adds up, which sets its rounding: Σ |x| |∂r/∂x|."""
         return dot((self.space.magnitude(point) / self.width).astype(self.dtype), lengths)
 
 
-class Derivatives(Slopes):
+class Derivatives(Jacobians):
     """Forward mode, or reverse mode for a likelihood that has no other.
 
-    The chain rule gives NaN for some slopes of a sound model, such as that of t**p at t = 0. Those
+    The chain rule gives NaN for some derivatives of a sound model, such as that of t**p at t = 0. Those
     entries are then taken from differences. The loop for that holds the only copy of the model,
     and makes one pass where nothing is amiss.
     """
 
-    cost, exact = 1, True
+    evaluations, exact = 1, True
 
-    def __init__(self, search: Search, objective: Objective) -> None:
-        super().__init__(search, objective)
-        modes = [self.forward]
-        if objective.options.loss == "likelihood":
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        modes: list[Any] = [partial(forward, self.outputs)]
+        if problem.objective.loss == "likelihood":
             modes.append(self.backward)
         self.linearize = first_that_traces(modes, self.space.lower, self.space.lower)
 
-    def forward(self, x: Vector, units: Vector) -> Rows:
-        def along(tangent: Vector) -> tuple[Array, Array]:
-            return jax.jvp(self.outputs, (x,), (vary(tangent, varying_axes(x)),))
-
-        tangents = jnp.eye(len(x), dtype=x.dtype) * units[None]
-        values, slopes = jax.vmap(along, out_axes=(None, 0))(tangents)
-        return jnp.concatenate([slopes, values[None]])
-
     def backward(self, x: Vector, units: Vector) -> Rows:
-        """The gradient of the terms' sum stands in the first term's place."""
+        """The sum of the terms stands in the first term's place, and zeros in the others'."""
         size = self.objective.count("fun")
 
-        def summed(x: Vector) -> tuple[Array, Array]:
+        def summed(x: Vector) -> Array:
             values = self.outputs(x)
-            return jnp.append(values[:size].sum(), values[size:]), values
+            return jnp.append(values[:size].sum(), values[size:])
 
-        slopes, values = jax.jacrev(summed, has_aux=True)(x)
-        slopes = (slopes * units[None]).astype(self.dtype).T
-        gap = jnp.zeros((len(x), size - 1), self.dtype)
-        return jnp.concatenate([jnp.hstack([slopes[:, :1], gap, slopes[:, 1:]]), values[None]])
+        rows, gap = reverse(summed, x, units), jnp.zeros((len(x) + 1, size - 1), self.dtype)
+        return jnp.hstack([rows[:, :1], gap, rows[:, 1:]])
 
     def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
         dim, limits = len(point), jnp.finfo(point.dtype)
@@ -113,10 +111,10 @@ class Derivatives(Slopes):
             rows, done, _ = carry
             moves = index[1:] == done
             moved = jnp.where(moves & self.free, point + self.plain_steps(point), point)
-            x = self.space.decode(moved[None])[0]
-            units = jnp.where(self.free, self.width * self.space.stretch(x), 0)
+            x = self.space.decode(moved)
+            units = jnp.where(self.free, self.width * self.space.derivative(x), 0)
             new = self.linearize(x, units)
-            if limits.bits == 32:  # the slope of 1 / x squares x, and then comes out as 0
+            if limits.bits == 32:  # the derivative of 1 / x squares x, and then comes out as 0
                 huge = jnp.append(jnp.abs(x) > limits.max**0.5, False)
                 new = jnp.where(huge[:, None], jnp.nan, new)
             per_width = jnp.append(finite(self.width / (moved - point)), 0).astype(self.dtype)
@@ -130,11 +128,11 @@ class Derivatives(Slopes):
         like = jax.eval_shape(self.linearize, point, point)
         first = jnp.zeros(like.shape, like.dtype), jnp.int32(0), jnp.ones((), bool)
         first = vary(first, varying_axes(point, room, self.objective, self.space))
-        rows, cost, _ = repeat(lambda carry: carry[2], visit, first)
-        return rows, cost > 1, cost.astype(room.dtype)
+        rows, passes, _ = while_loop(lambda carry: carry[2], visit, first)
+        return rows, passes > 1, passes.astype(room.dtype)
 
 
-class Principal(Slopes):
+class Principal(Jacobians):
     """Forward differences along directions to which the residuals respond alike, and at right
     angles: the rows of Δ L⁻¹, for the factor L at a point nearby.
 
@@ -145,9 +143,9 @@ class Principal(Slopes):
 
     takes_hints = True
 
-    def __init__(self, search: Search, objective: Objective) -> None:
-        super().__init__(search, objective)
-        self.cost = self.box.dim + 1
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.evaluations = self.box.dim + 1
 
     def aims(self, point: Vector, factor: Factor) -> tuple[Scalar, Vector, Scalar]:
         """Return the response Δ, each variable's longest step per width, and the rounding."""
@@ -162,7 +160,7 @@ class Principal(Slopes):
     def steps(self, point: Vector, hint: Factor) -> tuple[Points, Flag]:
         """Return a lower triangle of steps, and whether the hint was blank."""
         response, longest, _ = self.aims(point, hint)
-        ridged = triangle(jnp.hstack([hint[:-1] / nonzero(response), jnp.diag(1 / longest)]))
+        ridged = qr_factor(jnp.hstack([hint[:-1] / nonzero(response), jnp.diag(1 / longest)]))
         steps = solve_triangular(ridged, jnp.diag(jnp.ones_like(longest)), lower=True)
         steps = steps.astype(point.dtype) * self.width[None]
         outside = jnp.diagonal(self.box.clip(point[None] + steps) != point[None] + steps)
@@ -179,21 +177,25 @@ class Principal(Slopes):
         still = jnp.diagonal(taken) == 0
         taken = jnp.where(still[:, None], jnp.diag(still.astype(self.dtype)), taken)
         responses = jnp.where(still[:, None], 0, finite(values[:-1] - values[-1:]))
-        slopes = solve_triangular(taken, responses, lower=True)
-        return jnp.concatenate([slopes, values[-1:]]), blank, jnp.full_like(room, self.cost)
+        jacobian = solve_triangular(taken, responses, lower=True)
+        return (
+            jnp.concatenate([jacobian, values[-1:]]),
+            blank,
+            jnp.full_like(room, self.evaluations),
+        )
 
-    def blur(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
+    def error(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
         response, longest, rounding = self.aims(point, factor)
         measured = jnp.maximum(FAINTEST * response, ROUNDINGS * rounding) / nonzero(longest)
         return jnp.where(rough, jnp.maximum(measured, self.share * norm(factor[:-1])), measured)
 
 
-class Central(Slopes):
+class Central(Jacobians):
     """Central differences along the axes, for a likelihood, whose gradient ends at zero."""
 
-    def __init__(self, search: Search, objective: Objective) -> None:
-        super().__init__(search, objective)
-        self.cost = 2 * self.box.dim + 1
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.evaluations = 2 * self.box.dim + 1
 
     def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
         steps = jnp.diag(jnp.where(self.free, self.plain_steps(point), 0))
@@ -202,12 +204,12 @@ class Central(Slopes):
         (ahead, behind), (far, near) = jnp.split(values[:-1], 2), jnp.split(ends, 2)
         per_width = finite(self.width / jnp.diagonal(far - near)).astype(self.dtype)
         rows = jnp.concatenate([(ahead - behind) * per_width[:, None], values[-1:]])
-        return rows, jnp.zeros((), bool), jnp.full_like(room, self.cost)
+        return rows, jnp.zeros((), bool), jnp.full_like(room, self.evaluations)
 
 
-def slopes_for(search: Search, objective: Objective) -> Slopes:
+def jacobians_for(problem: Problem) -> Jacobians:
     try:
-        return Derivatives(search, objective)
+        return Derivatives(problem)
     except NO_DERIVATIVE:
-        kind = Central if objective.options.loss == "likelihood" else Principal
-        return kind(search, objective)
+        kind = Central if problem.objective.loss == "likelihood" else Principal
+        return kind(problem)

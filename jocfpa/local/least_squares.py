@@ -1,82 +1,88 @@
-"""One descent of a fit's level: Levenberg–Marquardt, SQP under constraints, or else BFGS."""
+"""A fit's local solver: Levenberg–Marquardt, SQP under constraints, or BFGS for a likelihood."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jocfpa.local.base import GIVE_UP, Probe
-from jocfpa.local.evaluation import Reader, Reading
+from jocfpa.local.base import MAX_FAILURES, Factorization, Linearization, LocalSolver
+from jocfpa.local.bfgs import BFGS
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.local.gradients import linearization_of
 from jocfpa.local.marquardt import Marquardt
-from jocfpa.loop.scoring import sides_of
+from jocfpa.local.sqp import SQP
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.shapes import Factor, Flag, Normals, Scalar, Sides, Vector
-from jocfpa.solvers.adaptive.local import descent_for
-from jocfpa.solvers.search import Search
+from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
 
-class Walk(NamedTuple):
-    descent: Any
-    unit: Scalar | None  # SQP sees the square of the level over this: the first finite one
+class Descent(NamedTuple):
+    """The state of any of the three, with its values as costs."""
+
+    inner: Any
+    unit: Scalar | None  # SQP sees the square of the cost over this: the first finite one
     hint: Factor | None  # for differences: the factor at the accepted point, or zeros
 
     @property
-    def stuck(self) -> Flag:
-        return self.descent.failures >= GIVE_UP
+    def trial(self) -> Vector:
+        return self.inner.trial
 
     @property
-    def level(self) -> Scalar:
-        value = self.descent.value
+    def point(self) -> Vector:
+        return self.inner.point
+
+    @property
+    def failures(self) -> Count:
+        return self.inner.failures
+
+    @property
+    def stuck(self) -> Flag:
+        return self.failures >= MAX_FAILURES
+
+    @property
+    def value(self) -> Scalar:
+        value = self.inner.value
         return value if self.unit is None else nonzero(self.unit) * jnp.sqrt(value)
 
     @property
-    def pace(self) -> Scalar:
-        """A fading sum of the gains in level."""
+    def recent_gain(self) -> Scalar:
         if self.unit is None:
-            return self.descent.pace
-        return self.unit * self.descent.pace / nonzero(2 * jnp.sqrt(self.descent.value))
+            return self.inner.recent_gain
+        return self.unit * self.inner.recent_gain / nonzero(2 * jnp.sqrt(self.inner.value))
 
 
-class Walker:
-    def __init__(self, search: Search, reader: Reader) -> None:
-        self.setup, self.goal, self.reader = search.setup, search.plan.goal, reader
-        self.squares = reader.loss != "likelihood"
-        self.marquardt = self.squares and not self.setup.sides
-        self.descent: Any = Marquardt(self.setup) if self.marquardt else descent_for(self.setup)
-
-    def start(self, point: Vector, scale: Vector, hint: Factor | None) -> Walk:
-        unit = jnp.zeros((), self.setup.dtype) if self.squares and not self.marquardt else None
-        hint = hint if self.reader.slopes.takes_hints else None
-        return Walk(self.descent.start(point, scale), unit, hint)
-
-    def step(self, walk: Walk, reading: Reading) -> Walk:
-        """Take the reading at the trial point, and choose the next."""
-        descent, unit, hint = walk
-        if self.marquardt:
-            descent = self.descent.step(descent, reading.level, reading.factor)
+class FitDescent:
+    def __init__(self, evaluator: Evaluator, ftol: Scalar | float = 0.0) -> None:
+        self.evaluator, self.problem = evaluator, evaluator.problem
+        self.is_marquardt = evaluator.squares and not self.problem.constraint_count
+        self.inner: LocalSolver
+        if self.is_marquardt:
+            self.inner = Marquardt(self.problem, ftol)
         else:
-            unit = None if unit is None else jnp.where(unit > 0, unit, finite(reading.level))
-            descent = self.descent.step(descent, self.probe(reading, unit))
-        if hint is not None and reading.factor is not None:
-            hint = jnp.where((descent.point == reading.point).all(), reading.factor, hint)
-        return Walk(descent, unit, hint)
+            self.inner = (SQP if self.problem.constraint_count else BFGS)(self.problem)
 
-    def probe(self, reading: Reading, unit: Scalar | None) -> Probe:
-        value, slope = reading.level, reading.slope
-        if reading.factor is not None and unit is not None:
-            factor = reading.factor / nonzero(unit)
-            value, slope = (value / nonzero(unit)) ** 2, 2 * dot(factor[:-1], factor[-1])
-        assert slope is not None
-        values, slopes = value[None], slope[None]
-        if reading.limits is not None:
-            sides, normals = self.sides(reading)
-            values, slopes = jnp.append(values, sides), jnp.concatenate([slopes, normals])
-        width = nonzero(self.setup.box.width).astype(slopes.dtype)
-        return Probe(reading.point, values, slopes / width)
+    def start(self, point: Vector, scale: Vector, hint: Factor | None = None) -> Descent:
+        is_scaled = self.evaluator.squares and not self.is_marquardt
+        unit = jnp.zeros((), self.problem.dtype) if is_scaled else None
+        if not self.evaluator.jacobians.takes_hints:
+            return Descent(self.inner.start(point, scale), unit, None)
+        hint = self.evaluator.blank().derivatives if hint is None else hint
+        return Descent(self.inner.start(point, scale), unit, hint)
 
-    def sides(self, reading: Reading) -> tuple[Sides, Normals]:
-        """Return the constraints as inequalities, and their gradients per width."""
-        sides = sides_of(self.goal, *self.reader.answers(reading)[1:])
-        assert sides is not None and reading.limits is not None
-        normals = reading.limits[:, :-1]
-        equalities = normals[self.reader.objective.count("constraints") :]
-        return sides, jnp.concatenate([normals, -equalities])
+    def step(self, old: Descent, evaluated: Evaluation) -> Descent:
+        inner, unit, hint = old
+        if self.is_marquardt:
+            inner = self.inner.step(inner, Factorization(evaluated.cost, evaluated.derivatives))
+        else:
+            unit = None if unit is None else jnp.where(unit > 0, unit, finite(evaluated.cost))
+            inner = self.inner.step(inner, self.linearization(evaluated, unit))
+        if hint is not None:
+            hint = jnp.where((inner.point == evaluated.point).all(), evaluated.derivatives, hint)
+        return Descent(inner, unit, hint)
+
+    def linearization(self, evaluated: Evaluation, unit: Scalar | None) -> Linearization:
+        value, gradient = evaluated.cost, evaluated.derivatives
+        if unit is not None:
+            factor = evaluated.derivatives / nonzero(unit)
+            value, gradient = (value / nonzero(unit)) ** 2, 2 * dot(factor[:-1], factor[-1])
+        rows = jnp.hstack([jnp.append(gradient, value)[:, None], evaluated.constraints])
+        widths = jnp.append(nonzero(self.problem.box.width), 1).astype(rows.dtype)
+        return linearization_of(self.problem, evaluated.point, rows / widths[:, None])

@@ -1,7 +1,7 @@
 """Levenberg–Marquardt in a box, for a caller that supplies the Jacobian with every trial point.
 
 A step d minimizes |r + J d|² + μ |r|² Σ w d², in units of the variables' scales, and is then
-clipped to the box. A variable that presses on a wall is left out. Since the damping is a multiple
+clipped to the box. A variable that presses on a bound is left out. Since the damping is a multiple
 of |r|², a step does not depend on the residuals' unit, and it vanishes at an exact fit (Yamashita
 and Fukushima, "On the rate of convergence of the Levenberg-Marquardt method", 2001). μ follows
 Nielsen's rule ("Damping parameter in Marquardt's method", 1999).
@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jocfpa.local.base import GIVE_UP
+from jocfpa.local.base import MAX_FAILURES, Factorization
 from jocfpa.numerics.gram_schmidt import damped_step
 from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
 # Tuned on NIST's sets. Nielsen's own are 1/3 and 2.
@@ -25,9 +25,9 @@ MOST_EASING, STIFFENING = 0.15, 3.0
 FIRST_DAMPING = 3  # so that the first step stays within about a third of the scale
 FIRST_SHARE = 1e-6  # of the largest curvature, added to that, as Nielsen does
 LEAST_WEIGHT = 1e-8  # w is a variable's own curvature, from this up to 1
-FADING = 0.6  # of the pace, at each accepted step
-STEEPEST = 1e15  # slopes are cut here, so that their squares stay finite in float32
-WORTH_A_LEAP = 1e-3  # the share of the sum of squares that one variable must promise
+FADING = 0.6  # of the recent gain, at each accepted step
+STEEPEST = 1e15  # derivatives are cut here, so that their squares stay finite in float32
+WORTH_A_JUMP = 1e-3  # the share of the sum of squares that one variable must promise
 
 
 class MarquardtState(NamedTuple):
@@ -37,64 +37,96 @@ class MarquardtState(NamedTuple):
     value: Scalar  # |r| there
     factor: Factor  # and its factor, in units of the scales and of |r|
     damping: Scalar  # μ
+    within_reach: Scalar  # the share of the sum of squares that the Gauss–Newton step would gain
     promised: Scalar  # the share of the sum of squares that the trial should gain
-    pace: Scalar  # a fading sum of the gains in |r|
+    recent_gain: Scalar  # a fading sum of the gains in |r|
     failures: Count  # trials in a row that gained nothing
 
 
 class Marquardt:
-    def __init__(self, setup: Setup) -> None:
-        self.box, self.dtype = setup.box, setup.dtype
+    def __init__(self, problem: Problem, ftol: Scalar | float = 0.0) -> None:
+        """A descent ends once the share of the sum of squares within reach is below ``ftol``."""
+        self.box, self.dtype, self.ftol = problem.box, problem.dtype, ftol
+        self.eps = float(jnp.finfo(self.box.lower.dtype).eps)
 
     def start(self, point: Vector, scale: Vector) -> MarquardtState:
-        zero, factor = jnp.zeros((), self.dtype), jnp.zeros((len(point) + 1,) * 2, self.dtype)
+        zero = jnp.zeros((), self.dtype)
         return MarquardtState(
-            point, scale, point, zero + jnp.inf, factor, zero, zero, zero, jnp.int32(0)
+            trial=point,
+            scale=scale,
+            point=point,
+            value=zero + jnp.inf,
+            factor=jnp.zeros((len(point) + 1,) * 2, self.dtype),
+            damping=zero,
+            within_reach=zero,
+            promised=zero,
+            recent_gain=zero,
+            failures=jnp.int32(0),
         )
 
-    def step(self, old: MarquardtState, value: Scalar, factor: Factor) -> MarquardtState:
-        """Accept or reject the trial, and choose the next. ``factor`` is per width of the box."""
-        eps, first = jnp.finfo(old.point.dtype).eps, old.value == jnp.inf
-        accepted, gain = value < old.value, finite(old.value - value)
-        units = jnp.append((old.scale / nonzero(self.box.width[0])).astype(self.dtype), 1)
-        factor = jnp.clip(factor * units[:, None] / nonzero(value), -STEEPEST, STEEPEST)
-        point, value, factor = choose(
-            accepted, (old.trial, value, factor), (old.point, old.value, old.factor)
+    def step(self, old: MarquardtState, evaluated: Factorization) -> MarquardtState:
+        """Accept or reject the trial, and choose the next."""
+        new, first = self.accepted(old, evaluated), old.value == jnp.inf
+        accepted, gain = new.value < old.value, finite(old.value - new.value)
+        held = self.box.blocks(new.point, -dot(new.factor[:-1], new.factor[-1]))
+        rows = jnp.where(jnp.append(held, False)[:, None], 0, new.factor)
+        curvatures = row_squares(rows[:-1])
+        damping = jnp.where(
+            first, FIRST_DAMPING + FIRST_SHARE * curvatures.max(), self.damping(old, gain)
         )
-        held = self.box.blocks(point, -dot(factor[:-1], factor[-1]))
-        rows = jnp.where(jnp.append(held, False)[:, None], 0, factor)
+        trial, promised = self.trial(new, rows, damping * jnp.clip(curvatures, LEAST_WEIGHT, 1))
 
+        within_reach = dot(new.factor[-1, :-1], new.factor[-1, :-1])
+        useful = accepted & (first | (gain > 8 * self.eps * new.value))
+        at_rest = ~(jnp.abs(promised) > self.eps) | (within_reach < self.ftol)
+        recent_gain = jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
+        return new._replace(
+            trial=trial,
+            damping=damping,
+            within_reach=within_reach,
+            promised=promised,
+            recent_gain=jnp.where(first, new.value / 2, recent_gain),
+            failures=jnp.where(at_rest, MAX_FAILURES, jnp.where(useful, 0, old.failures + 1)),
+        )
+
+    def accepted(self, old: MarquardtState, evaluated: Factorization) -> MarquardtState:
+        """Move to the trial if its cost is lower."""
+        cost, factor = evaluated
+        units = jnp.append((old.scale / nonzero(self.box.width)).astype(self.dtype), 1)
+        factor = jnp.clip(factor * units[:, None] / nonzero(cost), -STEEPEST, STEEPEST)
+        there, here = (old.trial, cost, factor), (old.point, old.value, old.factor)
+        point, value, factor = choose(cost < old.value, there, here)
+        return old._replace(point=point, value=value, factor=factor)
+
+    def damping(self, old: MarquardtState, gain: Scalar) -> Scalar:
+        """Apply Nielsen's rule, which compares the gain with what the linear model promised."""
         share = gain / nonzero(old.value)
         ratio = share * (2 - share) / nonzero(old.promised)
         eased = jnp.maximum(MOST_EASING, 1 - (2 * ratio - 1) ** 3)
-        change = jnp.where(accepted, eased, STIFFENING * (1 << 2 * old.failures).astype(self.dtype))
-        curvatures = row_squares(rows[:-1])
-        opening = FIRST_DAMPING + FIRST_SHARE * curvatures.max()
-        damping = jnp.where(first, opening, jnp.maximum(old.damping * change, eps**2))
-        # A variable of little effect is damped less, or it would creep along its asymptote.
-        move = damped_step(rows, jnp.sqrt(damping * jnp.clip(curvatures, LEAST_WEIGHT, 1)))
+        stiffened = STIFFENING * (1 << 2 * old.failures).astype(self.dtype)
+        return jnp.maximum(old.damping * jnp.where(gain > 0, eased, stiffened), self.eps**2)
 
-        trial = self.box.clip((point + old.scale * move.astype(point.dtype))[None])[0]
-        shift = dot(((trial - point) / nonzero(old.scale)).astype(self.dtype), rows[:-1])
-        promised = -dot(shift, 2 * rows[-1] + shift)
-        useful = accepted & (first | (gain > 8 * eps * value))
-        spent = ~(jnp.abs(promised) > eps)
-        failures = jnp.where(spent, GIVE_UP, jnp.where(useful, 0, old.failures + 1))
-        pace = jnp.where(first, value / 2, jnp.where(accepted, FADING * old.pace + gain, old.pace))
-        return MarquardtState(
-            trial, old.scale, point, value, factor, damping, promised, pace, failures
-        )
+    def trial(self, state: MarquardtState, rows: Factor, ridge: Vector) -> tuple[Vector, Scalar]:
+        """Return the damped step's end in the box, and the share of the sum that it should gain.
 
-    def beyond(self, state: MarquardtState) -> tuple[Vector, Flag]:
-        """Send the variable that wants to go farthest to its wall.
+        A variable of little effect has a smaller ``ridge``, or it would creep along its asymptote.
+        """
+        point, scale = state.point, state.scale
+        move = damped_step(rows, jnp.sqrt(ridge))
+        trial = self.box.clip(point + scale * move.astype(point.dtype))
+        shift = dot(((trial - point) / nonzero(scale)).astype(self.dtype), rows[:-1])
+        return trial, -dot(shift, 2 * rows[-1] + shift)
 
-        Also tell whether the descent was halted: heavily damped, though the slope promises a gain.
+    def jump_to_bound(self, state: MarquardtState) -> tuple[Vector, Flag]:
+        """Send the variable that wants to go farthest to its bound.
+
+        Also tell whether the descent was halted: heavily damped, though a gain seems to lie ahead.
         """
         jacobian = state.factor[:-1]
-        pull, stiffness = -dot(jacobian, state.factor[-1]), nonzero(row_squares(jacobian))
-        wants = (pull**2 > WORTH_A_LEAP * stiffness) & ~self.box.blocks(state.point, pull)
-        steps = jnp.where(wants, jnp.abs(pull) / stiffness, 0)
-        wall = jnp.where(pull > 0, self.box.upper[0], self.box.lower[0])
+        pull, curvature = -dot(jacobian, state.factor[-1]), nonzero(row_squares(jacobian))
+        wants = (pull**2 > WORTH_A_JUMP * curvature) & ~self.box.blocks(state.point, pull)
+        steps = jnp.where(wants, jnp.abs(pull) / curvature, 0)
+        bound = jnp.where(pull > 0, self.box.upper, self.box.lower)
         longest = steps.max()
         farthest = wants & (steps == longest)
-        return jnp.where(farthest, wall, state.point), (longest > 0) & (state.damping > 1)
+        return jnp.where(farthest, bound, state.point), (longest > 0) & (state.damping > 1)

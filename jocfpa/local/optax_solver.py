@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.local.base import GIVE_UP, Probe
+from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, better, choose
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 
 PATIENCE = 100  # steps without a new low, after which the descent is stuck
 BACK_OFF, SHORTEST = 0.25, 1e-9  # of the optimizer's step
@@ -33,20 +33,20 @@ class OptaxState(NamedTuple):
     optimizer: list[Array]  # the leaves of its state, with any key as plain words
 
     @property
-    def pace(self) -> Array:
+    def recent_gain(self) -> Array:
         return jnp.full_like(self.value, jnp.inf)  # the user's steps may be slow, but are wanted
 
     @property
     def failures(self) -> Array:
-        return jnp.where((self.stale > PATIENCE) | (self.length < SHORTEST), GIVE_UP, 0)
+        return jnp.where((self.stale > PATIENCE) | (self.length < SHORTEST), MAX_FAILURES, 0)
 
 
 class OptaxDescent:
-    def __init__(self, optimizer: Any, setup: Setup) -> None:
+    def __init__(self, optimizer: Any, problem: Problem) -> None:
         import optax  # it is slow to import
 
-        self.optimizer, self.setup = optax.with_extra_args_support(optimizer), setup
-        like = jax.ShapeDtypeStruct((setup.box.dim,), setup.box.lower.dtype)
+        self.optimizer, self.problem = optax.with_extra_args_support(optimizer), problem
+        like = jax.ShapeDtypeStruct((problem.box.dim,), problem.box.lower.dtype)
         self.searches = False
         try:
             with _lenient():
@@ -70,21 +70,35 @@ class OptaxDescent:
     def start(self, point: Array, scale: Array) -> OptaxState:
         with _lenient():
             leaves = self._stored(self.optimizer.init(point))
-        worst, one = self.setup.unscored(), jnp.ones((), point.dtype)
+        worst, one = self.problem.unscored(), jnp.ones((), point.dtype)
         return OptaxState(
-            point, scale > 0, point, worst, 0 * point, one, worst.value, jnp.int32(0), leaves
+            trial=point,
+            free=scale > 0,
+            point=point,
+            score=worst,
+            move=0 * point,
+            length=one,
+            value=worst.value,
+            stale=jnp.int32(0),
+            optimizer=leaves,
         )
 
-    def step(self, old: OptaxState, probe: Probe) -> OptaxState:
+    def step(self, old: OptaxState, evaluated: Linearization) -> OptaxState:
         """Follow the optimizer, but back off from NaN and from a greater violation."""
-        point, value, box = probe.point, probe.values[0], self.setup.box
-        score = Score(value, jnp.maximum(probe.values[1:], 0).sum() if self.setup.sides else None)
-        slope = jnp.where(old.free, finite(probe.slopes[0].astype(point.dtype)), 0)
-        slope = jnp.where(box.blocks(point, -slope), 0, slope)
-        move, leaves = self.update(old.optimizer, point, value.astype(point.dtype), slope)
+        point, value, box = evaluated.point, evaluated.values[0], self.problem.box
+        score = Score(
+            value,
+            jnp.maximum(evaluated.values[1:], 0).sum() if self.problem.constraint_count else None,
+        )
+        gradient = jnp.where(old.free, finite(evaluated.gradients[0].astype(point.dtype)), 0)
+        gradient = jnp.where(box.blocks(point, -gradient), 0, gradient)
+        move, leaves = self.update(old.optimizer, point, value.astype(point.dtype), gradient)
         move = jnp.where(old.free, finite(move), 0)
         if self.searches:
-            accepted, move = better(score, old.score), jnp.where(dot(move, slope) > 0, -move, move)
+            accepted, move = (
+                better(score, old.score),
+                jnp.where(dot(move, gradient) > 0, -move, move),
+            )
         else:
             accepted = (value < jnp.inf) & ~better(old.score._replace(value=value), score)
         went = old._replace(
@@ -93,24 +107,24 @@ class OptaxDescent:
         new = choose(accepted, went, old._replace(length=BACK_OFF * old.length))
         gained = accepted & (value < old.value)
         return new._replace(
-            trial=box.clip((new.point + new.length * new.move)[None])[0],
+            trial=box.clip(new.point + new.length * new.move),
             value=jnp.where(gained, value, old.value),
             stale=jnp.where(gained, 0, old.stale + 1),
         )
 
     def update(
-        self, leaves: list[Array], point: Array, value: Array, slope: Array
+        self, leaves: list[Array], point: Array, value: Array, gradient: Array
     ) -> tuple[Array, list[Array]]:
         def value_fn(moved: Array) -> Array:  # a line search accepts its first guess on this
-            return value + dot(slope, lax.stop_gradient(moved - point))
+            return value + dot(gradient, lax.stop_gradient(moved - point))
 
         likes, treedef = jax.tree.flatten(self.like)
         pairs = zip(leaves, likes, strict=True)
         state = [jax.random.wrap_key_data(a) if _is_key(like) else a for a, like in pairs]
-        extra = {"grad": slope, "value_fn": value_fn} if self.searches else {}
+        extra = {"grad": gradient, "value_fn": value_fn} if self.searches else {}
         with _lenient():
             move, state = self.optimizer.update(
-                slope, jax.tree.unflatten(treedef, state), point, value=value, **extra
+                gradient, jax.tree.unflatten(treedef, state), point, value=value, **extra
             )
         return move.astype(point.dtype), self._stored(state)
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jocfpa.local.quasi_newton import multiply
-from jocfpa.numerics.control import repeat, times
+from jocfpa.numerics.control import fori_loop, while_loop
 from jocfpa.numerics.linear import dot
 
 LAPACK_ABOVE = 16  # rows; a smaller factorization costs less than the call
@@ -56,8 +56,8 @@ def solve_program(
         def newton(wanted: Array) -> Iterate:
             w_s, w_t, w_low, w_high = parts(wanted - slacks * duals)
             rows = missed + w_s / y - (w_t - t * r_penalty) / z
-            walls = (w_low - up * r_low) / below - (w_high - down * r_high) / above
-            move = solve(walls - stationary - dot(rows / ease, a))
+            bounds = (w_low - up * r_low) / below - (w_high - down * r_high) / above
+            move = solve(bounds - stationary - dot(rows / ease, a))
             dy = (rows + dot(a, move)) / ease
             dz, d_below, d_above = r_penalty - dy, move + r_low, r_high - move
             return Iterate(
@@ -85,7 +85,7 @@ def solve_program(
     slacks = jnp.concatenate([jnp.maximum(-c, 0) + 1, excess, 1 - low, 1 + high])
     duals = jnp.ones_like(slacks).at[m : 2 * m].set(penalty)
     start = Iterate(jnp.zeros_like(g), slacks, duals), jnp.int32(0), jnp.ones((), bool)
-    end = repeat(lambda carry: carry[2], step, start)[0]
+    end = while_loop(lambda carry: carry[2], step, start)[0]
     s, y = end.slacks[:m], end.duals[:m]
     return end.move, jnp.where(y > s, y, 0)
 
@@ -122,5 +122,5 @@ def _solver(matrix: Array) -> Callable[[Array], Array]:
         return jnp.where(index[:, None] == k, pivot[None], rest)
 
     # Cholesky's elimination turns [L Lᵀ, I] into [Lᵀ, L⁻¹].
-    inverse = times(size, eliminate, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
+    inverse = fori_loop(size, eliminate, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
     return lambda b: dot(dot(inverse[:, size:], b), inverse[:, size:])

@@ -1,4 +1,4 @@
-"""BFGS models of curvature, learned from steps s and the changes y that they make in the slope.
+"""BFGS models of curvature, learned from steps s and the changes y that they make in the gradient.
 
 The updates are those of Nocedal and Wright, "Numerical Optimization", 2006: sections 6.1 (BFGS),
 7.2 (L-BFGS), 16.5 (active sets) and 18.3 (Powell's damping).
@@ -9,12 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.numerics.control import repeat, times
-from jocfpa.numerics.linear import dot, nonzero
+from jocfpa.numerics.control import fori_loop, while_loop
+from jocfpa.numerics.linear import DENSE_LIMIT, dot, nonzero
 
-# Beyond this many variables no D × D matrix is kept. It would cost D² for each point, and need
-# more evaluations to learn than budgets usually hold.
-DENSE_LIMIT = 128
 MEMORY = 10  # steps that L-BFGS keeps; Nocedal and Wright advise 3 to 20
 MOST_GROWTH, BOLDNESS = 3, 3  # tuned on BBOB's instances 1 to 5 and 11 to 15
 LEAST_CURVATURE = 0.2  # of what the model expected: Powell's value
@@ -29,25 +26,25 @@ class Inverse(NamedTuple):
     def scaled(self, factor: Array) -> "Inverse":
         return Inverse(factor * self.matrix)
 
-    def apply(self, slope: Array) -> Array:
-        return dot(self.matrix, slope)
+    def apply(self, gradient: Array) -> Array:
+        return dot(self.matrix, gradient)
 
-    def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
+    def move(self, gradient: Array, held: Array, low: Array, high: Array) -> Array:
         """Return the model's minimum between ``low`` and ``high``, by an active-set method.
 
-        Each leg walks toward the minimum over the free variables. One that meets a wall is fixed;
+        Each leg walks toward the minimum over the free variables. One that meets a bound is fixed;
         if none does, a fixed one that pulls inward is freed. Either is one exchange step on H.
-        It then maps the free ones' −slopes and the fixed ones' moves to their moves and forces.
+        It then maps the free ones' −gradients and the fixed ones' moves to their moves and forces.
         """
-        index = lax.iota(jnp.int32, len(slope))
+        index = lax.iota(jnp.int32, len(gradient))
 
         def leg(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             matrix, move, side, legs, _ = carry
             free = side == 0
-            out = dot(matrix, jnp.where(free, -slope, move))
+            out = dot(matrix, jnp.where(free, -gradient, move))
             rest = jnp.where(free, out - move, 0)
             room = jnp.where(rest == 0, jnp.inf, (jnp.where(rest > 0, high, low) - move) / rest)
-            share, pull = room.min(), side * (out + slope)
+            share, pull = room.min(), side * (out + gradient)
             blocked = share < 1
             pivot = index == jnp.where(blocked, -room, pull).argmax().astype(jnp.int32)
             move += jnp.clip(share, 0, 1) * rest
@@ -57,12 +54,12 @@ class Inverse(NamedTuple):
             corner = dot(row, picks)
             rank_one = jnp.outer(jnp.where(pivot, 1, column), jnp.where(pivot, -1, row))
             kept = jnp.where(pivot[:, None] | pivot[None], 0, matrix)
-            goes_on = (blocked | (pull.max() > 0)) & (corner > 0) & (legs < LEGS * len(slope))
+            goes_on = (blocked | (pull.max() > 0)) & (corner > 0) & (legs < LEGS * len(gradient))
             return kept - rank_one / nonzero(corner), move, side, legs + 1, goes_on
 
-        zeros = jnp.zeros_like(slope)
+        zeros = jnp.zeros_like(gradient)
         start: tuple[Array, ...] = self.matrix, zeros, zeros, jnp.int32(0), jnp.ones((), bool)
-        return repeat(lambda carry: carry[-1], leg, start)[1]
+        return while_loop(lambda carry: carry[-1], leg, start)[1]
 
     def updated(self, s: Array, y: Array, curvature: Array) -> "Inverse":
         """H ← (I − ρ s yᵀ) H (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1 / sᵀy; or H, if that is 0.
@@ -96,8 +93,8 @@ class BoldInverse(NamedTuple):
     def scaled(self, factor: Array) -> "BoldInverse":
         return self._replace(taught=factor * self.taught, flattest=factor * self.flattest)
 
-    def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
-        return self.whole().move(slope, held, low, high)
+    def move(self, gradient: Array, held: Array, low: Array, high: Array) -> Array:
+        return self.whole().move(gradient, held, low, high)
 
     def updated(self, s: Array, y: Array, curvature: Array) -> "BoldInverse":
         r = jnp.where(curvature > 0, s / nonzero(curvature), 0)
@@ -125,7 +122,7 @@ class LimitedInverse(NamedTuple):
     def scaled(self, factor: Array) -> "LimitedInverse":
         return self._replace(size=factor * self.size)
 
-    def apply(self, slope: Array) -> Array:
+    def apply(self, gradient: Array) -> Array:
         def back(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             share = dot(self.steps[i], carry[0])
             return carry[0] - share * self.changes[i], carry[1].at[i].set(share)
@@ -134,12 +131,12 @@ class LimitedInverse(NamedTuple):
             i = MEMORY - 1 - turn
             return move + (shares[i] - dot(self.changes[i], move)) * self.steps[i]
 
-        rest, shares = times(MEMORY, back, (slope, jnp.zeros(MEMORY, slope.dtype)))
-        return times(MEMORY, forth, self.size * rest)
+        rest, shares = fori_loop(MEMORY, back, (gradient, jnp.zeros(MEMORY, gradient.dtype)))
+        return fori_loop(MEMORY, forth, self.size * rest)
 
-    def move(self, slope: Array, held: Array, low: Array, high: Array) -> Array:
-        """Aim at the model's minimum, and leave the walls to clipping."""
-        return jnp.where(held, 0, -self.apply(jnp.where(held, 0, slope)))
+    def move(self, gradient: Array, held: Array, low: Array, high: Array) -> Array:
+        """Aim at the model's minimum, and leave the bounds to clipping."""
+        return jnp.where(held, 0, -self.apply(jnp.where(held, 0, gradient)))
 
     def updated(self, s: Array, y: Array, curvature: Array) -> "LimitedInverse":
         def pushed(rows: Array, row: Array) -> Array:

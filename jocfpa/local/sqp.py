@@ -13,33 +13,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.local.base import GIVE_UP, Probe
+from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.local.quadratic_program import solve_program
 from jocfpa.local.quasi_newton import damped_update, unit_hessian
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.setup import Setup
-from jocfpa.shapes import Count, Flag, Matrix, Scalar, Sides, Vector
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import ConstraintValues, Count, Flag, Matrix, Scalar, Vector
 
 # Tuned on CEC 2006, and on Hock and Schittkowski's problem 111.
-ELASTICITY = 1e4  # the price of a constraint's excess, against a slope of 1
+ELASTICITY = 1e4  # the price of a constraint's excess, against a gradient of 1
 FIRST_RADIUS, GROWTH, SHRINKAGE = 0.5, 3, 0.25  # of the scales; then of the last step's length
-FIRST_CURVATURE = 3  # times the steepest slope, so that the first step is a third of the scale
+FIRST_CURVATURE = 3  # times the steepest gradient, so that the first step is a third of the scale
 MARKUP = 1.5  # a price must exceed its multiplier, or the merit's minimum would be infeasible
-FADING = 0.7  # of the pace, at each accepted step
-CONDITION = 1e3  # in the quadratic program, the largest curvature or gap against a slope of 1
+FADING = 0.7  # of the recent gain, at each accepted step
+CONDITION = 1e3  # in the quadratic program, the largest curvature or gap against a gradient of 1
 
 
 class SQPState(NamedTuple):
     trial: Vector
     scale: Vector  # steps are measured in these units; 0 where a variable may not move
-    here: Probe  # the last accepted point, with its slopes per unit of scale
+    here: Linearization  # the last accepted point, with its gradients per unit of scale
     hessian: Matrix  # of the Lagrangian
-    multipliers: Sides
-    prices: Sides  # of the excesses, in the merit function
+    multipliers: ConstraintValues
+    prices: ConstraintValues  # of the excesses, in the merit function
     radius: Scalar
     corrected: Flag  # whether the trial is a second-order correction
-    pace: Scalar  # a fading sum of the gains in merit
+    recent_gain: Scalar  # a fading sum of the gains in merit
     failures: Count  # trials in a row that gained nothing
 
     @property
@@ -58,79 +58,101 @@ def _merit(values: Array, prices: Array) -> Array:
 
 
 class SQP:
-    def __init__(self, setup: Setup) -> None:
-        self.box, self.dtype, self.sides = setup.box, setup.dtype, setup.sides
+    def __init__(self, problem: Problem) -> None:
+        self.box, self.dtype, self.constraints = (
+            problem.box,
+            problem.dtype,
+            problem.constraint_count,
+        )
 
     def start(self, point: Vector, scale: Vector) -> SQPState:
-        worst = jnp.full(1 + self.sides, jnp.inf, self.dtype)
-        zeros = jnp.zeros(self.sides, self.dtype)
+        worst = jnp.full(1 + self.constraints, jnp.inf, self.dtype)
+        zeros = jnp.zeros(self.constraints, self.dtype)
         return SQPState(
             trial=point,
             scale=scale,
-            here=Probe(point, worst, jnp.zeros((len(worst), len(point)), self.dtype)),
+            here=Linearization(point, worst, jnp.zeros((len(worst), len(point)), self.dtype)),
             hessian=unit_hessian(point.astype(self.dtype)),
             multipliers=zeros,
             prices=zeros,
             radius=jnp.full((), FIRST_RADIUS, self.dtype),
             corrected=jnp.zeros((), bool),
-            pace=jnp.zeros((), self.dtype),
+            recent_gain=jnp.zeros((), self.dtype),
             failures=jnp.int32(0),
         )
 
-    def step(self, old: SQPState, probe: Probe) -> SQPState:
+    def step(self, old: SQPState, evaluated: Linearization) -> SQPState:
         """Accept or reject the trial, and choose the next."""
         scale, dtype = old.scale.astype(self.dtype), self.dtype
-        probe = probe._replace(slopes=finite(probe.slopes * scale[None]))
-        s = (probe.point - old.point).astype(dtype) / nonzero(scale)
+        evaluated = evaluated._replace(gradients=finite(evaluated.gradients * scale[None]))
+        s = (evaluated.point - old.point).astype(dtype) / nonzero(scale)
         first = old.value == jnp.inf
-        accepted = ~self.rejects(old, probe.values)
-        here = choose(accepted, probe, old.here)
+        accepted = ~self.rejects(old, evaluated.values)
+        here = choose(accepted, evaluated, old.here)
 
-        change = dot(jnp.append(jnp.ones(1, dtype), old.multipliers), here.slopes - old.here.slopes)
+        change = dot(
+            jnp.append(jnp.ones(1, dtype), old.multipliers), here.gradients - old.here.gradients
+        )
         hessian = damped_update(old.hessian, s, change)
-        steepest = nonzero(jnp.abs(here.slopes[0]).max())
+        steepest = nonzero(jnp.abs(here.gradients[0]).max())
         fresh = first | ~jnp.isfinite(hessian.sum())
         hessian = jnp.where(fresh, FIRST_CURVATURE * steepest * unit_hessian(s), hessian)
         hessian = jnp.where(accepted, hessian, old.hessian)
 
-        # A step along a curved constraint leaves it. Before shortening the step, bend it back.
-        missed = probe.values[1:] - dot(here.slopes[1:], s)
-        bent = ~accepted & ~old.corrected & (probe.values[1:] > 0).any()
-        bent &= jnp.isfinite(missed).all()
+        # A step along a curved constraint leaves it. Before shortening the step, correct it.
+        missed = evaluated.values[1:] - dot(here.gradients[1:], s)
+        corrects = ~accepted & ~old.corrected & (evaluated.values[1:] > 0).any()
+        corrects &= jnp.isfinite(missed).all()
         reach = jnp.abs(s).max()
         radius = jnp.where(accepted, jnp.maximum(GROWTH * reach, old.radius), SHRINKAGE * reach)
-        radius = jnp.where(bent, old.radius, radius)
-        sides = jnp.where(bent, missed, here.values[1:])
-        move, multipliers = self.move(here, sides, hessian, scale, radius)
+        radius = jnp.where(corrects, old.radius, radius)
+        constraints = jnp.where(corrects, missed, here.values[1:])
+        move, multipliers = self.move(here, constraints, hessian, scale, radius)
 
-        trial = self.box.clip((here.point + (scale * move).astype(here.point.dtype))[None])[0]
+        trial = self.box.clip(here.point + (scale * move).astype(here.point.dtype))
         prices = jnp.maximum(MARKUP * multipliers, (old.prices + MARKUP * multipliers) / 2)
         gain = finite(old.value - _merit(here.values, old.prices))
         useful = accepted & (first | (gain > 4 * jnp.finfo(dtype).eps * jnp.abs(old.value)))
-        failures = jnp.where(useful, 0, old.failures + (~bent).astype(jnp.int32))
-        failures = jnp.where((trial == here.point).all(), GIVE_UP, failures)
+        failures = jnp.where(useful, 0, old.failures + (~corrects).astype(jnp.int32))
+        failures = jnp.where((trial == here.point).all(), MAX_FAILURES, failures)
         at_stake = steepest + finite(dot(prices, jnp.maximum(here.values[1:], 0)))
-        pace = jnp.where(first, at_stake, jnp.where(accepted, FADING * old.pace + gain, old.pace))
+        recent_gain = jnp.where(
+            first, at_stake, jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
+        )
         return SQPState(
-            trial, old.scale, here, hessian, multipliers, prices, radius, bent, pace, failures
+            trial=trial,
+            scale=old.scale,
+            here=here,
+            hessian=hessian,
+            multipliers=multipliers,
+            prices=prices,
+            radius=radius,
+            corrected=corrects,
+            recent_gain=recent_gain,
+            failures=failures,
         )
 
     def move(
-        self, here: Probe, sides: Sides, hessian: Matrix, scale: Vector, radius: Scalar
-    ) -> tuple[Vector, Sides]:
-        """Solve the quadratic program, with the step, the slope and each row scaled to 1."""
-        x, gradient, rows = here.point.astype(self.dtype), here.slopes[0], here.slopes[1:]
+        self,
+        here: Linearization,
+        constraints: ConstraintValues,
+        hessian: Matrix,
+        scale: Vector,
+        radius: Scalar,
+    ) -> tuple[Vector, ConstraintValues]:
+        """Solve the quadratic program, with the step, the gradient and each row scaled to 1."""
+        x, gradient, rows = here.point.astype(self.dtype), here.gradients[0], here.gradients[1:]
         # Aim inside by the constraints' rounding error, or no point would count as feasible.
         eps = jnp.finfo(here.point.dtype).eps
-        sides = sides + 4 * eps * dot(jnp.abs(rows), jnp.abs(x) / nonzero(scale))
+        constraints = constraints + 4 * eps * dot(jnp.abs(rows), jnp.abs(x) / nonzero(scale))
         norms = jnp.abs(rows).max(axis=1)
         span = nonzero(jnp.minimum(radius, 1))
         unit = nonzero(jnp.abs(gradient).max() + 1 / CONDITION * span * hessian.max())
-        gaps = jnp.clip(sides / nonzero(norms) / span, -CONDITION, CONDITION)
+        gaps = jnp.clip(constraints / nonzero(norms) / span, -CONDITION, CONDITION)
         gaps = jnp.where(norms > 0, gaps, -1)
         low, high = (
-            jnp.clip((wall[0].astype(self.dtype) - x) / nonzero(scale) / span, -1, 1)
-            for wall in self.box
+            jnp.clip((bound.astype(self.dtype) - x) / nonzero(scale) / span, -1, 1)
+            for bound in self.box
         )
         low, high = jnp.where(scale > 0, low, -1), jnp.where(scale > 0, high, 1)
         rows = rows / nonzero(norms)[:, None]

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.loop.state import State
+from jocfpa.loop.state import Clock, State
 from jocfpa.numerics.ranking import feasible_value
-from jocfpa.solvers.method import Clock
 
 
 def history_marks(max_evals: Array, count: int) -> Array:
@@ -35,7 +34,7 @@ def _slot(clock: Clock, count: int) -> Array:
 def opened(state: State) -> Array:
     count = len(state.history)
     ahead = lax.iota(state.clock.nfev.dtype, count) > _slot(state.clock, count)
-    return jnp.where(ahead | (state.clock.nfev == 0), jnp.nan, state.history)
+    return jnp.where(ahead | (state.clock.searched == 0), jnp.nan, state.history)
 
 
 def noted(history: Array, state: State) -> Array:

@@ -8,28 +8,29 @@ from jax import Array
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, Scored, choose
 from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Goal
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 
 
-def sides_of(goal: Goal, constraints: Array | None, equalities: Array | None) -> Array | None:
-    """Write all constraints (..., m) as g ≤ 0. An equality makes one for each of its sides."""
+def inequalities_of(
+    problem: Problem, constraints: Array | None, equalities: Array | None
+) -> Array | None:
+    """Write all constraints (..., m) as g ≤ 0. An equality makes two of them."""
     parts = [] if constraints is None else [constraints]
     if equalities is not None:
-        tolerance = goal.equality_tol.astype(equalities.dtype)
+        tolerance = problem.equality_tol.astype(equalities.dtype)
         parts += [equalities - tolerance, -equalities - tolerance]
     return jnp.concatenate(parts, axis=-1) if parts else None
 
 
-def score_of(goal: Goal, answers: Answers) -> tuple[Score, Array | None]:
-    """Return the score in the user's units, in which NaN ranks last; and the sides."""
-    values = goal.sign.astype(answers.value.dtype) * answers.value
+def score_of(problem: Problem, answers: Answers) -> tuple[Score, Array | None]:
+    """Return the score in the user's units, in which NaN ranks last; and the constraints."""
+    values = problem.sign.astype(answers.value.dtype) * answers.value
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
-    sides = sides_of(goal, answers.constraints, answers.equalities)
-    if sides is None:
+    constraints = inequalities_of(problem, answers.constraints, answers.equalities)
+    if constraints is None:
         return Score(values, None), None
-    total = _capped(jnp.maximum(sides, 0).sum(axis=-1))
-    return Score(values, jnp.where(values == jnp.inf, jnp.inf, total)), sides
+    total = _capped(jnp.maximum(constraints, 0).sum(axis=-1))
+    return Score(values, jnp.where(values == jnp.inf, jnp.inf, total)), constraints
 
 
 def _capped(total: Array) -> Array:
@@ -37,25 +38,26 @@ def _capped(total: Array) -> Array:
     return jnp.where(jnp.isfinite(total), total, jnp.finfo(total.dtype).max)
 
 
-class Guide(NamedTuple):
+class Ranking(NamedTuple):
     """The ranking that the methods see, which no constraint's unit can sway."""
 
     weights: Array  # (m,): one over each constraint's typical size; 0 before the first batch
     leader: Scored  # the best point by this ranking
-    resigned: Array  # whether nothing feasible was found in time, so that only violations count
-    sides: Array  # (m,): those of the run's best point
+    seeks_least_violation: Array  # whether nothing feasible was found in time
+    constraints: Array  # (m,): those of the run's best point
 
-    def calibrated(self, sides: Array) -> "Guide":
-        typical = jnp.sqrt(jnp.abs(finite(sides))).mean(axis=0) ** 2  # outliers sway it little
-        first = jnp.where(typical > jnp.finfo(sides.dtype).tiny, 1 / typical, 1)
+    def calibrated(self, constraints: Array) -> "Ranking":
+        # Outliers sway a mean of roots little.
+        typical = jnp.sqrt(jnp.abs(finite(constraints))).mean(axis=0) ** 2
+        first = jnp.where(typical > jnp.finfo(constraints.dtype).tiny, 1 / typical, 1)
         return self._replace(weights=jnp.where(self.weights > 0, self.weights, first))
 
-    def score(self, values: Array, sides: Array) -> Score:
+    def score(self, values: Array, constraints: Array) -> Score:
         """Where the objective fails outside the constraints, their excess still leads inside."""
-        total = _capped(dot(jnp.maximum(sides, 0), self.weights))
+        total = _capped(dot(jnp.maximum(constraints, 0), self.weights))
         return Score(values, jnp.where((values == jnp.inf) & (total == 0), jnp.inf, total))
 
-    def resign(self, now: Array, best: Scored) -> "Guide":
+    def turn_to_least_violation(self, now: Array, best: Scored) -> "Ranking":
         """Turn to the least violation in the user's units.
 
         With the least weight for all, no score that a method has stored is too low.
@@ -63,11 +65,11 @@ class Guide(NamedTuple):
         least = self.weights.min()
         assert best.score.violation is not None
         leader = Scored(best.point, Score(best.score.value, least * best.score.violation))
-        turned = Guide(jnp.full_like(self.weights, least), leader, now, self.sides)
-        return choose(now & ~self.resigned, turned, self)
+        turned = Ranking(jnp.full_like(self.weights, least), leader, now, self.constraints)
+        return choose(now & ~self.seeks_least_violation, turned, self)
 
 
-def first_guide(setup: Setup, nothing: Scored) -> Guide:
-    zeros = jnp.zeros(setup.sides, setup.dtype)
+def first_ranking(problem: Problem, nothing: Scored) -> Ranking:
+    zeros = jnp.zeros(problem.constraint_count, problem.dtype)
     # Under noise the method's own scores become the result's, so they keep the user's units.
-    return Guide(zeros + float(setup.noisy), nothing, jnp.zeros((), bool), zeros + jnp.nan)
+    return Ranking(zeros + float(problem.noisy), nothing, jnp.zeros((), bool), zeros + jnp.nan)

@@ -1,88 +1,180 @@
-"""What the loop asks of a run, and the plainest one: a method's batches and nothing else."""
+"""``Solver``: how a problem is solved. It is all that the loop knows of any algorithm."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import Protocol
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.loop.state import State
-from jocfpa.loop.summary import Verdicts, summarize
-from jocfpa.problem.objective import Answers, Objective
-from jocfpa.problem.problem import Plan, Request
-from jocfpa.result import Result
-from jocfpa.solvers.search import FINISHED, Search, Traits
+from jocfpa.checks import Checks
+from jocfpa.loop.scoring import first_ranking, score_of
+from jocfpa.loop.state import Clock, Signature, State
+from jocfpa.loop.stopping import Stopping
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.ranking import (
+    Batch,
+    Scored,
+    best_index,
+    best_of,
+    better,
+    choose,
+    feasible_value,
+    take,
+    the_better,
+)
+from jocfpa.problem.objective import Answers
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import Count, Flag, Points, Words
+
+FINISHED = -1  # in place of the index of a step
 
 
-class Engine(Protocol):
-    """A run as pure functions of its state. Build it outside of loops."""
+class Solver(ABC):
+    """A solver's options. Each subclass is a pytree."""
 
-    search: Search
-    objective: Objective
+    @property
+    @abstractmethod
+    def signature(self) -> Signature: ...
+
+    @property
+    def least_budget(self) -> int:
+        return 1
+
+    @property
+    def descends(self) -> bool:
+        """Whether it makes local searches, which follow equalities and need no finite bounds."""
+        return True
+
+    @property
+    def takes_derivatives(self) -> bool:
+        return False
+
+    @property
+    def in_step(self) -> bool:
+        """Whether all runs with one budget take the same steps, unless they stop early."""
+        return False
+
+    @property
+    def stops_by_itself(self) -> bool:
+        """Whether a run may end before its budget does, even without ``target`` and ``tol``."""
+        return False
+
+    def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+        """Refuse options that do not suit the problem, and flatten those shaped like ``x``."""
+        return self
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """List the options that a run must share with its checkpoint."""
+
+    @abstractmethod
+    def bind(self, problem: Problem, stopping: Stopping) -> "Steps":
+        """Set the solver up. Call it outside of loops: it computes what they keep constant."""
+
+
+class Steps(ABC):
+    """A solver that is set up for one problem: pure functions of a run's state."""
+
     steps: list[Callable[[State], State]]  # each is compiled once
     widest: int  # the most points that one step evaluates
+    copies: int = 1  # of the objective's arrays that each point needs, with its derivatives
 
-    def start(self, request: Request) -> State:
-        """Return the state before any evaluation."""
+    def __init__(self, problem: Problem, stopping: Stopping) -> None:
+        self.problem, self.stopping, self.box = problem, stopping, problem.box
 
-    def due(self, state: State) -> Array:
+    @abstractmethod
+    def first_parts(self, state: State) -> dict[str, Any]:
+        """Return the solver's parts of the state before any evaluation."""
+
+    @abstractmethod
+    def due(self, state: State) -> Count:
         """Return which of the steps comes next, or ``FINISHED``."""
 
-    def result(self, state: State, unfinished: Array) -> Result:
+    @abstractmethod
+    def result(self, state: State, unfinished: Flag) -> Any:
         """Describe a state in the user's terms."""
 
+    def before_loop(self, state: State) -> State:
+        """Do work in which the runs of a ``vmap`` gain from going together."""
+        return state
 
-class Searching:
-    """Ask, evaluate, tell."""
+    def first_points(self, seed: Words, count: int) -> Points:
+        """Return the user's starting points, and then random ones."""
+        points = self.box.at(Draws(seed, jnp.int32(-1)).uniform(0, (count, self.box.dim)))
+        if x0 := len(self.problem.x0[:count]):
+            points = points.at[:x0].set(
+                self.box.clip(self.problem.space.encode(self.problem.x0[:x0]))
+            )
+        return points
 
-    def __init__(
-        self, plan: Plan, objective: Objective, given: int, polished: bool = False
-    ) -> None:
-        options = objective.options
-        traits = Traits(objective.dtype, objective.sides, options.stochastic, polished, options.fit)
-        self.search, self.objective = Search(plan, traits, given), objective
-        phases = self.search.algorithm.phases
-        self.steps: list[Callable[[State], State]] = [
-            partial(self.batch, phase) for phase in range(len(phases))
-        ]
-        self.widest = max((phase.size for phase in phases), default=1)
+    def start(self, seed: Words, signature: Signature) -> State:
+        """Return the state before any evaluation."""
+        problem, zero = self.problem, jnp.zeros_like(self.stopping.max_evals)
+        nothing = Scored(self.first_points(seed, 1)[0], problem.unscored())
+        state = State(
+            clock=Clock(
+                self.stopping.max_evals, nfev=zero, searched=zero, nit=zero, last_phase=jnp.int32(0)
+            ),
+            seed=seed,
+            best=nothing,
+            history=problem.unscored((self.stopping.history,)).value,
+            ranking=first_ranking(problem, nothing) if problem.constraint_count else None,
+            parts={},
+            x0=problem.x0,
+            signature=signature,
+            space=problem.space,
+            sign=problem.sign,
+            stamp=jnp.zeros(2, jnp.uint32),
+        )
+        return state._replace(parts=self.first_parts(state))
 
-    def start(self, request: Request) -> State:
-        return self.search.start(request)
+    def reached_target(self, state: State) -> Flag:
+        if self.stopping.target is None:
+            return jnp.zeros((), bool)
+        value = feasible_value(state.best.score)
+        target = (self.problem.sign * self.stopping.target).astype(value.dtype)
+        return (value <= target) & (value < jnp.inf)
 
-    def budget(self, state: State) -> Array:
-        """Return the method's part of the budget."""
-        return state.clock.max_evals
+    def unbounded(self, state: State) -> Flag:
+        return feasible_value(state.best.score) == -jnp.inf
 
-    def next_step(self, state: State) -> Array:
-        return self.search.next_phase(state, self.budget(state))
-
-    def due(self, state: State) -> Array:
-        over = self.search.reached_target(state) | self.search.converged(state)
-        return jnp.where(over, FINISHED, self.next_step(state))
-
-    def result(self, state: State, unfinished: Array) -> Result:
-        return summarize(self.search, state, Verdicts(unfinished, self.search.converged(state)))
-
-    def words(self, seed: Array, serial: Array) -> Array | None:
+    def key_words(self, seed: Words, serial: Count) -> Words | None:
         """Return the key of a run's ``serial``-th evaluation, if the objective takes one."""
-        if not self.objective.options.stochastic:
+        if not self.problem.noisy:
             return None
         key = jax.random.wrap_key_data(~seed, impl="threefry2x32")
         return jax.random.key_data(jax.random.fold_in(key, serial.astype(jnp.uint32)))
 
-    def batch(self, phase: int, state: State) -> State:
-        budget, size = self.budget(state), self.objective.options.batch_size
-        points, state = self.search.ask(state, budget, phase)
+    def evaluate(self, state: State, points: Points) -> Answers:
+        objective = self.problem.objective
         serials = state.clock.nfev + lax.iota(state.clock.nfev.dtype, len(points))
 
-        def evaluate(row: tuple[Array, Array]) -> Answers:
-            return self.objective.answers(row[0], self.words(state.seed, row[1]))
+        def one(row: tuple[Array, Array]) -> Answers:
+            return objective.answers(row[0], self.key_words(state.seed, row[1]))
 
-        rows = self.search.plan.space.decode(points), serials
-        answers = (
-            jax.vmap(evaluate)(rows) if size is None else lax.map(evaluate, rows, batch_size=size)
-        )
-        return self.search.tell(state, budget, phase, points, answers)
+        return objective.each(one, (self.problem.space.decode(points), serials))
+
+    def record(
+        self, state: State, points: Points, answers: Answers, count: int | Array
+    ) -> tuple[State, Batch]:
+        """Count evaluations and keep the best. Return them as a method is to see them."""
+        score, constraints = score_of(self.problem, answers)
+        index, ranking = best_index(score), state.ranking
+        leader = take(Scored(points, score), index)
+        clock = state.clock._replace(nfev=state.clock.nfev + count)
+        best = the_better(leader, state.best)
+        if ranking is not None and constraints is not None:
+            ranking = ranking.calibrated(constraints)
+            score = ranking.score(score.value, constraints)
+            improved = better(leader.score, state.best.score)
+            ranking = ranking._replace(
+                leader=the_better(best_of(Scored(points, score)), ranking.leader),
+                constraints=choose(improved, take(constraints, index), ranking.constraints),
+            )
+            late = clock.nfev >= clock.max_evals - clock.max_evals // 4
+            failed = late & (feasible_value(best.score) == jnp.inf)
+            ranking = ranking.turn_to_least_violation(failed, best)
+        state = state._replace(clock=clock, best=best, ranking=ranking)
+        return state, Batch(points, score, constraints)

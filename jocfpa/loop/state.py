@@ -7,79 +7,101 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.loop.scoring import Guide
+from jocfpa.loop.scoring import Ranking
 from jocfpa.numerics.ranking import Scored
 from jocfpa.problem.space import Space
-from jocfpa.solvers.method import Clock
+from jocfpa.shapes import Count, Points, Scalar, Words
+
+
+class Clock(NamedTuple):
+    """How far a run has come.
+
+    A method chooses the shape of its next batch by this alone. It holds no random number, so under
+    ``vmap`` all seeds choose alike, and none waits while another's points are evaluated.
+    """
+
+    max_evals: Count
+    nfev: Count
+    searched: Count  # the evaluations without those of a polish, and of a fit's first table
+    nit: Count
+    last_phase: Count
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Kind:
-    """What a run that goes on from a state must share with it."""
+class Signature:
+    """Which solver made a state. Only the same one can go on from it."""
 
-    method: str
-    pop_size: int
-    fit: bool
+    solver: str
+    size: int  # of its population
+    version: int  # of its parts, as checkpoints store them
 
 
 class State(NamedTuple):
-    """All that a run needs to go on. Checkpoints store its leaves under their field names."""
+    """All that a run needs to go on. The loop reads all but ``parts``."""
 
     clock: Clock
-    seed: Array  # (2,) uint32
+    seed: Words
     best: Scored  # a point of the box, with its violation in the user's units
     history: Array
-    method: Any
-    polish: Any
-    fit: Any
-    guide: Guide | None  # with constraints
-    first: Array | None  # with `tol`: the best value among the first random points
-    x0: Array  # (n, D), in the user's units
-    kind: Kind  # this and the rest serve to refuse going on with another problem
+    ranking: Ranking | None  # with constraints
+    parts: dict[str, Any]  # the solver's own, each of which can begin anew without the others
+    x0: Points  # in the user's units
+    signature: Signature  # this and the rest serve to refuse going on with another problem
     space: Space
-    sign: Array
-    stamp: Array  # (2,) uint32: digests of the functions' code and of their data
+    sign: Scalar
+    stamp: Words  # digests of the functions' code and of their data
+
+    def with_parts(self, **parts: Any) -> "State":
+        return self._replace(parts=self.parts | parts)
 
 
-def named(tree: Any, prefix: str = "state") -> dict[str, Any]:
+def named(tree: Any, prefix: str = "") -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
-def graft(old: dict[str, Any], fresh: Any, prefix: str) -> Any:
-    """Fill one part of a fresh state with the old leaves, or return None if they do not fit.
+def listed(part: Any) -> tuple[list[Any], list[Any]]:
+    """List the arrays of a part of a state: those that every run has, and those that ``tol`` adds."""
+    leaves = named(part)
+    usual = [leaf for name, leaf in leaves.items() if not _is_for_tol(name)]
+    return usual, [leaf for name, leaf in leaves.items() if _is_for_tol(name)]
 
-    What ``tol`` counts may be missing on either side, so that it can be turned on or off.
+
+def _is_for_tol(name: str) -> bool:
+    return ".agreement" in name
+
+
+def fits(old: list[Any], new: list[Any]) -> bool:
+    return [(a.shape, a.dtype) for a in old] == [(a.shape, a.dtype) for a in new]
+
+
+def refilled(fresh: Any, usual: list[Any], for_tol: list[Any]) -> Any:
+    """Put arrays from ``listed`` into a fresh part, or return None if they do not fit.
+
+    What ``tol`` adds may be missing on either side, so that it can be turned on or off.
     """
-
-    def shapes(leaves: dict[str, Any]) -> dict[str, Any]:
-        return {
-            name: (leaf.shape, leaf.dtype)
-            for name, leaf in leaves.items()
-            if name.startswith(prefix) and ".agreement" not in name
-        }
-
-    wanted = named(fresh, prefix)
-    if shapes(old) != shapes(wanted):
+    fresh_usual, fresh_for_tol = listed(fresh)
+    if not fits(usual, fresh_usual):
         return None
-    leaves = [old.get(name, leaf) for name, leaf in wanted.items()]
+    sources = iter(usual), iter(for_tol if fits(for_tol, fresh_for_tol) else fresh_for_tol)
+    leaves = [next(sources[_is_for_tol(name)]) for name in named(fresh)]
     return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
 def taken_up(old: State, fresh: State) -> State:
-    """Go on from ``old``. A search or polish of another form begins anew, from the best point."""
-    leaves = named(old)
-    kept = {n: graft(leaves, getattr(fresh, n), f"state.{n}") for n in State._fields}
-    lost = [
-        n for n in ("best", "history", "guide") if (kept[n] is None) != (getattr(fresh, n) is None)
-    ]
-    if lost or old.kind != fresh.kind or (old.guide is None) != (fresh.guide is None):
+    """Go on from ``old``. A solver's part of another form begins anew, from the best point."""
+    core = (jax.tree.leaves((s.best, s.history, s.ranking)) for s in (old, fresh))
+    if old.signature != fresh.signature or not fits(*core):
         raise ValueError(
             "`state` comes from a run with another `method`, `history`, constraints or "
             "precision. Pass the same ones as in the first run."
         )
-    return fresh._replace(**{name: part for name, part in kept.items() if part is not None})
+    kept = {
+        name: refilled(part, *listed(old.parts.get(name))) for name, part in fresh.parts.items()
+    }
+    parts = fresh.parts | {name: part for name, part in kept.items() if part is not None}
+    return old._replace(parts=parts, stamp=fresh.stamp)
 
 
 def seed_of(key: Array) -> Array:

@@ -1,54 +1,44 @@
 """A state in the user's terms."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
+from jocfpa.loop.solver import Steps
 from jocfpa.loop.state import State
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result, Status
-from jocfpa.solvers.search import Search
-
-
-class Verdicts(NamedTuple):
-    unfinished: Array
-    converged: Array
+from jocfpa.shapes import Flag, Points
 
 
 def summarize(
-    search: Search, state: State, ending: Verdicts, population: Array | None = None
+    steps: Steps, state: State, endings: dict[Status, Flag], population: Points
 ) -> Result:
-    """Describe a state in the user's terms. ``population`` is one point, in the method's place."""
-    plan, best = search.plan, state.best
-    space, value = plan.space, best.score.value
+    """Describe a state. ``endings`` say which of the solver's own reasons to stop hold."""
+    problem, best = steps.problem, state.best
+    space, value = problem.space, best.score.value
     violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
     escapes = space.escapes(best.point) & (feasible_value(best.score) < jnp.inf)
     verdicts = {
-        Status.INVALID_INPUT: ~plan.valid,
-        Status.UNBOUNDED: search.unbounded(state) | escapes,
-        Status.TARGET_REACHED: search.reached_target(state),
-        Status.CONVERGED: ending.converged,
-        Status.PAUSED: ending.unfinished,
+        Status.INVALID_INPUT: ~problem.valid,
+        Status.UNBOUNDED: steps.unbounded(state) | escapes,
+        Status.TARGET_REACHED: steps.reached_target(state),
+        **endings,
         Status.NO_FINITE_VALUE: value == jnp.inf,
         Status.INFEASIBLE: violation > 0,
     }
     status = jnp.int32(Status.BUDGET_USED)
     for code, applies in reversed(verdicts.items()):
         status = jnp.where(applies, jnp.int32(code), status)
-    sign = plan.goal.sign.astype(value.dtype)
-    if population is None:
-        population = search.algorithm.population(state.method)
-    population = jnp.broadcast_to(space.decode(population), (plan.method.pop_size, len(best.point)))
+    sign = problem.sign.astype(value.dtype)
+    shape = state.signature.size, len(best.point)
     return Result(
-        x=space.layout.unflatten(space.decode(best.point[None])[0]),
+        x=space.layout.unflatten(space.decode(best.point)),
         fun=sign * value,
         nfev=state.clock.nfev,
         nit=state.clock.nit,
         status=status,
-        success=plan.valid & jnp.isfinite(feasible_value(best.score)) & ~escapes,
+        success=problem.valid & jnp.isfinite(feasible_value(best.score)) & ~escapes,
         violation=violation,
-        population=space.layout.unflatten(population),
+        population=space.layout.unflatten(jnp.broadcast_to(space.decode(population), shape)),
         history=sign * state.history,
         state=state,
     )

@@ -1,78 +1,133 @@
-"""From a public call's arguments to a checked request and a traced objective."""
+"""``Task``: the three objects that carry a call, made from its arguments."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
-from jocfpa.checks import Checks, is_traced
-from jocfpa.loop.resume import Match, match
-from jocfpa.loop.state import State
-from jocfpa.problem.objective import Objective, make_objective
-from jocfpa.problem.problem import Plan, Request, make_request
+from jocfpa.checks import Checks, as_type, checked_key
+from jocfpa.loop import history
+from jocfpa.loop.resume import check_functions, check_variables, stamp_of
+from jocfpa.loop.solver import Solver, Steps
+from jocfpa.loop.state import State, seed_of, taken_up
+from jocfpa.loop.stopping import EVALS_PER_VARIABLE, Stopping, make_stopping
+from jocfpa.problem.objective import make_objective
+from jocfpa.problem.problem import EQUALITY_TOL, Problem, make_problem
+from jocfpa.problem.program import jitted
+from jocfpa.shapes import PyTree
 
-_OF_THE_OBJECTIVE = (
-    *("args", "stochastic", "batch_size", "constraints", "equalities"),
-    *("polish", "fit", "absolute_sigma", "loss", "f_scale", "intervals"),
-)
+
+class Task(NamedTuple):
+    """What is solved, how, and until when."""
+
+    problem: Problem
+    solver: Solver
+    stopping: Stopping
+
+    def bind(self) -> Steps:
+        return self.solver.bind(self.problem, self.stopping)
+
+    def with_problem(self, **changes: Any) -> "Task":
+        return self._replace(problem=dataclasses.replace(self.problem, **changes))
+
+    @property
+    def ends_together(self) -> bool:
+        """Whether every run spends its whole budget."""
+        stopping = self.stopping
+        return stopping.target is None and stopping.tol is None and not self.solver.stops_by_itself
+
+    def begin(self, key: Array, earlier: State | None = None) -> State:
+        """Start a run, or take up an earlier one."""
+        state = self.bind().start(seed_of(key), self.solver.signature)
+        if self.problem.functions is not None:
+            state = state._replace(stamp=stamp_of(self.problem.objective))
+        if earlier is None:
+            return state
+        return history.with_budget(taken_up(earlier, state), self.stopping.max_evals)
+
+    def jitted(self, function: Callable[..., Any], *static: str) -> Any:
+        """Return ``function`` jitted. Its compiled code is kept for as long as this problem's."""
+        owner = self.problem.objective.program, jax.tree.structure(self.solver)
+        return jitted(function, static, owner)
+
+    def compiled(self, function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+        """Return ``function`` jitted, with this task as its first argument."""
+        return partial(self.jitted(function, *static), self)
 
 
 def prepare(
-    fun: Callable[..., Any], *box_and_key: Any, **options: Any
-) -> tuple[Request, Objective]:
-    own = {name: options.pop(name) for name in _OF_THE_OBJECTIVE if name in options}
-    request = make_request(*box_and_key, **options)
-    plan, checks = request.plan, Checks()
-    objective = make_objective(
-        fun, plan.space, descends=plan.method.descends, checks=checks, context=request, **own
+    functions: dict[str, Any] | None,
+    lower: PyTree,
+    upper: PyTree,
+    key: Any,
+    solver: Solver,
+    *,
+    x0: PyTree = None,
+    integer: PyTree = None,
+    log_scale: PyTree = None,
+    maximize: bool = False,
+    equality_tol: Any = EQUALITY_TOL,
+    stochastic: bool = False,
+    max_evals: Any = None,
+    target: Any = None,
+    tol: Any = None,
+    history: int = 0,
+    state: Any = None,
+    seeds: int | None = None,
+) -> tuple[Task, Array]:
+    """Check a call's arguments, hand each to its owner, and return the task and the key.
+
+    ``functions`` holds the arguments of ``make_objective``, or is None for ``AskTell``. ``seeds``
+    is the length of the leading axis of ``state``, if it has one.
+    """
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
+    checks, key = Checks(), checked_key(key)
+    problem = make_problem(
+        lower,
+        upper,
+        checks,
+        x0=x0,
+        integer=integer,
+        log_scale=log_scale,
+        maximize=maximize,
+        equality_tol=equality_tol,
+        stochastic=stochastic,
+        takes_infinite_bounds=solver.descends,
+        state=state,
     )
-    plan = dataclasses.replace(plan, valid=plan.valid & checks.passed)
-    if objective.count("equalities") and objective.options.polish is not True:
-        warn_of_equalities(plan, stacklevel=4)
-    if request.state is not None:
-        plan = dataclasses.replace(
-            plan, valid=plan.valid & _belongs(request.state, objective, plan)
-        )
-        x0 = np.zeros(request.state.x0.shape[-2:], request.x0.dtype)
-        request = request._replace(x0=x0)
-    return request._replace(plan=plan), objective
-
-
-def warn_of_equalities(plan: Plan, stacklevel: int) -> None:
-    if not plan.method.descends:
-        warnings.warn(
-            "The paper's method can hardly move along `equalities`, and may stop far from the "
-            'optimum. Use method="adaptive".',
-            stacklevel=stacklevel,
-        )
-
-
-def _belongs(state: State, objective: Objective, plan: Plan) -> Any:
-    """Refuse another problem's state. Under a transform, return whether it is this one's."""
-    if (state.guide is None) != (not objective.sides) or state.kind.fit != objective.options.fit:
-        return True  # taking it up gives the better message
-    if state.guide is not None and state.guide.sides.shape[-1] != objective.sides:
-        return True
-    if objective.options.stochastic:  # new data may well be a new sample of the same problem
-        return True
-    verdict = match(objective, plan, state)
-    if is_traced(verdict):
-        return verdict <= Match.UNKNOWN
-    if verdict > Match.UNKNOWN:
-        raise ValueError(
-            "`state` comes from a run with other `args`, data or functions, so its values no "
-            "longer hold. To start from its answer, pass `x0=result.x` instead."
-        )
-    if verdict == Match.UNKNOWN:
-        warn_of_noise("`state`", stacklevel=5)
-    return True
-
-
-def warn_of_noise(what: str, stacklevel: int) -> None:
-    warnings.warn(
-        f"{what} cannot be checked against the objective, whose values are noisy. The run goes "
-        "on, which is right only if the objective is still the same.",
-        stacklevel=stacklevel,
+    if state is not None:
+        check_variables(state, seeds, problem, checks)
+    default = max(EVALS_PER_VARIABLE * problem.space.layout.dim, solver.least_budget)
+    stopping = make_stopping(
+        checks,
+        max_evals=max_evals,
+        target=target,
+        tol=tol,
+        history=history,
+        default=default,
+        state=state,
     )
+    if functions is not None:
+        objective = make_objective(
+            space=problem.space,
+            x0=problem.x0,
+            checks=checks,
+            stochastic=problem.noisy,
+            takes_derivatives=solver.takes_derivatives,
+            descends=solver.descends,
+            context=(problem, solver, stopping, key, state),
+            **functions,
+        )
+        problem = problem.with_objective(objective)
+    solver = solver.checked(problem, stopping, checks)
+    if state is not None:
+        if state.signature == solver.signature:  # or taking it up gives the better message
+            check_functions(state, problem, checks)
+        blank: Any = np.zeros(state.x0.shape[-2:], problem.x0.dtype)  # the state has its own
+        problem = dataclasses.replace(problem, x0=blank)
+    return Task(problem, solver, stopping).with_problem(valid=as_type(bool, checks.passed)), key

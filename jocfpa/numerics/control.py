@@ -12,31 +12,32 @@ from jocfpa.unstable import custom_vmap, vary, varying_axes, zeros_for
 Tree = TypeVar("Tree")
 
 
-def repeat(holds: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+def while_loop(holds: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """``lax.while_loop``, for a state of which only some leaves differ between shards at first."""
     axes = varying_axes(state)
     return lax.while_loop(holds, lambda state: vary(step(state), axes), vary(state, axes))
 
 
-def times(count: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+def fori_loop(count: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
     """Apply ``step(i, state)`` for each i below ``count``."""
     start = vary(jnp.int32(0), varying_axes(count)), state
-    return repeat(lambda c: c[0] < count, lambda c: (c[0] + 1, step(*c)), start)[1]
+    return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, step(*c)), start)[1]
 
 
-def when(holds: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+def cond_update(holds: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply ``step`` if the condition holds.
 
     Under ``vmap``, ``lax.cond`` always runs its branches. A loop of zero or one trips is skipped
     when no lane needs it.
     """
-    return repeat(lambda c: c[0], lambda c: (jnp.zeros((), bool), step(c[1])), (holds, state))[1]
+    no = jnp.zeros((), bool)
+    return while_loop(lambda c: c[0], lambda c: (no, step(c[1])), (holds, state))[1]
 
 
-def instead(holds: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def cond_value(holds: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Return ``compute()`` if the condition holds, and skip it when no lane needs it.
 
-    ``when`` would not do, since XLA moves out of a loop whatever does not depend on its state.
+    ``cond_update`` would not do: XLA moves out of a loop whatever does not depend on its state.
     """
 
     def chosen() -> Tree:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jocfpa.numerics.control import times
+from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, row_sizes
 from jocfpa.shapes import Factor, Rows, Vector
 
@@ -31,10 +31,10 @@ def _sweep(rows: Array, count: int) -> tuple[Array, Array]:
         factor = jnp.where(index[None] == k, column[:, None], factor)
         return rows - shares[:, None] * pivot[None], factor
 
-    return times(count, eliminate, (rows, jnp.zeros((len(rows),) * 2, rows.dtype)))
+    return fori_loop(count, eliminate, (rows, jnp.zeros((len(rows),) * 2, rows.dtype)))
 
 
-def triangle(rows: Rows) -> Factor:
+def qr_factor(rows: Rows) -> Factor:
     """Reduce finite rows of any length to a square with the same products of rows."""
     sizes = nonzero(row_sizes(rows))[:, None]
     if len(rows) > LAPACK_ABOVE:
@@ -52,6 +52,6 @@ def damped_step(rows: Factor, ridge: Vector) -> Vector:
     dim = len(ridge)
     rows = jnp.concatenate([rows, jnp.eye(dim + 1, dim, dtype=rows.dtype) * ridge[None]], axis=1)
     if len(rows) > LAPACK_ABOVE:
-        factor = triangle(rows)
+        factor = qr_factor(rows)
         return finite(-solve_triangular(factor[:-1, :-1].T, factor[-1, :-1]))
     return finite(_sweep(rows, dim)[0][-1, -dim:] / ridge)

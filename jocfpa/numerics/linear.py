@@ -3,6 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+# Beyond this many variables no D × D matrix is kept. It would cost D² for each point, and need
+# more evaluations to learn than budgets usually hold.
+DENSE_LIMIT = 128
+
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.dot(a, b, precision="highest")  # a GPU would otherwise round float32 coarsely

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.numerics.control import repeat
+from jocfpa.numerics.control import while_loop
 
 Tree = TypeVar("Tree")
 
@@ -27,6 +27,18 @@ class Scored(NamedTuple):
 
     point: Array
     score: Score
+
+
+class Batch(NamedTuple):
+    """Evaluated points, with their constraint values."""
+
+    point: Array  # (n, D)
+    score: Score
+    constraints: Array | None  # (n, m): feasible where all are at most 0
+
+    @property
+    def scored(self) -> Scored:
+        return Scored(self.point, self.score)
 
 
 def feasible_value(score: Score) -> Array:
@@ -99,7 +111,7 @@ def worst(scores: Score, count: Array) -> Array:
         return undecided & (tail != fits) & (position != index), jnp.where(fits, tail, marked)
 
     start = jnp.full(size, count > 0), jnp.zeros(size, bool)
-    return repeat(lambda carry: carry[0].any(), narrow, start)[1]
+    return while_loop(lambda carry: carry[0].any(), narrow, start)[1]
 
 
 def take(tree: Tree, index: Array) -> Tree:

@@ -4,8 +4,9 @@ import collections
 import contextvars
 import dataclasses
 import functools
+import uuid
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -15,15 +16,18 @@ import numpy as np
 from jax import Array, lax
 from jax.dtypes import canonicalize_dtype
 
-from jocfpa.checks import flag, is_traced
+from jocfpa.checks import flag, is_traced, x64_is_on
 from jocfpa.problem import interrupts
+from jocfpa.problem.workers import Workers, pickled
 
 _REHEARSING = contextvars.ContextVar("rehearsing", default=False)
-_RAISED: collections.deque[BaseException] = collections.deque(maxlen=1)  # until it is raised again
+_RAISED: collections.deque[tuple[str, BaseException]] = collections.deque(maxlen=16)
 _BOXES: "weakref.WeakSet[BlackBox]" = weakref.WeakSet()
 
 
-def black_box(function: Callable[..., Any], vectorized: bool = False) -> Callable[..., Any]:
+def black_box(
+    function: Callable[..., Any], vectorized: bool = False, workers: int | Callable[..., Any] = 1
+) -> Callable[..., Any]:
     """Make any Python function fit to be an objective, a constraint, residuals, or a part of one.
 
     It gets NumPy arrays, in float64, and may return numbers, arrays or a pytree of them. A masked
@@ -40,10 +44,20 @@ def black_box(function: Callable[..., Any], vectorized: bool = False) -> Callabl
     Args:
         function: It must have no effect but its answer, since JAX may skip or repeat a call.
         vectorized: Its first argument holds many points along a leading axis, as does its answer.
+        workers: Share the points of a batch, or of a Jacobian by differences, among this many
+            processes, or one for each core with −1. A map-like callable may stand in their place,
+            as in SciPy. A lambda, or a function from a notebook, needs the package cloudpickle.
     """
     if not callable(function):
         raise TypeError(f"`black_box` takes a function, not {function!r}.")
-    return BlackBox(function, flag("vectorized", vectorized))
+    pool = Workers(workers)
+    if flag("vectorized", vectorized) and pool.count != 1:
+        raise ValueError(
+            "A `vectorized` function takes all points in one call, so it takes no `workers`."
+        )
+    if pool.count not in (1, None):
+        pickled(function)  # so that the error comes now
+    return BlackBox(function, bool(vectorized), None if pool.count == 1 else pool)
 
 
 class ShapeUnknownError(TypeError):
@@ -51,8 +65,10 @@ class ShapeUnknownError(TypeError):
 
 
 class BlackBox:
-    def __init__(self, function: Callable[..., Any], vectorized: bool) -> None:
-        self.function, self.vectorized = function, vectorized
+    def __init__(
+        self, function: Callable[..., Any], vectorized: bool, workers: Workers | None
+    ) -> None:
+        self.function, self.vectorized, self.workers = function, vectorized, workers
         self.answers: dict[Any, Any] = {}  # their structure and shapes, by the arguments'
         functools.update_wrapper(self, function, updated=())
         _BOXES.add(self)
@@ -63,7 +79,7 @@ class BlackBox:
         arrays = [jax.random.key_data(a) if _is_key(a) else a for a in leaves if _is_numeric(a)]
         rest = tuple(None if _is_numeric(leaf) else _Same(leaf) for leaf in leaves)
         signature = treedef, rest, tuple(map(np.shape, arrays))
-        call = Call(self.function, self.vectorized, treedef, rest)
+        call = Call(self.function, self.vectorized, self.workers, x64_is_on(), treedef, rest)
         if not is_traced(arrays):
             return self.learn(signature, call, arrays)
         if _REHEARSING.get() and signature not in self.answers:
@@ -108,6 +124,8 @@ class Call:
 
     function: Callable[..., Any]
     vectorized: bool
+    workers: Workers | None
+    x64: bool
     treedef: Any
     rest: tuple[_Same | None, ...]
     inputs: tuple[jax.ShapeDtypeStruct, ...] = ()
@@ -140,8 +158,8 @@ class Call:
         try:
             return self.answer([np.ascontiguousarray(p) for p in packed])
         except BaseException as error:
-            _RAISED.append(error)
-            raise
+            _RAISED.append((mark := uuid.uuid4().hex, error))
+            raise RuntimeError(f"A `black_box` raised {error!r} (failure {mark}).") from error
 
     def answer(self, packed: list[np.ndarray]) -> list[np.ndarray]:
         """Answer a batch of any rank, along whose axes some arguments have only one entry."""
@@ -157,9 +175,11 @@ class Call:
             owner = np.broadcast_to(np.arange(np.prod(others, dtype=int)).reshape(others), lead)
             groups = np.argsort(owner, axis=None, kind="stable").reshape(owner.max() + 1, -1)
         tables = [np.empty((count, *o.shape), o.dtype) for o in self.outputs]
-        for rows in groups:
+        interrupts.raise_if_interrupted()
+        answers = self.answers([array[rows] for array in arrays] for rows in groups)
+        for rows, answer in zip(groups, answers, strict=True):
             interrupts.raise_if_interrupted()
-            leaves = jax.tree.leaves(self.rows([array[rows] for array in arrays]))
+            leaves = jax.tree.leaves(answer)
             self.check(leaves)
             for table, leaf in zip(tables, leaves, strict=True):
                 with np.errstate(over="ignore"):
@@ -185,13 +205,28 @@ class Call:
         """Count the arrays in the first argument."""
         return sum(leaf is None for leaf in self.rest[: self.treedef.children()[0].num_leaves])
 
+    def answers(self, batches: Iterable[list[np.ndarray]]) -> Iterator[Any]:
+        """Call the function for each list of arrays: in turn, or all at once with workers."""
+        if self.workers is None:
+            return map(self.rows, batches)
+        batches = list(batches)
+        answers = self.workers.map(self.function, list(map(self.arguments, batches)), self.x64)
+        return map(self.with_rows, answers, batches)
+
     def rows(self, arrays: list[np.ndarray]) -> Any:
         """Call the function once, for arrays with a leading axis; of length 1, if it takes one."""
+        return self.with_rows(self.function(*self.arguments(arrays)), arrays)
+
+    def arguments(self, arrays: list[np.ndarray]) -> tuple[Any, ...]:
         batched = self.in_first if self.vectorized else 0
         wide = (a.astype(float if a.dtype.kind == "f" else a.dtype) for a in arrays)
         given = iter([a if i < batched else a[0] for i, a in enumerate(wide)])
-        leaves = [next(given) if leaf is None else leaf.value for leaf in self.rest]
-        answer = self.function(*self.treedef.unflatten(leaves))
+        return self.treedef.unflatten(
+            [next(given) if leaf is None else leaf.value for leaf in self.rest]
+        )
+
+    def with_rows(self, answer: Any, arrays: list[np.ndarray]) -> Any:
+        """Check an answer, and give each of its arrays a leading axis."""
 
         def as_rows(leaf: Any) -> np.ndarray:
             if np.asarray(leaf).dtype.kind not in "biufc":
@@ -241,11 +276,12 @@ def rehearsal() -> Iterator[None]:
 @contextmanager
 def own_exceptions() -> Iterator[None]:
     """Raise what a black box has raised, in place of the error that JAX makes of it."""
-    _RAISED.clear()
     try:
         with interrupts.watching() if _BOXES else nullcontext():
             yield
-    except (jax.errors.JaxRuntimeError, ValueError):
-        if not _RAISED:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        # Other threads may have failed at the same time, so the message says which failure it is.
+        own = [raised for mark, raised in list(_RAISED) if mark in str(error)]
+        if not own:
             raise
-        raise _RAISED.pop() from None
+        raise own[0] from None

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import Checks, array_module, is_traced
-from jocfpa.local.quasi_newton import DENSE_LIMIT
+from jocfpa.numerics.linear import DENSE_LIMIT
 from jocfpa.problem.layout import Layout, as_array, float_type, layout_of
-from jocfpa.problem.space import Opening, Space
+from jocfpa.problem.space import InfiniteBounds, Space
 from jocfpa.shapes import PyTree
 
 # An infinite bound is cut short at this many times the start's size, by the bytes of a float. The
@@ -25,7 +25,7 @@ def make_space(
     masks: tuple[PyTree, PyTree],
     x0: PyTree,
     earlier: Any,
-    descends: bool,
+    takes_infinite_bounds: bool,
     checks: Checks,
 ) -> Space:
     """``masks`` are ``integer`` and ``log_scale``. ``earlier`` is any state to go on from."""
@@ -35,7 +35,10 @@ def make_space(
     layout, dtype = layout_of(lower, upper, x0), float_type(lower, upper)
     low, high = layout.flatten("lower", lower, dtype), layout.flatten("upper", upper, dtype)
     exact_low, exact_high = _exact("lower", lower, layout), _exact("upper", upper, layout)
-    integer, log_scale = _mask("integer", masks[0], layout), _mask("log_scale", masks[1], layout)
+    integer, log_scale = (
+        flat_mask("integer", masks[0], layout),
+        flat_mask("log_scale", masks[1], layout),
+    )
 
     def require(holds: Any, complaint: str) -> None:
         def message(i: int) -> str:
@@ -44,22 +47,24 @@ def make_space(
 
         checks.require(holds, message)
 
-    start, opening = None, None
+    start, infinite_bounds = None, None
     if earlier is None and x0 is not None:
         start = layout.flatten_points("x0", x0, dtype)
         may_open = is_traced(low, high) or np.isinf([exact_low, exact_high]).any()
         start = start[0] if may_open and len(start) else None
-    elif earlier is not None and earlier.space.opening is not None:
+    elif earlier is not None and earlier.space.infinite_bounds is not None:
         start = earlier.x0.reshape(-1, layout.dim)[0]
-    if start is not None and descends:
-        opening, walls = _opened(exact_low, exact_high, start, integer, log_scale)
-        xp = array_module(walls, opening)
-        low, high = xp.where(opening.infinite, walls, xp.stack([low, high]))
+    if start is not None and takes_infinite_bounds:
+        infinite_bounds, bounds = _cut_short(exact_low, exact_high, start, integer, log_scale)
+        xp = array_module(bounds, infinite_bounds)
+        low, high = xp.where(infinite_bounds.infinite, bounds, xp.stack([low, high]))
         exact = xp.stack([exact_low, exact_high])
-        exact_low, exact_high = xp.where(opening.infinite, walls.astype(exact.dtype), exact)
+        exact_low, exact_high = xp.where(
+            infinite_bounds.infinite, bounds.astype(exact.dtype), exact
+        )
     xp = array_module(low, high, integer, log_scale)
     cure = "Give a finite box, or a start `x0` to search from."
-    if not descends:
+    if not takes_infinite_bounds:
         cure = 'The paper\'s method needs a box: give one, or use method="adaptive" with `x0`.'
     require(xp.isfinite(low) & xp.isfinite(high), f"must be finite in {dtype}. {cure}")
     require(low <= high, "are crossed. Swap them.")
@@ -85,11 +90,13 @@ def make_space(
         require(~integer | (whole_low <= whole_high), "hold no whole `integer`. Widen them.")
         inner_low = xp.where(integer, whole_low, inner_low)
         inner_high = xp.where(integer, whole_high, inner_high)
-    return Space(layout, inner_low, inner_high, integer, log_scale, opening)
+    return Space(layout, inner_low, inner_high, integer, log_scale, infinite_bounds)
 
 
-def _opened(low: Any, high: Any, start: Any, integer: Any, log_scale: Any) -> tuple[Opening, Any]:
-    """Return the map for infinite bounds, and the walls (2, D) that take their place."""
+def _cut_short(
+    low: Any, high: Any, start: Any, integer: Any, log_scale: Any
+) -> tuple[InfiniteBounds, Any]:
+    """Return the map for infinite bounds, and the bounds (2, D) that take their place."""
     xp, limits = array_module(low, high, start, integer, log_scale), np.finfo(start.dtype)
     if xp is jnp:
         low, high, start = jax.lax.stop_gradient((low, high, start))
@@ -106,9 +113,11 @@ def _opened(low: Any, high: Any, start: Any, integer: Any, log_scale: Any) -> tu
     if integer is not None:
         unit = xp.where(integer, xp.maximum(unit, 1), unit)
         reach = xp.where(integer, 2.0 ** (limits.nmant // 2 + 12) - abs(origin), reach)
-    bent = infinite.any(axis=0) if log_scale is None else infinite.any(axis=0) & ~log_scale
-    opening = Opening(infinite, origin, xp.where(bent, unit, 0).astype(start.dtype))
-    return opening, xp.stack([origin - reach, origin + reach]).astype(start.dtype)
+    mapped = infinite.any(axis=0) if log_scale is None else infinite.any(axis=0) & ~log_scale
+    infinite_bounds = InfiniteBounds(
+        infinite, origin, xp.where(mapped, unit, 0).astype(start.dtype)
+    )
+    return infinite_bounds, xp.stack([origin - reach, origin + reach]).astype(start.dtype)
 
 
 def _exact(name: str, bound: PyTree, layout: Layout) -> Any:
@@ -136,17 +145,12 @@ def _inward(rounded: Any, exact: Any, toward: float) -> Any:
     )
 
 
-def starting_points(x0: PyTree, space: Space, limit: int, checks: Checks) -> Any:
+def starting_points(x0: PyTree, space: Space, checks: Checks) -> Any:
     """Flatten and check ``x0``, giving (n, D)."""
     layout = space.layout
     if x0 is None:
         return np.zeros((0, layout.dim), space.lower.dtype)
     points = layout.flatten_points("x0", x0, space.lower.dtype)
-    if len(points) > limit:
-        raise ValueError(
-            f"`x0` holds {len(points)} points, but the population only {limit}. "
-            "Give fewer, or raise the method's `pop_size`."
-        )
 
     def message(index: int) -> str:
         row, i = divmod(index, layout.dim)
@@ -164,7 +168,7 @@ def starting_points(x0: PyTree, space: Space, limit: int, checks: Checks) -> Any
     return points
 
 
-def _mask(name: str, mask: PyTree, layout: Layout) -> Array | None:
+def flat_mask(name: str, mask: PyTree, layout: Layout) -> Array | None:
     if mask is None:
         return None
     if any(as_array(name, leaf).dtype != bool for leaf in jax.tree.leaves(mask)):

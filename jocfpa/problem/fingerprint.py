@@ -1,7 +1,6 @@
 """When two traces are the same problem. docs/tracing.md states the rule for users."""
 
 import dataclasses
-import dis
 import enum
 import functools
 import hashlib
@@ -14,18 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jocfpa.unstable import Literal, Tracer, opened, rules_of
+from jocfpa.unstable import Literal, Tracer, opened, parameters_of
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
-MAX_NESTING = 12  # of closures that are compared; a function may well close over itself
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class Fingerprint:
     """All that a compiled program depends on, of the jaxprs that it was made from.
 
     The two digests mean the same in any process. What has no digest, such as a host callback,
-    is held in ``objects``, and compared when the forms are.
+    is held in ``objects``, and compared when the fingerprints are.
     """
 
     code: bytes  # the operations, their wiring and the shapes
@@ -42,18 +40,18 @@ class _Objects:
         return len(self.items)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Objects) and _alike(self.items, other.items, MAX_NESTING)
+        return isinstance(other, _Objects) and _alike(self.items, other.items)
 
 
 # JAX keeps the trace of a `jit`, so the size of a jitted model costs nothing after the first call.
-_nested: weakref.WeakKeyDictionary[Any, Form] = weakref.WeakKeyDictionary()
+_nested: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def form_of(value: Any) -> Form:
+def fingerprint_of(value: Any) -> Fingerprint:
     """Describe a jaxpr, or a container of them."""
     reader = _Reader()
     reader.value(value)
-    return reader.form()
+    return reader.fingerprint()
 
 
 def digest(parts: Iterable[bytes]) -> bytes:
@@ -70,9 +68,9 @@ class _Reader:
         self.objects: list[Any] = []
         self.has_rules = False
 
-    def form(self) -> Form:
+    def fingerprint(self) -> Fingerprint:
         code, objects = digest([repr(self.code).encode()]), _Objects(tuple(self.objects))
-        return Form(code, digest(self.numbers), objects, self.has_rules)
+        return Fingerprint(code, digest(self.numbers), objects, self.has_rules)
 
     def value(self, value: Any) -> None:
         if isinstance(value, _PLAIN):
@@ -82,12 +80,12 @@ class _Reader:
             for item in sorted(value.items()) if isinstance(value, dict) else value:
                 self.value(item)
         elif program := opened(value):
-            if (form := _nested.get(value)) is None:
-                form = _nested[value] = _Reader().jaxpr(*program)
-            self.code.append(form.code)
-            self.numbers.append(form.numbers)
-            self.objects += form.objects.items
-            self.has_rules |= form.has_rules
+            if (fingerprint := _nested.get(value)) is None:
+                fingerprint = _nested[value] = _Reader().jaxpr(*program)
+            self.code.append(fingerprint.code)
+            self.numbers.append(fingerprint.numbers)
+            self.objects += fingerprint.objects.items
+            self.has_rules |= fingerprint.has_rules
         elif isinstance(value, np.ndarray):
             self.array(value)
         else:
@@ -103,7 +101,7 @@ class _Reader:
         self.numbers.append(np.asarray(value).tobytes())
         self.code.append(np.shape(value))
 
-    def jaxpr(self, jaxpr: Any, consts: Iterable[Any]) -> Form:
+    def jaxpr(self, jaxpr: Any, consts: Iterable[Any]) -> Fingerprint:
         names: dict[Any, int] = {}
 
         def define(variables: Iterable[Any]) -> None:
@@ -126,64 +124,49 @@ class _Reader:
             self.code.append(step.primitive.name)
             self.objects.append(step.primitive)  # another of the same name may do something else
             use(step.invars)
-            rules = rules_of(step)
-            self.has_rules |= bool(rules)
-            for name in sorted(step.params.keys() - rules):
-                self.value(step.params[name])
+            parameters, has_rules = parameters_of(step)
+            self.has_rules |= has_rules
+            for name in sorted(parameters):
+                self.value(parameters[name])
             define(step.outvars)
         use(jaxpr.outvars)
-        return self.form()
+        return self.fingerprint()
 
 
-def _alike(old: Any, new: Any, depth: int) -> bool:
-    """Tell whether calling or reading one object would now do just what the other does.
+def _alike(old: Any, new: Any) -> bool:
+    """Tell whether calling or reading one object is certain to do just what the other does.
 
-    Functions are alike if they run the same code on alike values. What can change, such as a
-    list that a callback appends to, is only like itself.
+    A user's object is only like itself, since it may hold data that no comparison sees. Two
+    functions are alike if they run the same code on the very same variables.
     """
-    if old is new or type(old) is not type(new) or not depth:
+    if old is new or type(old) is not type(new):
         return old is new
     if isinstance(old, tuple):
-        pairs = zip(old, new, strict=False)
-        return len(old) == len(new) and all(a is b or _alike(a, b, depth - 1) for a, b in pairs)
-    if isinstance(old, types.FunctionType) and old.__globals__ is not new.__globals__:
-        return False
+        return len(old) == len(new) and all(map(_alike, old, new))
     try:
         if (parts := _parts(old)) is not None:
-            return _alike(parts, _parts(new), depth)
-        return hash(old) == hash(new) and _is_a_value(old) and bool(old == new)
-    except (TypeError, ValueError):  # no hash, or an empty cell
+            return _alike(parts, _parts(new))
+        return _is_a_value(old) and hash(old) == hash(new) and bool(old == new)
+    except TypeError:  # it has no hash, so it can change
         return False
 
 
 def _parts(thing: Any) -> tuple[Any, ...] | None:
     if isinstance(thing, types.FunctionType):
-        cells = thing.__closure__ or ()
-        held = map(id, cells) if _rebinds(thing.__code__) else (c.cell_contents for c in cells)
-        return thing.__code__, thing.__defaults__, *(thing.__kwdefaults__ or {}).items(), *held
+        variables = map(id, (thing.__globals__, *(thing.__closure__ or ())))
+        return thing.__code__, thing.__defaults__, *(thing.__kwdefaults__ or {}).items(), *variables
     if isinstance(thing, types.MethodType):
         return thing.__func__, thing.__self__
     if isinstance(thing, functools.partial):
         return thing.func, thing.args, *thing.keywords.items()
-    if _is_frozen(thing):
+    if dataclasses.is_dataclass(thing) and _package(thing) in ("jax", "jocfpa"):
         return tuple(getattr(thing, field.name) for field in dataclasses.fields(thing))
     return None
 
 
-def _is_frozen(thing: Any) -> bool:
-    is_instance = dataclasses.is_dataclass(thing) and not isinstance(thing, type)
-    return is_instance and thing.__dataclass_params__.frozen
+def _package(thing: Any) -> str:
+    return type(thing).__module__.partition(".")[0]
 
 
 def _is_a_value(thing: Any) -> bool:
-    """A user's class may call two objects equal that hold different data. JAX's do not."""
-    package = type(thing).__module__.partition(".")[0]
-    return isinstance(thing, _PLAIN) or package in ("builtins", "jax", "jaxlib", "numpy")
-
-
-@functools.lru_cache(maxsize=256)
-def _rebinds(code: types.CodeType) -> bool:
-    """Tell whether a function assigns to a ``nonlocal``, which only its very cell can take."""
-    stores = (op.argval for op in dis.get_instructions(code) if op.opname == "STORE_DEREF")
-    inner = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return any(name in code.co_freevars for name in stores) or any(map(_rebinds, inner))
+    return isinstance(thing, _PLAIN) or _package(thing) in ("builtins", "jax", "jaxlib", "numpy")

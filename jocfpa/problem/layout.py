@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -90,6 +91,18 @@ def layout_of(lower: PyTree, upper: PyTree, x0: PyTree = None) -> Layout:
     name, tree = ("upper", upper) if _is_scalar(lower) else ("lower", lower)
     if _is_scalar(tree) and _has_structure(x0, lower, upper):
         name, tree, lower = "x0", x0, x0
+    elif (
+        _is_scalar(tree)
+        and isinstance(x0, np.ndarray | jax.Array)
+        and x0.size > 1
+        and _any_infinite(lower, upper)
+    ):
+        warnings.warn(
+            f"The bounds are scalars, so `x0` is read as {len(x0)} starts for one variable. For one "
+            "point of several variables, give a bound the shape of `x0`. For several starts, give "
+            "the bounds as lists of one number, and `x0` as a column.",
+            stacklevel=6,
+        )
     leaves, treedef = _flatten(tree)
     draft = Layout(treedef, ((),) * len(leaves))
     pairs = zip(
@@ -112,8 +125,12 @@ def _has_structure(x0: PyTree, lower: Any, upper: Any) -> bool:
     if x0 is None or _is_scalar(x0) or isinstance(x0, np.ndarray | jax.Array):
         return False
     if _is_numbers(x0):
-        return any(not is_traced(bound) and np.isinf(bound) for bound in (lower, upper))
+        return _any_infinite(lower, upper)
     return not jax.tree_util.all_leaves([x0])
+
+
+def _any_infinite(*bounds: Any) -> bool:
+    return any(not is_traced(bound) and np.isinf(bound) for bound in bounds)
 
 
 def as_array(name: str, leaf: Any) -> Any:

@@ -1,10 +1,10 @@
-"""Warnings of data that lose their meaning when JAX rounds them to float32."""
+"""Guards against the loss of precision: in products, and in data that JAX rounds to float32."""
 
 import functools
 import types
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import jax
@@ -16,6 +16,15 @@ CURE = "Turn on `jax_enable_x64`, or shift and scale the numbers first."
 COARSE = 1e-3  # of an array's range: rounding by more than this spoils what is fitted to it
 LOOKED_AT = 2**14  # entries of a large array, evenly spread
 NESTING = 4  # of functions that call functions, in the search for closed-over arrays
+
+
+def highest_precision() -> AbstractContextManager[Any]:
+    """Trace products at full precision, unless the user has chosen one.
+
+    A GPU's float32 products keep 10 bits by default. Derivatives and differences count on 23.
+    """
+    chosen = jax.config.jax_default_matmul_precision is not None
+    return nullcontext() if chosen else jax.default_matmul_precision("highest")
 
 
 def loss_in(array: Any) -> str | None:

@@ -6,9 +6,20 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
-from jocfpa.problem.fingerprint import Form
-from jocfpa.unstable import Jaxpr, all_steps, is_product, output_size, takes_batches, work_of
+from jocfpa.problem.fingerprint import Fingerprint
+from jocfpa.problem.linearity import interactions
+from jocfpa.unstable import (
+    Jaxpr,
+    all_steps,
+    has_kink,
+    is_product,
+    on_cpu,
+    output_size,
+    takes_batches,
+    work_of,
+)
 
 KEPT_SOLVERS = 32  # each holds some megabytes of compiled code for every shape it has seen
 LARGE_MATRIX = 128 * 128  # entries; from here on, reading the matrix is much of a product's cost
@@ -17,14 +28,16 @@ LARGE_MATRIX = 128 * 128  # entries; from here on, reading the matrix is much of
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """The jaxprs of ``fun`` and the constraints. Two programs are equal if their forms are.
+    """The jaxprs of ``fun`` and the constraints. Two programs are equal if their fingerprints are.
 
     Each jaxpr takes a flat point, the words of a key, and the arrays among the arguments.
     """
 
     jaxprs: dict[str, Jaxpr] = dataclasses.field(compare=False, repr=False)
-    form: Form = dataclasses.field(repr=False)
-    derivatives: Form | None = dataclasses.field(repr=False)  # of custom rules that may be used
+    fingerprint: Fingerprint = dataclasses.field(repr=False)
+    derivatives: Fingerprint | None = dataclasses.field(
+        repr=False
+    )  # of custom rules that may be used
 
     def output(self, name: str) -> Any:
         return self.jaxprs[name].outvars[0].aval
@@ -47,6 +60,23 @@ class Program:
 
     def largest_array(self) -> int:
         return max([1, *map(output_size, self.steps)])
+
+    @functools.cached_property
+    def interactions(self) -> np.ndarray:
+        jaxpr: Any = self.jaxprs["fun"]
+        return interactions(jaxpr, jaxpr.invars[0].aval.size)
+
+    def is_linear_in(self, mask: np.ndarray) -> bool:
+        return not self.interactions[np.ix_(mask, mask)].any()
+
+    def may_have_kinks(self) -> bool:
+        return any(map(has_kink, self.steps))
+
+    def goes_in_turn(self) -> bool:
+        """Tell whether runs gain nothing from advancing together, but for the use of more cores."""
+        if self.calls_back():
+            return not self.batches_calls()
+        return on_cpu() and not self.gains_from_batching()
 
     def gains_from_batching(self) -> bool:
         """Tell whether a CPU evaluates many runs' points faster together than in turn."""

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.numerics.box import Box
+from jocfpa.numerics.box import Box, matched
 from jocfpa.problem.grid import Grid
 from jocfpa.problem.layout import Layout
-from jocfpa.problem.transform import Warp
-from jocfpa.shapes import Flag, Mask, Points, Vector
+from jocfpa.problem.transform import Transform
+from jocfpa.shapes import Flag, Mask, Vector
 
 
-class Opening(NamedTuple):
+class InfiniteBounds(NamedTuple):
     """What stands in for infinite bounds."""
 
-    infinite: Array  # (2, D): which lower and upper bounds are; far walls take their place
-    origin: Vector  # of the `Warp`
+    infinite: Array  # (2, D): which lower and upper bounds are; far bounds take their place
+    origin: Vector  # of the `Transform`
     unit: Vector
 
 
@@ -28,11 +28,14 @@ class Space(NamedTuple):
     upper: Vector
     integer: Mask | None
     log_scale: Mask | None
-    opening: Opening | None = None
+    infinite_bounds: InfiniteBounds | None = None
 
     @property
-    def warp(self) -> Warp:
-        return Warp(self.log_scale, *((None, None) if self.opening is None else self.opening[1:]))
+    def transform(self) -> Transform:
+        return Transform(
+            self.log_scale,
+            *((None, None) if self.infinite_bounds is None else self.infinite_bounds[1:]),
+        )
 
     def box(self) -> Box:
         lower, upper = self.lower, self.upper
@@ -40,35 +43,35 @@ class Space(NamedTuple):
             # Half a step beyond each end makes the end values as likely as the others.
             margin = jnp.where(self.integer & (lower < upper), 0.5, 0.0).astype(lower.dtype)
             lower, upper = lower - margin, upper + margin
-        return Box(self.encode(lower[None]), self.encode(upper[None]))
+        return Box(self.encode(lower), self.encode(upper))
 
     def grid(self) -> Grid | None:
-        return None if self.integer is None else Grid(self.integer[None], self.warp)
+        return None if self.integer is None else Grid(self.integer, self.transform)
 
-    def stretch(self, x: Vector) -> Vector:
+    def derivative(self, x: Vector) -> Vector:
         """Return how fast each of the user's variables moves with the box's."""
-        return self.warp.stretch(x)
+        return self.transform.derivative(x)
 
     def magnitude(self, point: Vector) -> Vector:
-        return self.warp.magnitude(point)
+        return self.transform.magnitude(point)
 
-    def encode(self, x: Points) -> Points:
+    def encode(self, x: Array) -> Array:
         """Map the user's points into the box."""
-        return self.warp.encode(x)
+        return self.transform.encode(x)
 
-    def decode(self, points: Points) -> Points:
+    def decode(self, points: Array) -> Array:
         """Map points of the box to the user's."""
-        if self.log_scale is None and self.integer is None and self.opening is None:
+        if self.log_scale is None and self.integer is None and self.infinite_bounds is None:
             return points
-        points = self.warp.decode(points)
-        if self.integer is not None:
-            points = jnp.where(self.integer[None], jnp.round(points), points)
-        lower, upper = self.lower[None], self.upper[None]
+        points = self.transform.decode(points)
+        lower, upper, integer = matched((self.lower, self.upper, self.integer), points)
+        if integer is not None:
+            points = jnp.where(integer, jnp.round(points), points)
         return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
 
     def escapes(self, point: Vector) -> Flag:
         """Tell whether a point of the box has run off to where an infinite bound is cut short."""
-        if self.opening is None:
+        if self.infinite_bounds is None:
             return jnp.zeros((), bool)
-        x, (below, above) = self.decode(point[None])[0], self.opening.infinite
+        x, (below, above) = self.decode(point), self.infinite_bounds.infinite
         return (below & (x <= self.lower / 2) | above & (x >= self.upper / 2)).any()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.problem.fingerprint import Form, form_of
+from jocfpa.problem.fingerprint import Fingerprint, fingerprint_of
 from jocfpa.problem.program import Program
 from jocfpa.unstable import detached, replay, vary
 
@@ -38,6 +38,7 @@ def trace(
 ) -> tuple[Program, Operands]:
     """Trace each caller. Inside ``shard_map``, ``axes`` are those along which the runs differ."""
     leaves, treedef = jax.tree.flatten(tree)
+    leaves = list(map(_native, leaves))
     example = vary((np.zeros(point.shape, point.dtype), np.zeros(2, np.uint32)), axes)
 
     def attempt(leaves: list[Any]) -> tuple[dict[str, Any], list[Any]]:
@@ -66,13 +67,15 @@ def trace(
 
     jaxprs = {name: jaxpr for name, (jaxpr, _) in traces.items()}
     operands = Operands(arrays, {name: consts for name, (_, consts) in traces.items()})
-    form, rules = form_of(jaxprs), None
-    if form.has_rules and differentiated:
-        rules = _form_of_derivatives(jaxprs, operands, example)
-    return Program(jaxprs, form, rules), jax.tree.map(_frozen, operands)
+    fingerprint, rules = fingerprint_of(jaxprs), None
+    if fingerprint.has_rules and differentiated:
+        rules = _fingerprint_of_derivatives(jaxprs, operands, example)
+    return Program(jaxprs, fingerprint, rules), jax.tree.map(_frozen, operands)
 
 
-def _form_of_derivatives(jaxprs: dict[str, Any], operands: Operands, example: Any) -> Form:
+def _fingerprint_of_derivatives(
+    jaxprs: dict[str, Any], operands: Operands, example: Any
+) -> Fingerprint:
     """Custom rules show only once they are applied: trace in the first mode that works."""
     x, words = example
 
@@ -94,7 +97,13 @@ def _form_of_derivatives(jaxprs: dict[str, Any], operands: Operands, example: An
             with suppress(Exception):  # the solver reports it, if it needs the derivative
                 traces[name] = jax.make_jaxpr(partial(derivative, mode, name))(operands)
                 break
-    return form_of(traces)
+    return fingerprint_of(traces)
+
+
+def _native(leaf: Any) -> Any:
+    """Swap the bytes of a big-endian array, such as a FITS file gives, which JAX would refuse."""
+    is_foreign = isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
+    return leaf.astype(leaf.dtype.newbyteorder("=")) if is_foreign else leaf
 
 
 def _frozen(leaf: Any) -> Any:

@@ -10,39 +10,39 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.numerics.box import matched
 from jocfpa.numerics.linear import nonzero
-from jocfpa.shapes import Mask, Points, Vector
+from jocfpa.shapes import Mask, Vector
 
 
-class Warp(NamedTuple):
+class Transform(NamedTuple):
     logs: Mask | None
     origin: Vector | None
     unit: Vector | None  # 0 where both bounds are finite
 
-    def bends(self) -> Array | bool:
+    def is_nonlinear(self) -> Array | bool:
         """Mark the variables whose map is not the identity."""
         logs = False if self.logs is None else self.logs
         return logs if self.unit is None else logs | (self.unit > 0)
 
-    def encode(self, x: Points) -> Points:
-        if self.logs is not None:
-            x = jnp.where(self.logs[None], jnp.log(jnp.where(self.logs[None], x, 1)), x)
-        if self.unit is None or self.origin is None:
+    def encode(self, x: Array) -> Array:
+        logs, origin, unit = matched(self, x)
+        if logs is not None:
+            x = jnp.where(logs, jnp.log(jnp.where(logs, x, 1)), x)
+        if unit is None or origin is None:
             return x
-        reach = (x - self.origin[None]) / nonzero(self.unit)[None]
-        return jnp.where(self.unit[None] > 0, jnp.arcsinh(jnp.arcsinh(reach)), x)
+        return jnp.where(unit > 0, jnp.arcsinh(jnp.arcsinh((x - origin) / nonzero(unit))), x)
 
-    def decode(self, points: Points) -> Points:
-        if self.logs is not None:
-            logs = self.logs[None]
+    def decode(self, points: Array) -> Array:
+        logs, origin, unit = matched(self, points)
+        if logs is not None:
             points = jnp.where(logs, jnp.exp(jnp.where(logs, points, 0)), points)
-        if self.unit is None or self.origin is None:
+        if unit is None or origin is None:
             return points
-        opens = self.unit[None] > 0
-        reach = jnp.sinh(jnp.sinh(jnp.where(opens, points, 0)))
-        return jnp.where(opens, self.origin[None] + self.unit[None] * reach, points)
+        reach = jnp.sinh(jnp.sinh(jnp.where(unit > 0, points, 0)))
+        return jnp.where(unit > 0, origin + unit * reach, points)
 
-    def stretch(self, x: Vector) -> Vector:
+    def derivative(self, x: Vector) -> Vector:
         """Return dx / dv."""
         slope = jnp.ones_like(x) if self.logs is None else jnp.where(self.logs, x, 1)
         if self.unit is None or self.origin is None:

@@ -1,31 +1,24 @@
-"""What the driver and a method know of each other."""
+"""The protocol of a search method, such as the paper's.
+
+A ``Method`` holds settings. Bound to a problem it gives an ``Algorithm``, which asks for batches of
+points and is told their scores. It never calls the objective, so one implementation serves the
+compiled loop and ``AskTell``.
+"""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.checks import Checks
+from jocfpa.loop.state import Clock
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.ranking import Score, Scored
-from jocfpa.problem.setup import Setup
-
-
-class Clock(NamedTuple):
-    """How far a run has come.
-
-    The choice of a phase depends on this alone. It holds no random number, so under ``vmap`` all
-    seeds are in the same phase, and none waits while another's points are evaluated.
-    """
-
-    max_evals: Array
-    nfev: Array
-    searched: Array  # the method's own evaluations: nfev without the polish
-    nit: Array
-    last_phase: Array
+from jocfpa.numerics.ranking import Batch, Scored
+from jocfpa.problem.problem import Problem
 
 
 class View(NamedTuple):
@@ -36,19 +29,7 @@ class View(NamedTuple):
     best: Scored  # before the batch that is being told
     draws: Draws  # fresh in each generation
     margin: Array | None  # values this close count as equal under `tol`
-    resigned: Array | None  # no feasible point is in sight, so the least violation is wanted
-
-
-class Batch(NamedTuple):
-    """Evaluated points."""
-
-    point: Array  # (n, D)
-    score: Score
-    sides: Array | None  # (n, m): feasible where all are at most 0
-
-    @property
-    def scored(self) -> Scored:
-        return Scored(self.point, self.score)
+    seeks_least_violation: Array | None  # whether the search for a feasible point has failed
 
 
 class Phase(NamedTuple):
@@ -58,7 +39,7 @@ class Phase(NamedTuple):
     is_generation: bool = True
 
 
-class Algorithm(Protocol):
+class Algorithm(ABC):
     """A method, set up for one problem: pure functions over named state."""
 
     phases: Sequence[Phase]
@@ -68,16 +49,23 @@ class Algorithm(Protocol):
         """Count the run's first points, which are the user's and random ones."""
         return self.phases[0].size
 
+    @abstractmethod
     def init(self, points: Array) -> Any:
         """Return the first state. Its first batch must hold the user's among ``points``."""
+
+    def with_tol(self, state: Any) -> Any:
+        """Add to the first state what only ``converged`` needs, in fields named ``agreement``."""
+        return state
 
     def next_phase(self, view: View) -> Array:
         """Pick a phase. The search ends if its batch does not fit the budget."""
         return jnp.int32(0)
 
+    @abstractmethod
     def ask(self, state: Any, view: View, phase: int) -> tuple[Array, Any]:
         """Return points of the box."""
 
+    @abstractmethod
     def tell(self, state: Any, view: View, phase: int, batch: Batch) -> Any:
         """Learn from their scores."""
 
@@ -85,11 +73,16 @@ class Algorithm(Protocol):
         """Tell from a batch's first rows how many of them ``tell`` must have."""
         return len(batch.point)
 
+    @abstractmethod
     def population(self, state: Any) -> Array:
         """Return (pop_size, D) points."""
 
     def converged(self, state: Any, view: View) -> Array:
-        """Tell whether more search is unlikely to help. Called only with ``tol``."""
+        """Tell whether more search is unlikely to help. Called only with ``tol``.
+
+        A method without a rule of its own spends the whole budget.
+        """
+        return jnp.zeros((), bool)
 
     def recommendation(self, state: Any) -> Scored | None:
         """Return the answer, if it is not simply the best point evaluated."""
@@ -100,6 +93,7 @@ class Method:
     """A method's settings."""
 
     pop_size: int
+    state_version = 1  # raise it when the order or the meaning of the state's arrays changes
 
     @property
     def in_step(self) -> bool:
@@ -118,8 +112,12 @@ class Method:
     def check(self, dim: int, checks: Checks) -> None:
         """Refuse settings that are wrong, or too large for ``dim`` variables."""
 
-    def bind(self, setup: Setup) -> Algorithm:
+    def bind(self, problem: Problem) -> Algorithm:
         raise NotImplementedError
+
+    def bind_beside_polish(self, problem: Problem) -> Algorithm:
+        """Bind for a run in which the polish makes local searches too."""
+        return self.bind(problem)
 
 
 MAX_BATCH_ENTRIES = 2**27  # 1 GiB in float64, of which a step holds a few

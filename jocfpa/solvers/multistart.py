@@ -1,57 +1,82 @@
-"""Where the polish begins its next descent."""
+"""What all searches from many starts share: where to start, when to give up, and when to stop.
 
-import enum
+A *descent* is one run of a local solver. A *hop* is a start that keeps some variables of the best
+point and moves the others. The polish, the adaptive method and the fits all use these rules.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.loop.state import State
-from jocfpa.numerics.box import modesty
-from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.ranking import take
-from jocfpa.solvers.search import Search
+from jocfpa.local.base import LocalSolver
+from jocfpa.local.bfgs import BFGS
+from jocfpa.local.sqp import SQP
+from jocfpa.numerics.box import Box
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import Flag, Scalar, Vector
 
-Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH MODESTY", start=300)
-
-# Shares of the starts, tuned with the rest of the polish.
-HOPS, SCATTERED_HOPS, BORROWS, RETURNS = 0.8, 0.3, 0.1, 0.1
-SHORTEST_HOP = 0.09  # of the way to a fresh point; a third of the hops go all the way
+SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all the way
+# A search gives up once what it may still gain is this share of its lag behind the best value.
+POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
 
 
-def next_start(
-    search: Search, state: State, at_best: Array, scattered: bool
-) -> tuple[Array, Array]:
-    """Pick the best point, a hop from it, a fresh point, or one of the search's.
+def local_solver_for(problem: Problem, bold: bool = False) -> LocalSolver:
+    return SQP(problem) if problem.constraint_count else BFGS(problem, bold)
 
-    In a hop, a few or many variables move, a little or far. ``scattered`` favours fresh points.
-    Also return the unit of each variable's steps, which is 0 where it may not move.
+
+def usual_steps(dim: int) -> int:
+    """Count the steps in which a descent has usually converged."""
+    return 100 + 20 * dim
+
+
+def hop(best: Vector, toward: Vector, chances: Vector, share: Scalar, reach: Scalar) -> Vector:
+    """Move from one to all of the variables, a little or far, toward a random point.
+
+    The last three are uniform draws. A variable whose chance is 0 moves, and one above 1 does not.
     """
-    setup, draws = search.setup, Draws(state.seed, state.clock.nfev)
-    box, free = setup.box, setup.continuous()
-    source, member, share, reach, scaling = draws.uniform(Stream.CHOICES, (5,))
-    hops, borrows = source < (SCATTERED_HOPS if scattered else HOPS), source > 1 - BORROWS
-    at_best |= scattered & (source < RETURNS)  # to finish a descent that was cut short
-    best = jnp.where(
-        at_best, state.best.point, search.view(state, state.clock.max_evals).best.point
-    )
+    moving = chances <= jnp.maximum(len(best) ** -share, chances.min())
+    length = jnp.minimum(1, 3 * (SHORTEST_HOP / 3) ** reach).astype(best.dtype)
+    return jnp.where(moving, best + length * (toward - best), best)
 
-    fresh = box.at(draws.uniform(Stream.FRESH, (1, box.dim)))[0]
-    factor = modesty(draws.uniform(Stream.MODESTY, (1,)))[0] if scattered else jnp.ones(())
-    factor = jnp.where(hops | borrows | at_best, 1, factor).astype(fresh.dtype)
-    fresh = jnp.where(factor < 1, box.modest(fresh, factor), fresh) if scattered else fresh
-    chance = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
-    moving = chance <= jnp.maximum(box.dim**-share, chance.min())
-    reach = jnp.minimum(1, 3 * (SHORTEST_HOP / 3) ** reach).astype(best.dtype)
-    hop = jnp.where(moving, best + reach * (fresh - best), best)
-    population = search.algorithm.population(state.method)
-    member = take(population, (member * len(population)).astype(jnp.int32))
-    point = jnp.where(hops, hop, jnp.where(borrows, member, fresh))
-    point = box.clip(jnp.where(free & ~at_best, point, best)[None])[0]
 
-    # The user's start is refined at its own scale, and so is every other later one.
-    opening = (state.clock.nfev == state.clock.searched) & search.plan.method.descends
-    if setup.given == 1:  # it may be near the optimum, and yet worse than a random point
-        point = jnp.where(opening, box.clip(search.plan.space.encode(state.x0))[0], point)
-    own = jnp.where(opening, setup.given > 0, scaling < 0.5)
-    scale = jnp.where(free, jnp.where(own, box.own_scale(point), factor * box.width[0]), 0)
-    return point, scale
+def falls_behind(descent: Any, best: Scalar, share: float = DESCENT_GIVES_UP) -> Flag:
+    """Tell whether a descent gains too slowly ever to reach the best value."""
+    return descent.recent_gain < share * (descent.value - best)
+
+
+def exhausted(low: Scalar, spread: Scalar, best: Scalar) -> Flag:
+    """Tell whether a population, whose values lie within ``spread`` of ``low``, has no more to give.
+
+    That is so once they agree to rounding, or differ by far less than they lag behind the best.
+    """
+    rounding = 4 * jnp.finfo(low.dtype).eps * jnp.abs(low)
+    return (spread <= jnp.maximum(rounding, POPULATION_GIVES_UP * (low - best))) & (low < jnp.inf)
+
+
+def collapsed(point: Vector, extent: Vector, box: Box) -> Flag:
+    """Tell whether moves of this extent from a point are lost in rounding."""
+    eps = jnp.finfo(point.dtype).eps
+    return (extent <= 4 * eps * jnp.maximum(jnp.abs(point), eps * box.width)).all()
+
+
+class Agreement(NamedTuple):
+    """The evidence behind ``tol``: how many independent searches ended at the best value."""
+
+    value: Array  # the best when the count began
+    hits: Array  # searches that ended there since
+    misses: Array  # and those that ended elsewhere
+
+    def after(self, found: Array, best: Array, margin: Array, counts: Array) -> "Agreement":
+        """Count a search that ended at ``found``. A better best begins the count anew."""
+        anew = best < self.value - margin
+        hit = (found <= best + margin) & (found < jnp.inf)
+        return Agreement(
+            jnp.where(anew, best, self.value),
+            jnp.where(anew, 1, self.hits + (counts & hit).astype(jnp.int32)),
+            self.misses + (counts & (anew ^ ~hit) & (self.value < jnp.inf)).astype(jnp.int32),
+        )
+
+
+def no_agreement(like: Array) -> Agreement:
+    return Agreement(jnp.full((), jnp.inf, like.dtype), jnp.int32(0), jnp.int32(0))

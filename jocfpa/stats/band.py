@@ -1,5 +1,7 @@
 """``band``: the uncertainty of a fitted curve, by the delta method."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -9,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.checks import confidence
+from jocfpa.checks import confidence, is_traced
 from jocfpa.local.autodiff import NO_DERIVATIVE
 from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.problem.layout import layout_of
+from jocfpa.problem.objective import NOT_TRACEABLE
+from jocfpa.problem.precision import highest_precision
 from jocfpa.result import Fit, Missing
 from jocfpa.shapes import Points, PyTree, Vector
-from jocfpa.stats.covariance import SWAMPED
+from jocfpa.stats.covariance import SWAMPED_BY_DIFFERENCES
 from jocfpa.stats.student import two_sided
 
 STEP = 0.01  # of a standard error, for differences; a parameter nearer its bound does not move
@@ -43,7 +47,25 @@ def band(model: Callable[[PyTree], Any], fit: Fit, level: float = 0.95) -> tuple
     if not isinstance(fit, Fit):
         raise TypeError(f"`fit` must be the result of a fit, not a {type(fit).__name__}.")
     if np.ndim(fit.fun):
-        return jax.vmap(lambda one: band(model, one, level))(fit)
+        return _of_many(model, fit, level)
+    with highest_precision():
+        return _of_one(model, fit, level)
+
+
+def _of_many(model: Callable[[PyTree], Any], fits: Fit, level: float) -> tuple[Array, Array]:
+    try:
+        return jax.vmap(lambda fit: band(model, fit, level))(fits)
+    except NOT_TRACEABLE:  # the model uses NumPy
+        if is_traced(fits):
+            raise
+    fits = jax.device_get(dataclasses.replace(fits, state=None))
+    bands = [
+        band(model, jax.tree.map(operator.itemgetter(i), fits), level) for i in range(len(fits.fun))
+    ]
+    return jnp.stack([edges[0] for edges in bands]), jnp.stack([edges[1] for edges in bands])
+
+
+def _of_one(model: Callable[[PyTree], Any], fit: Fit, level: float) -> tuple[Array, Array]:
     spread, layout = jax.tree.map(jnp.asarray, fit.spread), layout_of(fit.x, fit.x)
     x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(fit.x)])
 
@@ -57,18 +79,18 @@ def band(model: Callable[[PyTree], Any], fit: Fit, level: float = 0.95) -> tuple
     moves = jnp.concatenate([spread.root, spread.null]).astype(x.dtype)
     known, unknown = (
         norm(jnp.moveaxis(part, 0, -1))
-        for part in jnp.split(_responses(curve, x, moves, spread.bounds), 2)
+        for part in jnp.split(_responses(curve, x, moves, spread.bounds), [len(spread.root)])
     )
     width = two_sided(level, spread.freedom) * known
-    endless = (unknown > SWAMPED**0.5 * known) | spread.has(Missing.TOO_FEW).any()
-    failed = spread.has(Missing.NOT_TAKEN, Missing.ROUNDED).any()
+    endless = (unknown > SWAMPED_BY_DIFFERENCES**0.5 * known) | spread.has(Missing.TOO_FEW).any()
+    failed = spread.has(Missing.NOT_TAKEN, Missing.ROUNDED, Missing.SMALL_SCALE).any()
     width = jnp.where(failed, jnp.nan, jnp.where(endless, jnp.inf, width))
     return centre - width, centre + width
 
 
 def _responses(curve: Callable[[Vector], Array], x: Vector, moves: Points, bounds: Array) -> Array:
-    """Return the curve's slope along each move: JAX's, or a difference where that is missing."""
-    size = jnp.maximum(jnp.abs(x), norm(moves[: len(x)].T))
+    """Return the curve's derivative along each move: JAX's, or a difference where that is missing."""
+    size = jnp.maximum(jnp.abs(x), norm(moves[: len(moves) - len(x)].T))
     longest = (jnp.abs(moves) / nonzero(size)[None]).max(axis=1)
     shares = jnp.minimum(STEP, finite(float(jnp.finfo(x.dtype).eps) ** (1 / 3) / longest))
 
@@ -77,7 +99,9 @@ def _responses(curve: Callable[[Vector], Array], x: Vector, moves: Points, bound
         change = curve(ahead) - curve(behind)
         return change / nonzero(2 * share).astype(change.dtype)
 
-    with suppress(*NO_DERIVATIVE):
-        slopes = jax.vmap(lambda move: jax.jvp(curve, (x,), (move,))[1])(moves)
-        return jnp.where(jnp.isfinite(slopes), slopes, jax.vmap(difference)(moves, shares))
+    with suppress(*NO_DERIVATIVE):  # which includes the errors of a model that uses NumPy
+        derivatives = jax.vmap(lambda move: jax.jvp(curve, (x,), (move,))[1])(moves)
+        return jnp.where(
+            jnp.isfinite(derivatives), derivatives, jax.vmap(difference)(moves, shares)
+        )
     return jnp.stack(list(map(difference, moves, shares)))

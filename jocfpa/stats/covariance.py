@@ -1,49 +1,70 @@
 """The standard errors of a fit, from one derivation.
 
-Near the answer the fit's cost is |A d|² for a move d: A is the Jacobian, or a root of a
-likelihood's information. Each variable is measured in the length of its column, so that no step
-below depends on a unit, and none squares a number that float32 could not hold.
+Near the answer the fit's sum of squares rises by |A d|² for a move d. A is the Jacobian, or a root
+of a likelihood's information. Each variable is measured in the length of its column, so that no
+step below depends on a unit, and none squares a number that float32 could not hold.
 
 1. *Which moves are free.* Fixed variables, integers and equalities forbid some. Bounds and
-   inequalities that are active forbid more. P projects onto the moves that are left (Bard,
-   "Nonlinear Parameter Estimation", 1974).
-2. *Which of those the data determine.* The singular directions v of A P, with values σ. One is
-   determined if σ is more than the error of A along v.
+   inequalities that are active forbid more (Bard, "Nonlinear Parameter Estimation", 1974).
+2. *Which of those the data determine.* Gram–Schmidt with pivoting finds directions v whose effects
+   A v are orthogonal. One is determined if σ = |A v| is more than the error of A along v.
 3. *The covariance* is s² Σ v vᵀ / σ² over the determined directions, where s is the noise (Seber
    and Wild, "Nonlinear Regression", 1989).
-4. *A parameter is undetermined* if the other directions would swamp its variance, even with σ as
-   large as that error. An active bound does not count here: a valley that ends at a wall is still
-   a valley.
+4. *A parameter is undetermined* if the other directions would add to its variance, even with σ as
+   large as that error. A bound that is touched but not pressed does not count here: a valley that
+   ends at a bound is still a valley.
 """
 
-from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.local import losses
-from jocfpa.local.evaluation import Reading
-from jocfpa.local.jacobians import ROUNDINGS
-from jocfpa.local.least_squares import Walker
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
+from jocfpa.numerics.ranking import choose
 from jocfpa.result import Missing, Spread
 from jocfpa.shapes import Flag, Mask, Matrix, PyTree, Scalar, Vector
-from jocfpa.solvers.search import Search
+from jocfpa.stats import active
 from jocfpa.stats.hessian import Information
+from jocfpa.stats.robust import Influence, robust_noise
 
-SWAMPED = 4  # in variance. Errors in A leak at most 1 into a parameter that is determined.
-TOUCHING = 1e-2  # a limit within this share of a standard error may be active
+# The share of a parameter's variance, from which the undetermined directions swamp it. An error
+# in a Jacobian by differences leaks at most 1 into a parameter that is determined, and any other
+# error far less.
+SWAMPED, SWAMPED_BY_DIFFERENCES = 0.05, 4
 ROUNDED_SCATTER = 2  # times the rounding; below that, it adds more than 2% to the errors
-NORMAL_SAMPLE = np.array([NormalDist().inv_cdf((i + 0.5) / 2000) for i in range(2000)])
+ROUNDED_LIKELIHOOD = 0.2  # a rounding of −log L that moves the end of an interval by 5%
+PRESSING = (
+    0.03  # in standard errors: how far beyond its bound a variable wants to go, if it presses
+)
+RUNAWAY = 100  # times its start's size, and times its own: the value and the error of a runaway
+
+
+class Robust(NamedTuple):
+    factor: Matrix  # of the Jacobian, with no residual weighted down
+    influence: Influence
+
+
+class Measures(NamedTuple):
+    """What the errors need beyond the evaluation at the best point."""
+
+    point: Vector  # where they were taken; NaN before
+    measurements: Scalar  # their number
+    own: Information | Robust | Scalar | None  # by the loss; for Poisson's, the saturated −log L
 
 
 class Errors(NamedTuple):
     covariance: Matrix
     stderr: PyTree
     correlation: Matrix
+    at_bound: PyTree
+    dof: Scalar
+    aic: Scalar
+    bic: Scalar
     spread: Spread
 
 
@@ -52,167 +73,252 @@ class Curvature(NamedTuple):
 
     matrix: Array  # Aᵀ, or AᵀA for a likelihood
     lengths: Vector  # per width of the box
-    blur: Vector  # the error of each column
+    error: Vector  # of each column
+
+
+class Directions(NamedTuple):
+    root: Matrix  # the rows v / σ that are determined
+    null: Matrix  # the other rows, over their errors
+    rank: Scalar
+
+
+class Analysis(NamedTuple):
+    """Steps 1, 2 and 4, which do not depend on the noise."""
+
+    directions: Directions
+    lengths: Vector
+    undetermined: Mask
+    on_bound: Mask
+    limited: Mask  # on a bound, or in an active constraint
+    varied: Scalar  # the rank, had no bound been touched
+    sound: Flag
+
+
+class Noise(NamedTuple):
+    scatter: Scalar  # s
+    of_profile: Scalar  # a profile's sum of squares rises by its square times χ²
+    freedom: Scalar  # infinite where the noise is known
+    rounded: Flag
+    small_scale: Flag
 
 
 def errors_of(
-    search: Search,
-    walker: Walker,
-    reading: Reading,
-    information: Information | None,
-    measured: Array,
-    valid: Flag,
+    evaluator: Evaluator, best: Evaluation, measures: Measures, absolute_sigma: bool, valid: Flag
 ) -> Errors:
-    setup, space, slopes = search.setup, search.plan.space, walker.reader.slopes
-    count = measured.sum(dtype=setup.dtype)
-    curvature = _curvature(walker, reading, information)
-    rounding = slopes.eps * slopes.terms(reading.point, curvature.lengths)
-    rough_noise = reading.level / jnp.sqrt(nonzero(count)) if information is None else 1
-    projectors, pressed = _free_moves(search, walker, reading, curvature, rough_noise, rounding)
-
-    def analysed(projector: Matrix) -> tuple[Matrix, Matrix, Scalar]:
-        return _directions(curvature, projector, information is not None)
-
-    (loose, root), (null, _), (_, rank) = jax.vmap(analysed)(projectors)
-    noise, cost_noise, freedom = _noise(walker, reading, count, rank)
-    undetermined = row_squares(null.T) > SWAMPED * row_squares(loose.T)
-    variances, coarse = row_squares(root.T), jnp.zeros((), bool)
-    if slopes.eps > np.finfo(np.float64).eps:
-        coarse = (reading.level < ROUNDED_SCATTER * rounding) & (freedom < jnp.inf)
-    reasons = {
-        Missing.NOT_TAKEN: ~(valid & jnp.isfinite(curvature.matrix).all()),
-        Missing.NOTHING: setup.box.width[0] == 0,
-        Missing.INTEGER: ~setup.continuous(),
-        Missing.UNDETERMINED: undetermined,
-        Missing.LIMITED: pressed,
-        Missing.TOO_FEW: ~(freedom > 0) | ~(noise < jnp.inf),
-        Missing.ROUNDED: coarse,
-    }
-    missing = jnp.zeros(setup.box.dim, jnp.int32)
-    for code, applies in reversed(reasons.items()):
-        missing = jnp.where(applies, jnp.int32(code), missing)
-
-    x = space.decode(reading.point[None])[0]
-    widths = (setup.box.width[0] * space.stretch(x)).astype(setup.dtype)
-    units = finite(noise / nonzero(curvature.lengths)) * widths
-    is_infinite = (missing == Missing.UNDETERMINED) | (missing == Missing.TOO_FEW)
-    absent = jnp.where(is_infinite, jnp.inf, jnp.nan).astype(setup.dtype)
-    stderr = jnp.where(missing > 0, absent, units * jnp.sqrt(variances))
-
-    axes = jnp.where(variances > slopes.eps**1.5, jax.lax.rsqrt(variances), 0)[None] * root
-    correlation = jnp.where(np.eye(len(x), dtype=bool), 1, dot(axes.T, axes))
-    known, moves = missing == 0, stderr != 0
-    correlation = jnp.where(known[:, None] & known[None], correlation, jnp.nan)
-    covariance = jnp.where(jnp.isnan(correlation), 1, correlation) * stderr[:, None] * stderr[None]
-    covariance = jnp.where(moves[:, None] & moves[None], covariance, 0)
-    null *= jnp.where(curvature.lengths > 0, units, units / slopes.eps)[None]
-    bounds = jnp.stack([space.lower, space.upper])
-    spread = Spread(root * units[None], null, freedom, cost_noise, missing, bounds)
-    return Errors(covariance, space.layout.unflatten(stderr), correlation, spread)
+    count = measures.measurements
+    known = absolute_sigma or evaluator.loss in ("poisson", "likelihood")
+    rough_noise = (
+        best.cost / jnp.sqrt(nonzero(count)) if evaluator.squares else jnp.ones_like(count)
+    )
+    analysis = analyse(evaluator, best, measures.own, rough_noise, evaluator.jacobians.free)
+    noise = noise_of(evaluator, best, measures, analysis.directions.rank, known, analysis.lengths)
+    errors = described(evaluator, best.point, analysis, noise, valid)
+    return errors._replace(**criteria(evaluator, best.cost, measures, analysis.varied, valid))
 
 
-def _curvature(walker: Walker, reading: Reading, information: Information | None) -> Curvature:
-    if information is not None:
-        lengths = jnp.sqrt(jnp.abs(jnp.diagonal(information.hessian)))
-        units = nonzero(lengths)
-        matrix, blur = information.hessian / units[:, None] / units[None], information.blur
+def analyse(
+    evaluator: Evaluator, best: Evaluation, own: object, noise: Scalar, free: Mask
+) -> Analysis:
+    """``own`` is that of the ``Measures``, and ``noise`` a rough value of s."""
+    jacobians, curvature = evaluator.jacobians, curvature_at(evaluator, best, own)
+    lengths = nonzero(curvature.lengths)
+    holding = active.active_set(jacobians, best, noise / lengths)
+    if isinstance(own, Information):
+        on_bound, held = holding.on_bound | own.held, own.held
     else:
-        assert reading.factor is not None
-        factor = reading.factor
-        if reading.influence is not None:
-            factor = factor.at[:-1, :-1].set(reading.influence.factor)
+        factor = best.derivatives
+        gradient = dot(factor[:-1] / lengths[:, None], factor[-1])
+        on_bound = holding.on_bound & free
+        held = on_bound & active.pressed(jacobians, best.point, gradient, PRESSING * noise)
+        held &= not evaluator.problem.constraint_count
+
+    def directions(moving: Mask, holds: Array) -> Directions:
+        projector = active.projector(
+            jacobians, active.normals_of(best, holds, moving, lengths), moving
+        )
+        return directions_of(curvature, projector, isinstance(own, Information))
+
+    holds, moving = holding.equalities | holding.inequalities, free & ~on_bound
+    normals = active.normals_of(best, holding.inequalities, moving, lengths)
+    limited = on_bound | (jnp.abs(normals) > active.dependence(jacobians)).any(axis=0)
+
+    def analysed(turn: Array, both: tuple[Directions, Directions]) -> tuple[Directions, Directions]:
+        """The first turn leaves out the limits that are only touched. Most fits need no second."""
+        new = directions(
+            jnp.where(turn == 0, free & ~held, moving),
+            jnp.where(turn == 0, holding.equalities, holds),
+        )
+        return choose(turn == 0, new, both[0]), new
+
+    zeros = 0 * finite(curvature.matrix)
+    blank = Directions(zeros, zeros, zeros[0, 0])
+    loose, tight = fori_loop(
+        1 + (limited & ~held).any().astype(jnp.int32), analysed, (blank, blank)
+    )
+    return Analysis(
+        directions=tight._replace(null=loose.null),
+        lengths=curvature.lengths,
+        undetermined=row_squares(loose.null.T)
+        > swamping(evaluator, best) * row_squares(loose.root.T),
+        on_bound=on_bound,
+        limited=limited,
+        varied=loose.rank + held.sum(dtype=zeros.dtype),
+        sound=jnp.isfinite(curvature.matrix).all(),
+    )
+
+
+def swamping(evaluator: Evaluator, best: Evaluation) -> Scalar:
+    by_differences = best.rough | evaluator.jacobians.takes_hints
+    return jnp.where(by_differences, SWAMPED_BY_DIFFERENCES, SWAMPED).astype(best.cost.dtype)
+
+
+def curvature_at(evaluator: Evaluator, best: Evaluation, own: object) -> Curvature:
+    if isinstance(own, Information):
+        lengths = jnp.sqrt(jnp.abs(jnp.diagonal(own.hessian)))
+        units = nonzero(lengths)
+        matrix, error = own.hessian / units[:, None] / units[None], own.error
+    else:
+        factor = best.derivatives
+        if isinstance(own, Robust):
+            factor = factor.at[:-1, :-1].set(own.factor)
         lengths = norm(factor[:-1])
         matrix = factor[:-1, :-1] / nonzero(lengths)[:, None]
-        blur = walker.reader.slopes.blur(reading.point, factor, reading.rough)
-    return Curvature(matrix, lengths, jnp.where(lengths > 0, blur / nonzero(lengths), 1))
+        error = evaluator.jacobians.error(best.point, factor, best.rough)
+    return Curvature(matrix, lengths, jnp.where(lengths > 0, error / nonzero(lengths), 1))
 
 
-def _free_moves(
-    search: Search,
-    walker: Walker,
-    reading: Reading,
-    curvature: Curvature,
-    noise: Scalar | float,
-    rounding: Scalar,
-) -> tuple[Array, Mask]:
-    """Return P (2, D, D) without the active limits and with them, and the variables in those."""
-    box, free, slopes = search.box, search.setup.continuous(), walker.reader.slopes
-    lengths, point = nonzero(curvature.lengths), reading.point
-    # How near a limit must be, per width. SQP stops a little short of those that it presses on.
-    size = (search.plan.space.magnitude(point) / slopes.width).astype(lengths.dtype)
-    near = jnp.minimum(TOUCHING * noise / lengths, slopes.eps ** (1 / 3)) + 8 * slopes.eps * size
-    gap = jnp.minimum(point - box.lower[0], box.upper[0] - point) / slopes.width
-    pressed = free & (gap.astype(near.dtype) <= near)
-    moving = jnp.stack([free, free & ~pressed])
-    projectors = moving[:, None].astype(near.dtype) * np.eye(box.dim, dtype=near.dtype)[None]
-    if reading.limits is None:
-        return projectors, pressed
-
-    normals, values = finite(reading.limits[:, :-1]), reading.limits[:, -1]
-    is_equality = np.arange(len(values)) >= walker.reader.objective.count("constraints")
-    active = ~is_equality & (-values <= dot(jnp.abs(normals), near + ROUNDINGS * slopes.eps * size))
-    holds = jnp.stack([is_equality, is_equality | active])
-    rows = normals * (lengths.min() / lengths)[None]
-    rows = jnp.where(holds[:, :, None] & moving[:, None], rows[None], 0)
-    rows /= nonzero(norm(rows))[:, :, None]
-    dependent = ROUNDINGS * slopes.eps if slopes.exact else slopes.share
-    projectors -= jax.vmap(lambda rows: dot(jnp.linalg.pinv(rows, rtol=dependent), rows))(rows)
-    return projectors, pressed | ((jnp.abs(rows[1]) > dependent) & active[:, None]).any(axis=0)
-
-
-def _directions(
-    curvature: Curvature, projector: Matrix, squared: bool
-) -> tuple[Matrix, Matrix, Scalar]:
-    """Return the rows v / σ that are determined; the others, over their errors; and the rank."""
-    matrix, eye = (
-        dot(projector, finite(curvature.matrix)),
-        np.eye(len(projector), dtype=projector.dtype),
-    )
-    # The forbidden moves get a singular value of 1, or they would mix with the undetermined ones.
+def directions_of(curvature: Curvature, projector: Matrix, squared: bool) -> Directions:
+    """Step 2. The rows of the projector span the free moves."""
+    dim, eps = len(projector), float(jnp.finfo(projector.dtype).eps)
+    effects = dot(projector, finite(curvature.matrix))
     if squared:
-        roots, axes = jnp.linalg.eigh(dot(matrix, projector) + eye - projector)
-        singular = jnp.sqrt(jnp.maximum(roots, 0))
-    else:
-        axes, singular, _ = jnp.linalg.svd(jnp.hstack([matrix, eye - projector]), False)
-    directions = dot(axes.T, projector)
-    error = jnp.sqrt(row_squares(directions * curvature.blur[None]))
-    determined = singular >= error
-    scaled = directions / nonzero(jnp.maximum(singular, error))[:, None]
-    rank = jnp.round(jnp.where(determined, row_squares(directions), 0).sum())
-    return (
+        roots, axes = jnp.linalg.eigh(dot(effects, projector))
+        effects = dot(projector, axes * jnp.sqrt(jnp.maximum(roots, 0))[None])
+    index = jax.lax.iota(jnp.int32, dim)
+
+    def sizes(rows: Array) -> tuple[Vector, Vector, Mask]:
+        """Return σ², the squared error, and whether a row is a move at all."""
+        moves = rows[:, dim:]
+        return (
+            row_squares(rows[:, :dim]),
+            row_squares(moves * curvature.error[None]),
+            row_squares(moves) > eps,
+        )
+
+    def eliminate(_: Array, carry: tuple[Array, Mask]) -> tuple[Array, Mask]:
+        rows, done = carry
+        square, error, moves = sizes(rows)
+        eligible = ~done & moves & (square >= error) & (square > 0)
+        pivot = (index == jax.lax.argmax(jnp.where(eligible, square, -1), 0, jnp.int32)) & eligible
+        row = dot(pivot.astype(rows.dtype), rows)
+        products = dot(rows[:, :dim], row[:dim])
+        shares = jnp.where(done | pivot, 0, products / nonzero(dot(row[:dim], row[:dim])))
+        return rows - shares[:, None] * row[None], done | pivot
+
+    rows, determined = fori_loop(dim, eliminate, (jnp.hstack([effects, projector]), index < 0))
+    square, error, moves = sizes(rows)
+    scaled = (
+        rows[:, dim:]
+        * jnp.where(moves, jax.lax.rsqrt(nonzero(jnp.maximum(square, error))), 0)[:, None]
+    )
+    root, null = (
         jnp.where(determined[:, None], scaled, 0),
         jnp.where(determined[:, None], 0, scaled),
-        rank,
+    )
+    return Directions(root, null, determined.sum(dtype=rows.dtype))
+
+
+def noise_of(
+    evaluator: Evaluator,
+    best: Evaluation,
+    measures: Measures,
+    rank: Scalar,
+    known: bool,
+    lengths: Vector,
+) -> Noise:
+    jacobians, (_, count, own), no = evaluator.jacobians, measures, jnp.zeros((), bool)
+    freedom = jnp.full_like(count, jnp.inf) if known else count - rank
+    scatter = jnp.ones_like(count) if known else best.cost / jnp.sqrt(nonzero(freedom))
+    noise = Noise(scatter, of_profile=scatter, freedom=freedom, rounded=no, small_scale=no)
+    if isinstance(own, Robust):
+        f_scale, loss = evaluator.objective.f_scale, evaluator.loss
+        assert f_scale is not None and loss is not None
+        scatter, of_profile, small = robust_noise(loss, own.influence, f_scale, count, rank, known)
+        noise = noise._replace(scatter=scatter, of_profile=of_profile, small_scale=small)
+    if isinstance(own, Information):
+        return noise._replace(rounded=own.rounding > ROUNDED_LIKELIHOOD)
+    if jacobians.eps > np.finfo(np.float64).eps and not known:
+        rounding = jacobians.eps * jacobians.terms(best.point, lengths)
+        size = jnp.maximum(best.cost, scatter * jnp.sqrt(nonzero(freedom)))
+        return noise._replace(rounded=size < ROUNDED_SCATTER * rounding)
+    return noise
+
+
+def described(
+    evaluator: Evaluator, point: Vector, analysis: Analysis, noise: Noise, valid: Flag
+) -> Errors:
+    """Step 3, in the user's units. The root may have more rows than there are parameters."""
+    problem, eps, (root, null, _) = evaluator.problem, evaluator.jacobians.eps, analysis.directions
+    space, dtype, x = problem.space, problem.dtype, problem.space.decode(point)
+    widths = (problem.box.width * space.derivative(x)).astype(dtype)
+    units = finite(noise.scatter / nonzero(analysis.lengths)) * widths
+    variances = row_squares(root.T)
+    stderr, undetermined = units * jnp.sqrt(variances), analysis.undetermined
+    if (mapped := space.infinite_bounds) is not None:
+        # Where the best fit lies at infinity, rounding stops the descent somewhere far out.
+        reach = jnp.abs(x - mapped.origin).astype(dtype)
+        far = (mapped.unit > 0) & (reach > RUNAWAY * mapped.unit.astype(dtype))
+        undetermined |= far & (stderr > RUNAWAY * reach)
+    reasons = {
+        Missing.NOT_TAKEN: ~(valid & analysis.sound),
+        Missing.NOTHING: problem.box.width == 0,
+        Missing.INTEGER: ~problem.continuous(),
+        Missing.UNDETERMINED: undetermined,
+        Missing.LIMITED: analysis.limited,
+        Missing.SMALL_SCALE: noise.small_scale & (noise.freedom > 0),
+        Missing.TOO_FEW: ~(noise.freedom > 0) | ~(noise.scatter < jnp.inf),
+        Missing.ROUNDED: noise.rounded,
+    }
+    missing = jnp.zeros(len(x), jnp.int32)
+    for code, applies in reversed(reasons.items()):
+        missing = jnp.where(applies, jnp.int32(code), missing)
+    is_infinite = (missing == Missing.UNDETERMINED) | (missing == Missing.TOO_FEW)
+    stderr = jnp.where(missing > 0, jnp.where(is_infinite, jnp.inf, jnp.nan).astype(dtype), stderr)
+
+    axes = jnp.where(variances > eps**1.5, jax.lax.rsqrt(variances), 0)[None] * root
+    correlation = jnp.where(np.eye(len(x), dtype=bool), 1, dot(axes.T, axes))
+    has_error, moves = missing == 0, stderr != 0
+    correlation = jnp.where(has_error[:, None] & has_error[None], correlation, jnp.nan)
+    covariance = jnp.where(jnp.isnan(correlation), 1, correlation) * stderr[:, None] * stderr[None]
+    null *= jnp.where(analysis.lengths > 0, units, units / eps)[None]
+    of_profile = jnp.where(noise.small_scale | noise.rounded, jnp.nan, noise.of_profile)
+    bounds, nan = jnp.stack([space.lower, space.upper]), jnp.full((), jnp.nan, dtype)
+    return Errors(
+        covariance=jnp.where(moves[:, None] & moves[None], covariance, 0),
+        stderr=space.layout.unflatten(stderr),
+        correlation=correlation,
+        at_bound=space.layout.unflatten(analysis.on_bound & valid),
+        dof=nan,
+        aic=nan,
+        bic=nan,
+        spread=Spread(root * units[None], null, noise.freedom, of_profile, missing, bounds),
     )
 
 
-def _noise(
-    walker: Walker, reading: Reading, count: Scalar, rank: Scalar
-) -> tuple[Scalar, Scalar, Scalar]:
-    """Return s; the s of a profile, whose sum of squares rises by s² χ²; the degrees of freedom.
-
-    Under a robust loss, s² = κ² E[ψ²] / E[ψ′]² (Huber, "Robust regression: Asymptotics,
-    conjectures and Monte Carlo", 1973). A profile has one E[ψ′] less (Schrader and Hettmansperger,
-    "Robust analysis of variance based upon a likelihood ratio criterion", 1980).
-    """
-    objective, one = walker.reader.objective, jnp.ones_like(count)
-    known = objective.options.absolute_sigma or not walker.squares
-    freedom = jnp.inf * one if known else count - rank
-    if reading.influence is None or objective.f_scale is None:
-        noise = one if known else reading.level / jnp.sqrt(nonzero(freedom))
-        return noise, noise, freedom
-    f_scale = objective.f_scale.astype(count.dtype)
-    if known:  # the residuals are said to be standard normal
-        sample = jnp.asarray(NORMAL_SAMPLE, count.dtype)
-        _, slope, bend = losses.terms(objective.options.loss, sample, f_scale)
-        influence, stiffness, correction = (
-            jnp.sqrt(((sample * slope) ** 2).mean()),
-            bend.mean(),
-            one,
-        )
+def criteria(
+    evaluator: Evaluator, cost: Scalar, measures: Measures, varied: Scalar, valid: Flag
+) -> dict[str, Any]:
+    """Return ``dof``, ``aic`` and ``bic``. Like lmfit, they count a parameter on a bound too."""
+    count = measures.measurements
+    if evaluator.loss == "likelihood":
+        misfit, count = 2 * cost, count if evaluator.objective.measurements > 1 else count * jnp.nan
+    elif evaluator.loss == "poisson":
+        misfit = cost**2 + 2 * cast(Array, measures.own)
     else:
-        squares, lack, lack_squared = reading.influence.sums / nonzero(count)
-        influence, stiffness = f_scale * jnp.sqrt(squares * count / nonzero(freedom)), 1 - lack
-        correction = 1 + rank / nonzero(count) * (lack_squared - lack**2) / stiffness**2
-    noise = jnp.where(stiffness > 0, correction * influence / stiffness, jnp.inf)
-    return noise, noise * jnp.sqrt(nonzero(stiffness)), freedom
+        misfit = count * (2 * jnp.log(cost) - jnp.log(count))
+    found = {
+        "dof": count - varied,
+        "aic": misfit + 2 * varied,
+        "bic": misfit + varied * jnp.log(count),
+    }
+    return {name: jnp.where(valid, value, jnp.nan) for name, value in found.items()}

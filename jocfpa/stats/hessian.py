@@ -1,10 +1,17 @@
 """The observed information of a likelihood: the Hessian of −log L at its minimum.
 
 Its inverse is the covariance (Efron and Hinkley, "Assessing the accuracy of the maximum likelihood
-estimator: Observed versus expected Fisher information", 1978).
+estimator: Observed versus expected Fisher information", 1978). Under constraints it is the Hessian
+of the Lagrangian (Aitchison and Silvey, "Maximum-likelihood estimation of parameters subject to
+restraints", 1958).
+
+A likelihood with kinks, such as Laplace's, has no useful second derivative at a point. What sets
+the errors is its curvature over a few standard errors. So the Hessian is checked against the values
+one standard error away, and is replaced by wide differences if it does not predict them.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,91 +19,227 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces
-from jocfpa.local.jacobians import NEAR_ZERO, ROUNDINGS, Slopes
-from jocfpa.numerics.control import times
+from jocfpa.local.evaluation import Evaluation
+from jocfpa.local.jacobians import NEAR_ZERO, ROUNDINGS, Jacobians
+from jocfpa.numerics.control import cond_value, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.shapes import Matrix, Vector
+from jocfpa.numerics.ranking import choose
+from jocfpa.shapes import Count, Flag, Mask, Matrix, Scalar, Vector
+from jocfpa.stats.active import active_set, dependence, pressed
+from jocfpa.unstable import vary, varying_axes
 
+NEWTON_STEPS = 4
 ROUNDS = 4  # of differences, each along the axes that the one before has found
 GROWTH = 30  # the most by which a step may grow or shrink from one round to the next
 STEPS = (0.01, 0.3)  # the shortest and the longest step to aim at, in standard errors
+WIDE_STEP = 2.5  # and that for a likelihood with kinks
 LONGEST = 0.02  # of a variable's size, or of the box; or so many of its own standard errors:
 LONGEST_ALONE = 3
+LONGEST_WIDE = 0.1  # of the box
+PRESSING = 1e-3  # the rise in −log L across the box, from which a bound holds a variable
+MISPREDICTED = 2.5  # the factor by which both sides must miss the parabola, to show a kink
 
 
 class Information(NamedTuple):
-    point: Vector  # where it was taken; NaN before
     hessian: Matrix  # per width²
-    blur: Vector  # along a direction v, a curvature below |v ⊙ blur|² may be all error
+    error: Vector  # along a direction v, a curvature below |v ⊙ error|² may be all error
+    held: Mask  # the variables that press on a bound, whose rows are 0
+    rounding: Scalar  # of −log L
 
 
-class Surveyor:
-    def __init__(self, slopes: Slopes) -> None:
-        self.slopes, self.box, self.dtype = slopes, slopes.box, slopes.dtype
-        self.second = None
-        if slopes.exact:
-            modes = [jax.jacfwd(jax.jacfwd(self.total)), jax.jacrev(jax.jacrev(self.total))]
+class HessianEstimator:
+    def __init__(self, jacobians: Jacobians) -> None:
+        self.jacobians, self.box, self.dtype = jacobians, jacobians.box, jacobians.dtype
+        self.objective, self.exact, dim = jacobians.objective, None, jacobians.box.dim
+        self.terms = self.objective.count("fun")
+        if jacobians.exact:
+            x = jacobians.space.lower
+            count = (
+                self.terms
+                + self.objective.count("constraints")
+                + self.objective.count("equalities")
+            )
+            modes = [self.derivatives_by(jax.jacfwd), self.derivatives_by(jax.jacrev)]
             try:
-                self.second = first_that_traces(modes, *[slopes.space.lower] * 3)
+                self.exact = first_that_traces(modes, x, x, jnp.ones(count, self.dtype))
             except NO_DERIVATIVE:
-                self.second = None
-        dim = self.box.dim
+                self.exact = None
         self.pairs = np.triu_indices(dim)
-        self.cost = ROUNDS * (2 * len(self.pairs[0]) + 1) if self.second is None else 1
+        self.for_differences = ROUNDS * (2 * len(self.pairs[0]) + 1)
+        self.checks = self.exact is None or self.objective.program.may_have_kinks()
+        self.newton_steps = 1 if self.objective.constraint_count else NEWTON_STEPS
+        self.evaluations = self.for_differences if self.exact is None else self.newton_steps
+        self.evaluations += self.checks * (2 * dim + 1)
 
     def blank(self) -> Information:
         zeros = jnp.zeros(self.box.dim, self.dtype)
-        return Information(self.box.lower[0] + jnp.nan, jnp.diag(zeros), zeros)
+        return Information(jnp.diag(zeros), zeros, zeros > 0, zeros[0])
 
-    def total(self, move: Vector, x: Vector, units: Vector) -> Array:
-        """Return −log L at a move from ``x``. It is linear in ``x``, whatever scale is searched."""
-        return self.slopes.objective.call("fun", x + units * move).sum()
+    def at(self, best: Evaluation, room: Count) -> tuple[Information, Count]:
+        """Also count the evaluations. They exceed ``self.evaluations`` only if there is ``room``."""
+        jacobians, point = self.jacobians, best.point
+        active = active_set(jacobians, best, jnp.full(self.box.dim, jnp.inf, self.dtype))
+        weights = self.weights(best, active.inequalities | active.equalities, ~active.on_bound)
+        gradient = best.derivatives + dot(finite(best.constraints[:-1]), weights[self.terms :])
+        held = active.on_bound & pressed(jacobians, point, gradient, PRESSING)
+        free, size = jacobians.free & ~held, self.sizes(point)
+        if self.exact is None:
+            information = self.by_differences(
+                point, weights, free, jacobians.share**0.5 / 10 * size, False
+            )
+        else:
+            information = self.by_derivatives(point, weights, free)
+        nfev = jnp.full_like(room, self.evaluations)
+        if self.checks:
+            kinked, steps = self.is_kinked(point, weights, free, information)
+            widens = kinked & (room >= self.evaluations + self.for_differences)
+            failed = information._replace(hessian=jnp.where(kinked, jnp.nan, information.hessian))
+            information = cond_value(
+                widens, lambda: self.by_differences(point, weights, free, steps, True), failed
+            )
+            nfev += jnp.where(widens, self.for_differences, 0).astype(nfev.dtype)
+        return information._replace(held=held), nfev
 
-    def at(self, point: Vector) -> Information:
-        if self.second is None:
-            return self.by_differences(point)
-        slopes = self.slopes
-        x = slopes.space.decode(point[None])[0]
-        units = jnp.where(slopes.free, slopes.width * slopes.space.stretch(x), 0)
-        hessian = self.second(jnp.zeros_like(x), x, units).astype(self.dtype)
-        # Along a curved valley the curvature is as large as the slope that the descent left.
-        share = (ROUNDINGS * slopes.eps**0.5) ** 0.5
-        return Information(point, hessian, share * jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
+    def weights(self, best: Evaluation, active: Array, moving: Mask) -> Array:
+        """Return the Lagrangian's factor for each output: 1 for a term, or a multiplier."""
+        ones = jnp.ones(self.terms, self.dtype)
+        if not len(active):
+            return ones
+        sizes = jnp.where(moving & self.jacobians.free, self.sizes(best.point), 0)
+        normals = jnp.where(active[:, None], finite(best.constraints[:-1].T) * sizes[None], 0)
+        lengths = nonzero(jnp.abs(normals).max(axis=1))
+        inverse = jnp.linalg.pinv(normals / lengths[:, None], rtol=dependence(self.jacobians))
+        return jnp.append(ones, -dot(best.derivatives * sizes, inverse) / lengths)
 
-    def by_differences(self, point: Vector) -> Information:
-        """Second differences along steps b, with bᵀ H b = Δ² for the H of the round before."""
-        slopes, (first, second), dim = self.slopes, self.pairs, self.box.dim
-        size = jnp.clip(slopes.space.magnitude(point) / slopes.width, NEAR_ZERO, 1).astype(
-            self.dtype
+    def sizes(self, point: Vector) -> Vector:
+        shares = self.jacobians.space.magnitude(point) / self.jacobians.width
+        return jnp.clip(shares, NEAR_ZERO, 1).astype(self.dtype)
+
+    def derivatives_by(self, mode: Callable[..., Any]) -> Callable[..., Any]:
+        """Make a function of the Lagrangian's Hessian and gradient, and of its terms' sizes."""
+
+        def derivatives(x: Vector, units: Vector, weights: Array) -> tuple[Matrix, Vector, Scalar]:
+            def total(move: Vector) -> tuple[Scalar, Scalar]:
+                # It is linear in x, whatever scale is searched.
+                outputs = self.jacobians.outputs(x + units * move)
+                return dot(outputs, weights), dot(jnp.abs(outputs), jnp.abs(weights))
+
+            def first(move: Vector) -> tuple[Vector, tuple[Vector, Scalar]]:
+                gradient, magnitude = mode(total, has_aux=True)(move)
+                return gradient, (gradient, magnitude)
+
+            hessian, (gradient, magnitude) = mode(first, has_aux=True)(0 * x)
+            return hessian, gradient, magnitude
+
+        return derivatives
+
+    def by_derivatives(self, point: Vector, weights: Array, free: Mask) -> Information:
+        """Take JAX's Hessian, after Newton steps that remove what the descent left of the gradient.
+
+        Along a curved valley, that rest would show as a curvature where there is none.
+        """
+        jacobians, space, eps, exact = (
+            self.jacobians,
+            self.jacobians.space,
+            self.jacobians.eps,
+            self.exact,
         )
+        assert exact is not None
+        start, size = space.decode(point), self.sizes(point)
+        units = jnp.where(free, jacobians.width * space.derivative(start), 0)
+        both = free[:, None] & free[None]
+
+        def newton(
+            _: Array, carry: tuple[Vector, Scalar, Information]
+        ) -> tuple[Vector, Scalar, Information]:
+            x, least, old = carry
+            hessian, gradient, magnitude = exact(x, units, weights)
+            hessian = jnp.where(both, hessian.astype(self.dtype), 0)
+            lengths = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+            gradient = jnp.where(free & (lengths > 0), gradient.astype(self.dtype) / lengths, 0)
+            rest = jnp.abs(gradient).max()
+            shares = ROUNDINGS * eps + 8 * rest / jnp.maximum(size * lengths, 1)
+            new = Information(
+                hessian,
+                jnp.sqrt(jnp.minimum(shares, ROUNDINGS * eps**0.5)) * lengths,
+                ~free,
+                eps * magnitude,
+            )
+            roots, axes = jnp.linalg.eigh(finite(hessian / lengths[:, None] / lengths[None]))
+            parts = jnp.where(roots > dot(shares, axes**2), dot(gradient, axes) / roots, 0)
+            move = finite(
+                dot(axes, jnp.clip(parts, -lax.rsqrt(nonzero(roots)), lax.rsqrt(nonzero(roots))))
+                / lengths
+            )
+            x = jnp.clip(x - units * move.astype(x.dtype), space.lower, space.upper)
+            return x, *choose((rest < least) | (least == jnp.inf), (rest, new), (least, old))
+
+        first = start, jnp.full((), jnp.inf, self.dtype), self.blank()
+        return fori_loop(
+            self.newton_steps, newton, vary(first, varying_axes(point, weights, self.objective))
+        )[2]
+
+    def rises(self, point: Vector, moves: Array, weights: Array) -> tuple[Array, Array, Scalar]:
+        """Return the changes in the Lagrangian at ± each move per width, and their rounding."""
+        jacobians, box = self.jacobians, self.box
+        moves = moves.astype(point.dtype) * jacobians.width[None]
+        reach = jnp.abs(moves).max(axis=0)  # near a bound, the centre gives way
+        centre = jnp.clip(point, box.lower + reach, box.upper - reach)[None]
+        outputs = jacobians.evaluate(
+            box.clip(jnp.concatenate([centre + moves, centre - moves, centre]))
+        )
+        ahead, behind = jnp.split(dot(outputs[:-1] - outputs[-1:], weights), 2)
+        return ahead, behind, jacobians.eps * dot(jnp.abs(outputs[-1]), jnp.abs(weights))
+
+    def is_kinked(
+        self, point: Vector, weights: Array, free: Mask, information: Information
+    ) -> tuple[Flag, Vector]:
+        """Tell whether the values along some axis belie the Hessian. Also return those steps."""
+        curvatures = jnp.abs(finite(jnp.diagonal(information.hessian)))
+        steps = jnp.minimum(jnp.where(curvatures > 0, lax.rsqrt(curvatures), 1), LONGEST)
+        gap = (
+            jnp.minimum(point - self.box.lower, self.box.upper - point) / self.jacobians.width
+        ).astype(self.dtype)
+        taken = jnp.where(free, jnp.minimum(steps, gap), 0)
+        ahead, behind, rounding = self.rises(point, jnp.diag(taken), weights)
+        predicted, slack = curvatures * taken**2 / 2, ROUNDINGS * rounding + PRESSING
+        steeper = jnp.minimum(ahead, behind) > MISPREDICTED * predicted + slack
+        flatter = jnp.maximum(ahead, behind) < predicted / MISPREDICTED - slack
+        return (steeper | flatter).any(), steps
+
+    def by_differences(
+        self, point: Vector, weights: Array, free: Mask, first_steps: Vector, wide: bool
+    ) -> Information:
+        """Second differences along steps b, with bᵀ H b = Δ² for the H of the round before."""
+        (first, second), dim, size = self.pairs, self.box.dim, self.sizes(point)
 
         def round_(_: Array, carry: tuple[Matrix, Information]) -> tuple[Matrix, Information]:
             steps, _old = carry
-            moves = jnp.where(
-                (first == second)[:, None], steps[first], steps[first] + steps[second]
-            )
-            moves = jnp.where(slopes.free[None], moves.astype(point.dtype) * slopes.width[None], 0)
-            reach = jnp.abs(moves).max(axis=0)  # near a wall, the centre gives way
-            centre = jnp.clip(point, self.box.lower[0] + reach, self.box.upper[0] - reach)[None]
-            points = self.box.clip(jnp.concatenate([centre + moves, centre - moves, centre]))
-            terms = slopes.evaluate(points)[:, : slopes.objective.count("fun")]
-            bends = sum(jnp.split((terms[:-1] - terms[-1:]).sum(axis=1), 2))
-            table = jnp.zeros((dim, dim), self.dtype).at[first, second].set(bends)
+            # A pair moves by a step of each, shortened to the length of one.
+            pairs = (steps[first] + steps[second]) * 0.5**0.5
+            moves = jnp.where((first == second)[:, None], steps[first], pairs)
+            ahead, behind, rounding = self.rises(point, jnp.where(free[None], moves, 0), weights)
+            table = jnp.zeros((dim, dim), self.dtype).at[first, second].set(ahead + behind)
             own = jnp.diagonal(table)
-            crossed = jnp.triu(table - own[:, None] - own[None], 1) / 2
+            crossed = jnp.triu(table - (own[:, None] + own[None]) / 2, 1)
             seen, inverse = crossed + crossed.T + jnp.diag(own), jnp.linalg.inv(steps)
             hessian = dot(dot(inverse, seen), inverse.T)
 
-            noise = slopes.eps * jnp.abs(terms[-1]).sum()
-            aim = jnp.clip(10 * noise**0.25, *STEPS)
+            aim = WIDE_STEP if wide else jnp.clip(10 * rounding**0.25, *STEPS)
             alone = LONGEST_ALONE * lax.rsqrt(nonzero(jnp.abs(jnp.diagonal(hessian))))
             longest = jnp.minimum(jnp.maximum(LONGEST * size, alone), LONGEST)
+            longest = jnp.full_like(size, LONGEST_WIDE) if wide else longest
             ridged = finite(seen) / aim**2 + dot(steps / longest[None] ** 2, steps.T)
             roots, axes = jnp.linalg.eigh(ridged)
             growth = jnp.clip(lax.rsqrt(jnp.abs(roots)), GROWTH**-2, GROWTH)
             growth = jnp.where(jnp.isfinite(seen).all(), growth, 1 / GROWTH)
-            blur = jnp.sqrt(jnp.maximum(ROUNDINGS * noise, 1e-2 * aim**2)) / longest
-            return dot(axes.T * growth[:, None], steps), Information(point, hessian, blur)
+            error = jnp.sqrt(jnp.maximum(ROUNDINGS * rounding, 1e-2 * aim**2)) / longest
+            hessian = jnp.where(free[:, None] & free[None], hessian, 0)
+            return dot(axes.T * growth[:, None], steps), Information(
+                hessian, error, ~free, rounding
+            )
 
-        steps = jnp.diag(slopes.share**0.5 / 10 * size)
-        return times(ROUNDS, round_, (steps, self.blank()._replace(point=point)))[1]
+        start = vary(
+            (jnp.diag(first_steps), self.blank()), varying_axes(point, weights, self.objective)
+        )
+        return fori_loop(ROUNDS, round_, start)[1]

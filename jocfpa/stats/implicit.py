@@ -14,13 +14,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.problem.objective import Objective
-from jocfpa.problem.problem import Plan
+from jocfpa.problem.problem import Problem
 from jocfpa.problem.space import Space
 from jocfpa.problem.tracing import Operands
 from jocfpa.result import Fit, Result
 from jocfpa.stats.optimality import (
     Optimum,
-    Problem,
+    SmoothProblem,
     examine,
     jacobian,
     kkt_matrix,
@@ -38,17 +38,15 @@ class Inputs(NamedTuple):
     f_scale: Array | None
 
 
-def with_derivatives(result: Result, plan: Plan, objective: Objective) -> Result:
+def with_derivatives(result: Result, problem: Problem) -> Result:
     """Give ``x`` and ``fun`` their derivatives. Their values stay, and cost nothing more."""
-    space, bare = (
-        plan.space,
-        dataclasses.replace(objective, operands=Operands([], {}), f_scale=None),
-    )
+    space, objective = problem.space, problem.objective
+    bare = dataclasses.replace(objective, operands=Operands([], {}), f_scale=None)
     inputs = Inputs(
-        space, plan.goal.sign, plan.goal.equality_tol, objective.operands, objective.f_scale
+        space, problem.sign, problem.equality_tol, objective.operands, objective.f_scale
     )
-    found = space.decode(result.state.best.point[None])[0]
-    x, fun, nan = _solution(bare, found, result.fun, result.success, inputs)
+    found = space.decode(result.state.best.point)
+    x, fun, nan = _solution(bare, problem.noisy, found, result.fun, result.success, inputs)
     result = dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
     if isinstance(result, Fit):  # the errors move with the data too, so 0 would be wrong
 
@@ -57,34 +55,43 @@ def with_derivatives(result: Result, plan: Plan, objective: Objective) -> Result
                 leaf + nan.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
             )
 
-        names = ("covariance", "stderr", "correlation", "spread", "intervals")
+        names = (
+            "covariance",
+            "stderr",
+            "correlation",
+            "aic",
+            "bic",
+            "minima",
+            "spread",
+            "intervals",
+        )
         errors = jax.tree.map(moved, {name: getattr(result, name) for name in names})
         result = dataclasses.replace(result, **errors)
     return result
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solution(
-    bare: Objective, x: Array, fun: Array, success: Array, inputs: Inputs
+    bare: Objective, noisy: bool, x: Array, fun: Array, success: Array, inputs: Inputs
 ) -> tuple[Array, Array, Array]:
     """Return ``x``, ``fun``, and a zero whose derivative is NaN."""
     return x, fun, jnp.zeros_like(fun)
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(bare: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    if bare.options.stochastic:
+def _solution_jvp(bare: Objective, noisy: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    if noisy:
         raise TypeError(
             "The solution cannot be differentiated with `stochastic=True`. "
             "Put the key in `args`, or use `lax.stop_gradient`."
         )
-    outputs = _solution(bare, *primals)  # through the rule again, for higher derivatives
+    outputs = _solution(bare, noisy, *primals)  # through the rule again, for higher derivatives
     found, _, success, inputs = primals
     still = lax.stop_gradient((found, inputs))
     optimum = lax.stop_gradient(examine(_problem(bare, still[1], still[0]), still[0]))
     x = outputs[0] + (optimum.x - still[0])
 
-    # Only what was asked for is differentiated: the slope of another input may well be NaN.
+    # Only what was asked for is differentiated: the gradient of another input may well be NaN.
     leaves, treedef = jax.tree.flatten(inputs)
     asked = {
         i: tangent
@@ -106,7 +113,7 @@ def _solution_jvp(bare: Objective, primals: Any, tangents: Any) -> tuple[Any, An
     )
 
 
-def _problem(bare: Objective, inputs: Inputs, x: Array) -> Problem:
+def _problem(bare: Objective, inputs: Inputs, x: Array) -> SmoothProblem:
     objective, space = (
         dataclasses.replace(bare, operands=inputs.operands, f_scale=inputs.f_scale),
         inputs.space,
@@ -115,16 +122,16 @@ def _problem(bare: Objective, inputs: Inputs, x: Array) -> Problem:
     def value(x: Array) -> Array:
         return inputs.sign.astype(x.dtype) * objective.value(x).astype(x.dtype)
 
-    def limits(x: Array) -> Array:
-        parts = [part.astype(x.dtype) for part in objective.limits(x) if part is not None]
+    def constraints(x: Array) -> Array:
+        parts = [part.astype(x.dtype) for part in objective.constraints(x) if part is not None]
         return jnp.concatenate([x[:0], *parts])
 
     inequalities = objective.count("constraints")
     equal = jnp.arange(inequalities + objective.count("equalities")) >= inequalities
-    width = space.box().width[0] * space.stretch(x)
+    width = space.box().width * space.derivative(x)
     movable = (width > 0) if space.integer is None else (width > 0) & ~space.integer
     width = jnp.minimum(width, space.upper - space.lower)
-    return Problem(value, limits, equal, space.lower, space.upper, width, movable)
+    return SmoothProblem(value, constraints, equal, space.lower, space.upper, width, movable)
 
 
 def _motion(
@@ -134,48 +141,48 @@ def _motion(
     _, free, active, unit, _, isolated = optimum
     inputs = given(moving)
     problem, space = _problem(bare, inputs, x), inputs.space
-    rows = jnp.where(active[:, None], finite(jacobian(problem.limits, x)), 0)
-    slope = finite(jax.grad(problem.value)(x))  # an infinite one at a bound at rest gives 0
-    multipliers = multipliers_of(slope * unit, rows * unit[None])
+    rows = jnp.where(active[:, None], finite(jacobian(problem.constraints, x)), 0)
+    gradient = finite(jax.grad(problem.value)(x))  # an infinite one at a bound at rest gives 0
+    multipliers = multipliers_of(gradient * unit, rows * unit[None])
     # A fixed variable follows the bound that it presses on.
     on_lower = jnp.where(
         space.lower == space.upper,
-        slope + dot(multipliers, rows) >= 0,
+        gradient + dot(multipliers, rows) >= 0,
         x - space.lower <= space.upper - x,
     )
     held = ~free if space.integer is None else ~free & ~space.integer
 
-    def walls(moving: Any) -> Array:
+    def bounds(moving: Any) -> Array:
         moved = given(moving).space
         return jnp.where(held, jnp.where(on_lower, moved.lower, moved.upper), 0)
 
-    def limits(x: Array, moving: Any) -> Array:
+    def constraints(x: Array, moving: Any) -> Array:
         inputs = given(moving)
         side = jnp.where(problem.equal, jnp.sign(multipliers), 0)
-        gaps = _problem(bare, inputs, x).limits(x) - side * inputs.equality_tol.astype(x.dtype)
+        gaps = _problem(bare, inputs, x).constraints(x) - side * inputs.equality_tol.astype(x.dtype)
         return jnp.where(active, gaps, 0)
 
     def lagrangian(x: Array, moving: Any, multipliers: Array) -> Array:
-        return _problem(bare, given(moving), x).value(x) + dot(multipliers, limits(x, moving))
+        return _problem(bare, given(moving), x).value(x) + dot(multipliers, constraints(x, moving))
 
-    d_held = jax.jvp(walls, (moving,), (tangents,))[1]
+    d_held = jax.jvp(bounds, (moving,), (tangents,))[1]
     # In reverse mode, which is all that some objectives (ODE solvers) support.
     by_x, by_inputs = jax.grad(lagrangian, (0, 1))(x, moving, multipliers)
     terms = [(by_inputs[i] * tangents[i]).real.sum().astype(x.dtype) for i in tangents]
     d_fun = inputs.sign.astype(x.dtype) * sum(terms, dot(finite(by_x), d_held))
 
     def conditions(x: Array, moving: Any) -> tuple[Array, Array]:
-        return jax.grad(lagrangian)(x, moving, multipliers), limits(x, moving)
+        return jax.grad(lagrangian)(x, moving, multipliers), constraints(x, moving)
 
     try:
-        d_slope, d_limits = _directional(conditions, x, moving, d_held, tangents)
+        d_gradient, d_constraints = _directional(conditions, x, moving, d_held, tangents)
         hessian = jax.jacrev(jax.grad(lagrangian))(x, moving, multipliers)
     except (TypeError, ValueError, NotImplementedError):  # there is no second derivative
         return _unless(jnp.zeros_like(isolated), d_held), d_fun
     hessian = jnp.where(free[:, None] & free[None], hessian, 0) * unit[:, None] * unit[None]
     matrix, norms = kkt_matrix(hessian, rows * unit[None], free, active)
     matrix = jnp.where(isolated, matrix, jnp.eye(len(matrix), dtype=x.dtype))
-    wanted = -jnp.concatenate([jnp.where(free, d_slope, 0) * unit, d_limits / norms])
+    wanted = -jnp.concatenate([jnp.where(free, d_gradient, 0) * unit, d_constraints / norms])
     return d_held + unit * jnp.linalg.solve(matrix, wanted)[: len(x)], d_fun
 
 

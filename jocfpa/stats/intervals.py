@@ -14,17 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.local.least_squares import Walk
-from jocfpa.loop.state import State
-from jocfpa.numerics.control import repeat, when
-from jocfpa.numerics.gram_schmidt import triangle
+from jocfpa.local.evaluation import Evaluation
+from jocfpa.local.least_squares import Descent, FitDescent
+from jocfpa.loop.scoring import score_of
+from jocfpa.numerics.control import cond_update, while_loop
+from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, norm
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.objective import Objective
-from jocfpa.problem.problem import Plan
 from jocfpa.result import Intervals, Missing, Spread
 from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
-from jocfpa.solvers.fit.solver import Fitting
+from jocfpa.solvers.multistart import usual_steps
 from jocfpa.stats.student import two_sided
 from jocfpa.unstable import vary, varying_axes
 
@@ -41,13 +40,13 @@ class Stage(NamedTuple):
     point: Vector
 
 
-class Pursuit(NamedTuple):
+class EndSearch(NamedTuple):
     """The search for one end."""
 
-    walk: Walk
+    descent: Descent
     steps: Count  # of this descent
     distance: Scalar
-    found: tuple[Scalar, Vector]  # this descent's lowest feasible level, and where
+    found: tuple[Scalar, Vector]  # this descent's lowest feasible cost, and where
     blocked: Flag  # whether the constraints, and not a failing model, made τ infinite
     inner: Stage  # the furthest stage below the threshold
     outer: Stage  # the nearest above it, at an infinite distance until there is one
@@ -61,23 +60,22 @@ class Pursuit(NamedTuple):
     done: Flag
 
 
-def intervals_of(
-    objective: Objective, plan: Plan, state: State, spread: Spread, wanted: Flag
-) -> Intervals:
-    """Find both ends for every parameter, or give NaN at no cost if they are not ``wanted``."""
-    profiler = Profiler(Fitting(plan, objective, len(state.x0)), state, spread)
-    space, point, missing = plan.space, state.best.point, spread.missing
-    dim, x = len(point), space.decode(point[None])[0]
-    is_exact = (spread.noise == 0) | (profiler.box.width[0] == 0)
-    sought = spread.has(Missing.NOTHING, Missing.UNDETERMINED, Missing.LIMITED)
-    sought &= wanted & ~is_exact & (spread.freedom > 0) & (spread.noise < jnp.inf)
+def intervals_of(profiler: "Profiler", level: float, margin: Scalar, wanted: Flag) -> Intervals:
+    """Find both ends for every parameter, or give NaN at no cost if they are not ``wanted``.
+
+    Two costs within ``margin`` count as equal.
+    """
+    space, point, spread = profiler.space, profiler.point, profiler.spread
+    dim, x, missing = len(point), profiler.x, spread.missing
+    is_exact = (spread.noise == 0) | (profiler.box.width == 0)
+    sought = profiler.free & wanted & ~is_exact & (spread.freedom > 0) & (spread.noise < jnp.inf)
 
     def one(turn: Array) -> tuple[Array, ...]:
         held, side = lax.iota(jnp.int32, dim) == turn % dim, jnp.where(turn < dim, -1, 1)
-        end = profiler.pursue(held, side.astype(point.dtype), sought[turn % dim])
+        end = profiler.find_end(held, side.astype(point.dtype), sought[turn % dim])
         return end.end, end.nfev, *end.lowest, end.trace
 
-    distances, nfev, levels, places, trace = lax.map(one, lax.iota(jnp.int32, 2 * dim))
+    distances, nfev, costs, places, trace = lax.map(one, lax.iota(jnp.int32, 2 * dim))
     moves = distances.reshape(2, dim) * np.array([[-1], [1]], point.dtype)
     moves = jnp.where(sought[None], moves, jnp.nan)
     unknown_noise = ~(spread.freedom > 0) & (missing != Missing.NOT_TAKEN) & profiler.free
@@ -87,78 +85,76 @@ def intervals_of(
     moves = jnp.where((wanted & is_exact & (missing == Missing.NOTHING))[None], 0, moves)
     ends = jnp.where(jnp.isfinite(moves), space.decode(point[None] + finite(moves)), moves)
 
-    level, place = levels.min(), places[levels.argmin()]
-    missed = profiler.rise(profiler.level, level) > LOWER
-    missed &= level < profiler.level - profiler.engine.margin(state)
+    cost, place = costs.min(), places[costs.argmin()]
+    missed = profiler.rise(profiler.cost, cost) > LOWER
+    missed &= cost < profiler.cost - margin
     lower, upper = map(space.layout.unflatten, jnp.where(missed, jnp.nan, ends))
     return Intervals(
         lower=lower,
         upper=upper,
         nfev=nfev.sum(dtype=nfev.dtype),
-        level=jnp.asarray(objective.options.intervals, level.dtype),
-        lowest=jnp.where(missed, level**2 if objective.is_squared else level, jnp.nan),
-        lowest_at=space.layout.unflatten(jnp.where(missed, space.decode(place[None])[0], x)),
+        level=jnp.asarray(level, cost.dtype),
+        lowest=jnp.where(missed, cost**2 if profiler.evaluator.squares else cost, jnp.nan),
+        lowest_at=space.layout.unflatten(jnp.where(missed, space.decode(place), x)),
         trace=trace.reshape(2, dim, DRAWN, 2),
     )
 
 
 class Profiler:
-    def __init__(self, engine: Fitting, state: State, spread: Spread) -> None:
-        self.engine, self.state, self.walker = engine, state, engine.walker
-        self.space, self.box = engine.search.plan.space, engine.setup.box
-        self.point, self.level = state.best.point, state.best.score.value
-        self.noise, self.free = spread.noise, engine.setup.continuous()
-        assert engine.objective.options.intervals is not None
-        self.threshold = two_sided(engine.objective.options.intervals, spread.freedom)
-        self.x, fit = self.space.decode(self.point[None])[0], state.fit
-        self.root = finite(spread.root.astype(self.x.dtype) / self.space.stretch(self.x)[None])
-        if engine.squares:
-            lengths = norm(fit.at_best.factor[:-1])
-        else:
-            lengths = jnp.sqrt(jnp.abs(jnp.diagonal(fit.information.hessian)))
-        # Where there is no standard error, that with all the others held is a start.
-        alone = (self.noise / lengths).astype(self.x.dtype) * self.box.width[0]
-        alone = jnp.where(alone < self.box.width[0], alone, self.box.own_scale(self.point) / 10)
+    def __init__(self, local: FitDescent, best: Evaluation, spread: Spread, level: float) -> None:
+        self.local, self.evaluator, self.best, self.spread = local, local.evaluator, best, spread
+        problem = local.problem
+        self.space, self.box, self.free = problem.space, problem.box, problem.continuous()
+        self.point, self.cost, self.noise = best.point, best.cost, spread.noise
+        self.threshold, self.x = two_sided(level, spread.freedom), self.space.decode(best.point)
+        self.root = finite(spread.root.astype(self.x.dtype) / self.space.derivative(self.x)[None])
+        # Where there is no standard error, the move that would matter with the others held is a
+        # start. For a likelihood the gradient tells it, so a profile needs no Hessian.
+        lengths = (
+            norm(best.derivatives[:-1]) if self.evaluator.squares else jnp.abs(best.derivatives)
+        )
+        alone = (self.noise / lengths).astype(self.x.dtype) * self.box.width
+        alone = jnp.where(alone < self.box.width, alone, self.box.own_scale(self.point) / 10)
         self.errors = jnp.where(spread.missing == Missing.NOTHING, norm(self.root.T), alone)
 
-    def rise(self, level: Scalar, base: Scalar) -> Scalar:
-        gap = jnp.sqrt(jnp.maximum(level - base, 0))
-        return gap * (jnp.sqrt(level + base) / self.noise if self.engine.squares else 2**0.5)
+    def rise(self, cost: Scalar, base: Scalar) -> Scalar:
+        gap = jnp.sqrt(jnp.maximum(cost - base, 0))
+        return gap * (jnp.sqrt(cost + base) / self.noise if self.evaluator.squares else 2**0.5)
 
-    def pursue(self, held: Mask, side: Scalar, wanted: Flag) -> Pursuit:
+    def find_end(self, held: Mask, side: Scalar, wanted: Flag) -> EndSearch:
         """Find the end on one ``side`` (−1 or 1) of the ``held`` parameter."""
         point, zero, no = self.point, jnp.int32(0), jnp.zeros((), bool)
-        pick, worst = held.astype(point.dtype), jnp.full_like(self.level, jnp.inf)
-        wall = dot(pick, jnp.abs(jnp.where(side > 0, self.box.upper, self.box.lower)[0] - point))
+        pick, worst = held.astype(point.dtype), jnp.full_like(self.cost, jnp.inf)
+        bound = dot(pick, jnp.abs(jnp.where(side > 0, self.box.upper, self.box.lower) - point))
         error = dot(pick, finite(self.errors))
-        first = jnp.minimum(self.threshold.astype(point.dtype) * error, wall)
+        first = jnp.minimum(self.threshold.astype(point.dtype) * error, bound)
         follow = finite(dot(dot(self.root, pick) / error, self.root) / error)  # by the covariance
-        scale = self.box.width[0] if self.walker.marquardt else 10 * finite(self.errors)
+        scale = self.box.width if self.local.is_marquardt else 10 * finite(self.errors)
         scale = jnp.where(self.free & ~held, scale, 0)
 
-        def begin(distance: Scalar, guess: Vector, hint: Array | None) -> Walk:
+        def begin(distance: Scalar, guess: Vector, hint: Array | None) -> Descent:
             start = jnp.where(held, point + side * distance, jnp.where(self.free, guess, point))
-            return self.walker.start(self.box.clip(start[None])[0], scale, hint)
+            return self.local.start(self.box.clip(start), scale, hint)
 
-        def next_stage(old: Pursuit) -> Pursuit:
-            new, guess = self.judged(old, wall)
-            offset = dot(pick, self.space.decode(new.last.point[None])[0] - self.x)
+        def next_stage(old: EndSearch) -> EndSearch:
+            new, guess = self.judged(old, bound)
+            offset = dot(pick, self.space.decode(new.last.point) - self.x)
             drawn = jnp.stack([offset.astype(jnp.float32), new.last.rise.astype(jnp.float32)])
             return new._replace(
-                walk=begin(new.distance, guess, old.walk.hint),
+                descent=begin(new.distance, guess, old.descent.hint),
                 steps=zero,
                 found=(worst, point),
                 stages=old.stages + 1,
                 trace=old.trace.at[jnp.minimum(old.stages, DRAWN - 1)].set(drawn),
             )
 
-        def step(old: Pursuit) -> Pursuit:
+        def step(old: EndSearch) -> EndSearch:
             new = self.descend(old)
-            return when(self.has_settled(new), next_stage, new)
+            return cond_update(self.has_settled(new), next_stage, new)
 
         centre = Stage(0 * first, jnp.zeros_like(worst), point)
-        start = Pursuit(
-            walk=begin(first, point + side * first * follow, self.state.fit.at_best.factor),
+        start = EndSearch(
+            descent=begin(first, point + side * first * follow, self.best.derivatives),
             steps=zero,
             distance=first,
             found=(worst, point),
@@ -168,47 +164,52 @@ class Profiler:
             last=centre,
             retried=no,
             stages=zero,
-            nfev=jnp.zeros_like(self.state.clock.nfev),
-            lowest=(self.level, point),
+            nfev=jnp.zeros((), int),
+            lowest=(self.cost, point),
             trace=jnp.full((DRAWN, 2), jnp.nan, jnp.float32),
             end=first + jnp.inf,
-            done=~wanted | (wall == 0),
+            done=~wanted | (bound == 0),
         )
-        start = vary(start, varying_axes(self.state, self.engine.objective))
-        return repeat(lambda pursuit: ~pursuit.done, step, start)
+        start = vary(start, varying_axes(self.best, self.spread, self.evaluator.objective))
+        return while_loop(lambda search: ~search.done, step, start)
 
-    def descend(self, old: Pursuit) -> Pursuit:
-        trial, room = old.walk.descent.trial, jnp.full_like(old.nfev, 2**30)
-        reading, _, cost = self.engine.reader.read(trial, old.walk.hint, room)
-        level, blocked = reading.level, old.blocked
-        if reading.limits is not None:
-            feasible = (self.walker.sides(reading)[0] <= 0).all()
-            level, blocked = jnp.where(feasible, level, jnp.inf), blocked | ~feasible
+    def descend(self, old: EndSearch) -> EndSearch:
+        trial, room = old.descent.trial, jnp.full_like(old.nfev, 2**30)
+        evaluation, nfev = self.evaluator.at(trial, old.descent.hint, room)
+        cost, blocked = evaluation.cost, old.blocked
+        if self.local.problem.constraint_count:
+            constraints = score_of(self.local.problem, self.evaluator.answers(evaluation))[1]
+            assert constraints is not None
+            feasible = (constraints <= 0).all()
+            cost, blocked = jnp.where(feasible, cost, jnp.inf), blocked | ~feasible
         return old._replace(
-            walk=self.walker.step(old.walk, reading),
+            descent=self.local.step(old.descent, evaluation),
             steps=old.steps + 1,
-            found=choose(level < old.found[0], (level, trial), old.found),
-            lowest=choose(level < old.lowest[0], (level, trial), old.lowest),
+            found=choose(cost < old.found[0], (cost, trial), old.found),
+            lowest=choose(cost < old.lowest[0], (cost, trial), old.lowest),
             blocked=blocked,
-            nfev=old.nfev + cost,
+            nfev=old.nfev + nfev,
         )
 
-    def has_settled(self, pursuit: Pursuit) -> Flag:
+    def has_settled(self, search: EndSearch) -> Flag:
         """Tell whether the descent is stuck, or has too little left to gain to matter."""
-        walk, left = pursuit.walk, pursuit.walk.pace
-        if self.walker.marquardt:  # what Gauss–Newton's whole step would gain
-            left = walk.level * (1 - jnp.abs(triangle(walk.descent.factor)[-1, -1]))
-        slight = self.rise(walk.level, walk.level - left) ** 2 < ACCURACY / 4 * self.threshold**2
-        slight &= (pursuit.found[0] < jnp.inf) & (self.walker.marquardt | (pursuit.steps > 2))
-        return walk.stuck | slight | (pursuit.steps > self.engine.long)
+        descent, left = search.descent, search.descent.recent_gain
+        if self.local.is_marquardt:  # what Gauss–Newton's whole step would gain
+            explained = qr_factor(descent.inner.factor)[-1, :-1]
+            left = descent.value * dot(explained, explained) / 2
+        slight = (
+            self.rise(descent.value, descent.value - left) ** 2 < ACCURACY / 4 * self.threshold**2
+        )
+        slight &= (search.found[0] < jnp.inf) & (self.local.is_marquardt | (search.steps > 2))
+        return descent.stuck | slight | (search.steps > usual_steps(self.box.dim))
 
-    def judged(self, old: Pursuit, wall: Scalar) -> tuple[Pursuit, Vector]:
+    def judged(self, old: EndSearch, bound: Scalar) -> tuple[EndSearch, Vector]:
         """Take a finished stage. Choose the next distance, and guess the other parameters there."""
-        goal, (level, place) = self.threshold, old.found
-        rise = jnp.where(level < jnp.inf, self.rise(level, self.level), jnp.inf)
+        goal, (cost, place) = self.threshold, old.found
+        rise = jnp.where(cost < jnp.inf, self.rise(cost, self.cost), jnp.inf)
         new = Stage(old.distance, rise, place)
         inner, outer = choose(rise < goal, (new, old.outer), (old.inner, new))
-        share = ((goal - rise) / (rise - old.last.rise)).astype(wall.dtype)
+        share = ((goal - rise) / (rise - old.last.rise)).astype(bound.dtype)
         secant = new.distance + share * (new.distance - old.last.distance)
         inside = (secant > inner.distance) & (secant < outer.distance)
 
@@ -218,7 +219,7 @@ class Profiler:
         crawls = old.stages % 3 == 2  # every third stage bisects, in case the secant crawls
         between = jnp.where(inside & ~crawls, secant, (inner.distance + outer.distance) / 2)
         beyond = jnp.fmin(jnp.where(inside, secant, jnp.inf), GROWTH * inner.distance)
-        distance = jnp.where(outer.distance < jnp.inf, between, jnp.minimum(beyond, wall))
+        distance = jnp.where(outer.distance < jnp.inf, between, jnp.minimum(beyond, bound))
         distance = jnp.where(retries, outer.distance, distance)
 
         anchor = choose(rise < goal, old.inner, new)
@@ -228,13 +229,13 @@ class Profiler:
         )
 
         hit, jumps = jnp.abs(rise - goal) < ACCURACY * goal, closed & old.retried
-        endless = ((rise < goal) & (new.distance >= wall)) | self.space.escapes(inner.point)
+        endless = ((rise < goal) & (new.distance >= bound)) | self.space.escapes(inner.point)
         endless |= (hit & self.space.escapes(place)) | (
             jumps & old.blocked & (outer.rise == jnp.inf)
         )
         end = jnp.where(jumps & (outer.rise < jnp.inf), inner.distance, jnp.nan)
         end = jnp.where(hit, jnp.where(inside & (jnp.abs(share) < 1), secant, new.distance), end)
-        pursuit = old._replace(
+        search = old._replace(
             distance=distance,
             inner=inner,
             outer=outer._replace(distance=jnp.where(retries, jnp.inf, outer.distance)),
@@ -243,4 +244,4 @@ class Profiler:
             end=jnp.where(endless, jnp.inf, end),
             done=hit | jumps | endless | (old.stages >= STAGES),
         )
-        return pursuit, guess
+        return search, guess

@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.numerics.control import times
+from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
-from jocfpa.shapes import Flag, Mask, Scalar, Sides, Vector
+from jocfpa.shapes import ConstraintValues, Flag, Mask, Scalar, Vector
 
 # These are margins of safety, chosen by trial. Curvatures are in units that make them about 1.
 STEPS = 6
@@ -35,11 +35,11 @@ KINKED = 1.3  # a curvature that is this many times larger over the shorter one 
 STEADY = 0.1  # the most by which the two Hessians may differ
 
 
-class Problem(NamedTuple):
-    """Minimize ``value`` in a box, where ``limits`` are at most 0 or, if ``equal``, constant."""
+class SmoothProblem(NamedTuple):
+    """Minimize ``value`` in a box. ``constraints`` are at most 0 or, if ``equal``, constant."""
 
     value: Callable[[Vector], Scalar]
-    limits: Callable[[Vector], Sides]
+    constraints: Callable[[Vector], ConstraintValues]
     equal: Array  # (m,)
     lower: Vector
     upper: Vector
@@ -61,54 +61,58 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     return jax.jacrev(function)(x).astype(x.dtype)
 
 
-def examine(problem: Problem, found: Vector) -> Optimum:
-    value, limits, equal, lower, upper, width, movable = problem
+def examine(problem: SmoothProblem, found: Vector) -> Optimum:
+    value, constraints, equal, lower, upper, width, movable = problem
     dim, eps = len(found), float(jnp.finfo(found.dtype).eps)
     size = jnp.minimum(jnp.maximum(jnp.abs(found), NEAR_ZERO * width), width)
     reach = jnp.clip(eps**0.33 * size, 16 * eps * jnp.abs(found), width / 16)
-    start = limits(found)
-    level = jnp.where(equal, start, 0)
+    start = constraints(found)
+    offsets = jnp.where(equal, start, 0)
 
     def curvature(x: Array, multipliers: Array) -> Array:
         """Return the Lagrangian's Hessian (2, D, D) over a short distance and a longer one."""
 
         def lagrangian(x: Array) -> Array:
-            return value(x) + dot(multipliers, limits(x))
+            return value(x) + dot(multipliers, constraints(x))
 
         def column(turn: Array) -> Array:
             i, factor = turn % dim, jnp.where(turn < dim, 1, FAR).astype(x.dtype)
             ends = jnp.clip(
                 x[i] + factor * reach[i] * jnp.array([-1, 1], x.dtype), lower[i], upper[i]
             )
-            slopes = lax.map(lambda end: jax.grad(lagrangian)(x.at[i].set(end)), ends)
-            return (slopes[1] - slopes[0]) / nonzero(ends[1] - ends[0])
+            gradients = lax.map(lambda end: jax.grad(lagrangian)(x.at[i].set(end)), ends)
+            return (gradients[1] - gradients[0]) / nonzero(ends[1] - ends[0])
 
         return lax.map(column, jnp.arange(2 * dim)).reshape(2, dim, dim)
 
     def newton(_: Array, carry: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
         (x, free, active, *_rest), _ = carry
-        slope, gaps, all_rows = jax.grad(value)(x), limits(x) - level, jacobian(limits, x)
+        gradient, gaps, all_rows = (
+            jax.grad(value)(x),
+            constraints(x) - offsets,
+            jacobian(constraints, x),
+        )
         rows = jnp.where(active[:, None] & free[None], all_rows, 0)
-        guess = multipliers_of(jnp.where(free, slope, 0) * size, rows * size[None])
+        guess = multipliers_of(jnp.where(free, gradient, 0) * size, rows * size[None])
         near, far = jnp.where((free[:, None] & free[None])[None], curvature(x, guess), 0)
         # What the constraints' forces would do over the variables' sizes counts as curvature too.
         force = dot(jnp.abs(guess), jnp.abs(rows)) / nonzero(size)
-        bend = jnp.maximum(jnp.abs(near), jnp.abs(far)).diagonal() + force
-        unit = jnp.where(free, jnp.where(bend > 0, lax.rsqrt(nonzero(bend)), size), 0)
+        stiffness = jnp.maximum(jnp.abs(near), jnp.abs(far)).diagonal() + force
+        unit = jnp.where(free, jnp.where(stiffness > 0, lax.rsqrt(nonzero(stiffness)), size), 0)
         near, far = (h * unit[:, None] * unit[None] for h in (near, far))
         matrix, norms = kkt_matrix((near + near.T) / 2, rows * unit[None], free, active)
         wanted = -jnp.concatenate(
-            [jnp.where(free, slope, 0) * unit, jnp.where(active, gaps, 0) / norms]
+            [jnp.where(free, gradient, 0) * unit, jnp.where(active, gaps, 0) / norms]
         )
         roots, axes = jnp.linalg.eigh(finite(matrix))
         solid = jnp.abs(roots) > eps**0.5
         parts = dot(wanted, axes)
         solution = dot(axes, jnp.where(solid, parts / jnp.where(solid, roots, 1), 0))
         step, multipliers = unit * solution[:dim], solution[dim:] / norms
-        # Along a flat direction, any slope that is left would lead far away.
+        # Along a flat direction, any gradient that is left would lead far away.
         drift = unit * dot(axes, jnp.where(solid, 0, parts))[:dim] / eps**0.5
 
-        push = slope + dot(multipliers, jnp.where(active[:, None], all_rows, 0))
+        push = gradient + dot(multipliers, jnp.where(active[:, None], all_rows, 0))
         moved = x + step + jnp.where(jnp.abs(drift) > size, drift, 0)
         inward = jnp.where(x - lower <= upper - x, -push, push)
         now_free = movable & jnp.where(free, (moved >= lower) & (moved <= upper), inward > 0)
@@ -132,12 +136,12 @@ def examine(problem: Problem, found: Vector) -> Optimum:
         return Optimum(x, now_free, now_active, unit, smooth, isolated), multipliers
 
     distance = jnp.abs(start) / nonzero(
-        jnp.sqrt(row_squares(finite(jacobian(limits, found)) * size[None]))
+        jnp.sqrt(row_squares(finite(jacobian(constraints, found)) * size[None]))
     )
     free = movable & (found > lower) & (found < upper)
     no = jnp.zeros((), bool)
     first = Optimum(found, free, equal | (distance <= TOUCHING), size, no, no)
-    optimum, multipliers = times(STEPS, newton, (first, jnp.zeros_like(start)))
+    optimum, multipliers = fori_loop(STEPS, newton, (first, jnp.zeros_like(start)))
     close = (jnp.abs(optimum.x - found) <= FURTHEST * width).all()
     close &= ~_has_jumped(problem, found, optimum.x, multipliers)
     smooth = optimum.smooth & close
@@ -149,16 +153,18 @@ def examine(problem: Problem, found: Vector) -> Optimum:
     )
 
 
-def _has_jumped(problem: Problem, found: Vector, refined: Vector, multipliers: Sides) -> Flag:
-    """Tell whether the value rose along the Newton steps, which see slopes and no jump.
+def _has_jumped(
+    problem: SmoothProblem, found: Vector, refined: Vector, multipliers: ConstraintValues
+) -> Flag:
+    """Tell whether the value rose along the Newton steps, which see gradients and no jump.
 
     It may rise by what mending the constraints costs, and by its rounding.
     """
     ends = jnp.stack([found, refined])
-    values, gaps = lax.map(lambda x: (problem.value(x), problem.limits(x)), ends)
+    values, gaps = lax.map(lambda x: (problem.value(x), problem.constraints(x)), ends)
     mending = 2 * dot(jnp.abs(multipliers), jnp.abs(gaps[1] - gaps[0]))
-    slope, eps = finite(jax.grad(problem.value)(found)), jnp.finfo(found.dtype).eps
-    rounding = ROUNDINGS * eps * (jnp.abs(values[0]) + dot(jnp.abs(slope), jnp.abs(found)))
+    gradient, eps = finite(jax.grad(problem.value)(found)), jnp.finfo(found.dtype).eps
+    rounding = ROUNDINGS * eps * (jnp.abs(values[0]) + dot(jnp.abs(gradient), jnp.abs(found)))
     # Between two points that are one to the precision, a rise is rounding too.
     moved = (
         jnp.abs(refined - found) > eps**0.5 * jnp.maximum(jnp.abs(found), NEAR_ZERO * problem.width)
@@ -166,12 +172,12 @@ def _has_jumped(problem: Problem, found: Vector, refined: Vector, multipliers: S
     return moved & (values[1] - values[0] > mending + rounding)
 
 
-def multipliers_of(slope: Array, rows: Array) -> Array:
-    """Return the λ that best cancels the slope: ∇f + λᵀ rows = 0."""
+def multipliers_of(gradient: Array, rows: Array) -> Array:
+    """Return the λ that best cancels the gradient: ∇f + λᵀ rows = 0."""
     if not len(rows):
         return rows[:, 0]
     norms = nonzero(lax.stop_gradient(jnp.abs(rows).max(axis=1)))
-    return -dot(slope, jnp.linalg.pinv(finite(rows / norms[:, None]))) / norms
+    return -dot(gradient, jnp.linalg.pinv(finite(rows / norms[:, None]))) / norms
 
 
 def kkt_matrix(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[Array, Array]:

@@ -31,14 +31,14 @@ pytestmark = pytest.mark.usefixtures("lenient")
 )
 def test_a_rival_solves_what_it_is_known_for(name, function, error):
     problem = problems.get(function, 10, shift=2)
-    box = Box(problem.lower[None], problem.upper[None])
+    box = Box(problem.lower, problem.upper)
     run = jax.vmap(lambda s: run_rival(name, lambda x, _: problem.fun(x), box, s, 60_000, 2))
     assert np.median(jax.jit(run)(jnp.arange(5))[:, -1]) < error
 
 
 @pytest.mark.parametrize("name", RIVALS)
 def test_a_rival_keeps_to_its_budget_and_box(name):
-    spy, box = Spy(lambda x, key: jnp.sum(x)), Box(np.zeros((1, 5)), np.ones((1, 5)))
+    spy, box = Spy(lambda x, key: jnp.sum(x)), Box(np.zeros(5), np.ones(5))
     curve = jax.jit(lambda seed: run_rival(name, spy, box, seed, 500, 2))(0)
     points, values = spy.watch(curve)
     assert 500 - RIVALS[name].cost < len(points) <= 500

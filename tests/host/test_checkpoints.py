@@ -38,7 +38,7 @@ VICTIM = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)
 import jocfpa
-from jocfpa.host.monitors import Saver
+from jocfpa.host.saved_runs import Saver
 from tests.helpers import *
 def offer(self, state):  # saving all the time, so that many kills land in a write
     print(flush=True)
@@ -82,7 +82,7 @@ def rewritten(content, **changes):
 
 
 def flipped(content):
-    at = content.index(b"state.method.flowers.point") + 300
+    at = content.index(b"solver.method.0") + 300
     return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
 
 
@@ -93,9 +93,9 @@ def flipped(content):
         (lambda content: content[: len(content) // 2], "damaged"),
         (flipped, "damaged.*checksum"),
         (lambda content: rewritten(content, format_version=None), "no checkpoint"),
-        (lambda content: rewritten(content, **{"state.seed": None}), "damaged.*state.seed"),
+        (lambda content: rewritten(content, **{"seed": None}), "damaged.*`seed`"),
         (lambda content: rewritten(content, notes=np.array([{}])), "damaged.*pickle"),
-        (lambda content: rewritten(content, format_version=4), "newer format 4.*Upgrade"),
+        (lambda content: rewritten(content, format_version=5), "newer format 5.*Upgrade"),
     ],
 )
 def test_a_bad_file_is_refused_and_left_alone(file, damage, message):

@@ -1,18 +1,19 @@
-"""``ocfpa_run``: stretches, stops, seeds and devices."""
+"""``ocfpa_run``: segments, stops, seeds and devices."""
 
+import os
 import re
 import signal
 import socket
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
 import pytest
 
 from jocfpa import Status, ocfpa_run, ocfpa_solve
-from jocfpa.host import lanes
-from jocfpa.loop.task import prepare
+from jocfpa.host import runner
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 ENDLESS = 10**13
@@ -79,16 +80,24 @@ def test_results_do_not_depend_on_the_devices(seeds, devices, target):
     assert_same((result.nfev, result.status), (expected.nfev, expected.status))
 
 
-def test_devices_share_the_seeds_and_never_communicate():
-    request, objective = prepare(rugged, LOWER, UPPER, 0, target=0.0, history=2)
-    spread = lanes.Lanes(request, objective, seeds=5, devices=None)
-    spread.begin(request)
-    assert [shard.data.shape for shard in spread.state.seed.addressable_shards] == [(2, 2)] * 3
-    advance = objective.jitted(lanes._advance, "mesh", "lockstep")
-    call = *spread.inputs, spread.state, request.max_evals
-    program = advance.lower(*call, mesh=spread.mesh, lockstep=False).compile().as_text()
-    assert "while" in program
-    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", program)
+@pytest.mark.parametrize("devices", [None, slow(3)])
+def test_threads_share_the_seeds_and_their_programs_never_communicate(devices, monkeypatch):
+    calls, timed = [], runner._timed
+
+    def watched(program, inputs, x64):
+        calls.append((program, inputs[2].seed, threading.current_thread()))
+        return timed(program, inputs, x64)
+
+    monkeypatch.setattr(runner, "_timed", watched)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    run(seeds=6, devices=devices, max_evals=200)
+    programs, seeds, threads = zip(*calls, strict=True)
+    assert {leaf.shape for leaf in seeds} == {(2, 2)}
+    assert len({device for leaf in seeds for device in leaf.devices()}) == (devices or 1)
+    assert threading.main_thread() not in threads
+    for text in (program.as_text() for program in set(programs)):
+        assert "while" in text
+        assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", text)
 
 
 PROCESS = """

@@ -147,7 +147,7 @@ def test_catfish_count(fraction, size, count):
 
 
 def test_folding_covers_the_box_and_can_be_undone():
-    box = Box(jnp.array([[0.0, 3.0]]), jnp.array([[10.0, 3.0]]))
+    box = Box(jnp.array([0.0, 3.0]), jnp.array([10.0, 3.0]))
     folded = np.asarray(fold(jnp.linspace(-40, 40, 8001)[:, None] * np.ones((1, 2)), box))
     assert (folded.min(axis=0).tolist(), folded.max(axis=0).tolist()) == ([0, 3], [10, 3])
     assert np.abs(np.diff(folded[:, 0], 2)).max() < 2e-4  # no kink

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jocfpa.local.quasi_newton import unit_hessian
-from jocfpa.loop.state import State, named
+from jocfpa.loop.state import State
 from jocfpa.numerics.box import Box
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Score, best_index, better, choose, take
@@ -33,7 +33,7 @@ def settings_now(old: dict[str, Any], now: dict[str, Any], args: Any) -> dict[st
     if old.get("args") == _digest(args):
         old["args"] = now.get("args")
     for name in ("lower", "upper"):  # a float32 box was rounded to the nearest, not inward
-        comparable = now["dtype"] == "float32" and np.shape(old.get(name, ())) == np.shape(
+        comparable = now.get("dtype") == "float32" and np.shape(old.get(name, ())) == np.shape(
             now[name]
         )
         if comparable and np.allclose(old[name], now[name], 2.0**-23, 2.0**-126):
@@ -53,22 +53,20 @@ def _digest(args: Any) -> str | None:
     return digest.hexdigest()
 
 
-def arrays_now(old: dict[str, Any], fresh: State) -> dict[str, Any]:
+def cleaned(old: dict[str, Any], fresh: State) -> dict[str, Any]:
+    """Keep the entries that format 2 shared with format 1, and add what it ranked constraints by."""
     kept = ["state.clock", "state.seed", "state.best", "state.history"]
-    if fresh.kind.method == "OCFPA":
+    if fresh.signature.solver == "OCFPA":
         kept.append("state.method")
-    arrays = {name: a for name, a in named(fresh).items() if not name.startswith(tuple(kept))}
-    arrays |= {name: a for name, a in old.items() if name.startswith(tuple(kept))}
-    lanes = np.ndim(fresh.sign)
-    first = jax.tree.map(lambda leaf: jnp.asarray(leaf)[(0,) * lanes], fresh.space)
-    lower, upper = (np.asarray(wall[0]) for wall in first.box())
+    arrays = {name: a for name, a in old.items() if name.startswith(tuple(kept))}
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf)[(0,) * np.ndim(fresh.sign)], fresh.space)
     for name in {"state.best.point", "state.method.flowers.point"} & arrays.keys():
-        arrays[name] = np.clip(arrays[name], lower, upper)
-    if fresh.guide is not None:  # the stored scores add up the excesses without weights
-        arrays["state.guide.weights"] = np.ones_like(fresh.guide.weights)
-        for name in named(fresh.best, ""):
-            arrays[f"state.guide.leader{name}"] = arrays.get(f"state.best{name}")
-    return {name: array for name, array in arrays.items() if array is not None}
+        arrays[name] = np.clip(arrays[name], *map(np.asarray, first.box()))
+    if fresh.ranking is not None:  # the stored scores add up the excesses without weights
+        arrays["state.guide.weights"] = np.ones_like(fresh.ranking.weights)
+        best = {name: a for name, a in arrays.items() if name.startswith("state.best")}
+        arrays |= {name.replace("best", "guide.leader"): a for name, a in best.items()}
+    return arrays
 
 
 def waiting_batch(arrays: dict[str, Any], box: Box, pop_size: int) -> Array:
@@ -103,7 +101,7 @@ def waiting_batch(arrays: dict[str, Any], box: Box, pop_size: int) -> Array:
             holders = [
                 n for n in ("scout", "swarm") if not better(best, score(f"method.{n}.record"))
             ]
-            mean = unfold(get("best.point")[None], box)[0]
+            mean = unfold(get("best.point"), box)
             size = jnp.asarray(0.15 if nit == 1 else 0.01, mean.dtype)
             around = Gaussian(mean, size, unit_hessian(mean), mean)
             gaussian = cloud(holders[0]) if holders and nit > 1 else around
@@ -121,7 +119,7 @@ def waiting_batch(arrays: dict[str, Any], box: Box, pop_size: int) -> Array:
         field = points, scores, get("method.field.archive"), get("method.field.memory")
         return _bred(*field, own, alive, draws, box)
     z = draws.normal(100, (samples * dim,)).reshape(samples, dim).astype(box.lower.dtype)
-    return fold(gaussian.mean[None] + gaussian.size * box.width * gaussian.stretch(z), box)
+    return fold(gaussian.mean[None] + gaussian.size * box.width[None] * gaussian.apply_root(z), box)
 
 
 def _bred(

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.numerics.ranking import Scored, the_better
-from jocfpa.problem.setup import Setup
-from jocfpa.solvers.method import Batch
+from jocfpa.numerics.box import matched
+from jocfpa.numerics.ranking import Batch, Scored, the_better
+from jocfpa.problem.problem import Problem
 
 NEAREST = 0.01  # the shortest move, as a share of the width
 GOLDEN = 2654435769  # 2³² / φ: its multiples fill the unit interval evenly, however many there are
@@ -16,23 +16,26 @@ CROSSED = 4  # points that test for additivity
 LISTED = 64  # an integer with at most this many values has them tried in turn
 
 
-class AxesState(NamedTuple):
+class CoordinateState(NamedTuple):
     centre: Scored
     turn: Array  # batches so far, over all episodes, so that none repeats another's moves
     end: Array
 
 
-class Axes:
-    def __init__(self, setup: Setup, batch: int) -> None:
-        self.box, self.grid, self.batch = setup.box, setup.grid, batch
+class CoordinateSearch:
+    def __init__(self, problem: Problem, batch: int) -> None:
+        self.box, self.grid, self.batch = problem.box, problem.grid, batch
 
-    def start(self, centre: Scored, turn: Array, moves: Array) -> AxesState:
+    def start(self, centre: Scored, turn: Array, moves: Array) -> CoordinateState:
         """Begin to try about so many moves in each variable."""
-        return AxesState(centre, turn, turn + (moves + self.batch - 1) // self.batch * self.box.dim)
+        return CoordinateState(
+            centre, turn, turn + (moves + self.batch - 1) // self.batch * self.box.dim
+        )
 
-    def ask(self, state: AxesState) -> Array:
+    def ask(self, state: CoordinateState) -> Array:
         """Move one variable by distances that are spread evenly over the orders of magnitude."""
-        box, x = self.box, state.centre.point[None]
+        x = state.centre.point[None]
+        box = matched(self.box, x)
         serial = (state.turn // box.dim * self.batch + lax.iota(jnp.int32, self.batch))[:, None]
         signed = (serial.astype(jnp.uint32) * jnp.uint32(GOLDEN)).astype(x.dtype) * 2.0**-31 - 1
         move = jnp.sign(signed) * NEAREST ** jnp.abs(signed) * box.width
@@ -40,14 +43,14 @@ class Axes:
         if self.grid is not None:
             far = box.mirror(x + move + jnp.sign(signed) * self.grid.spacing(x[0])[None])
             listed = box.lower + 0.5 + serial.astype(x.dtype) % jnp.maximum(box.width, 1)
-            few = (box.width <= LISTED) & ~jnp.atleast_2d(self.grid.warp.bends())
-            moved = box.clip(jnp.where(self.grid.whole, jnp.where(few, listed, far), moved))
+            few = (box.width <= LISTED) & ~jnp.atleast_2d(self.grid.transform.is_nonlinear())
+            moved = box.clip(jnp.where(self.grid.whole[None], jnp.where(few, listed, far), moved))
         return jnp.where(lax.iota(jnp.int32, box.dim)[None] == state.turn % box.dim, moved, x)
 
-    def tell(self, state: AxesState, leader: Scored) -> tuple[AxesState, Array]:
+    def tell(self, state: CoordinateState, leader: Scored) -> tuple[CoordinateState, Array]:
         """Take the best of a batch. Also tell whether the search is over."""
         centre = the_better(leader, state.centre)
-        return AxesState(centre, state.turn + 1, state.end), state.turn + 1 >= state.end
+        return CoordinateState(centre, state.turn + 1, state.end), state.turn + 1 >= state.end
 
 
 def crossed(points: Array) -> Array:

@@ -1,6 +1,6 @@
 """A local search without derivatives: BFGS or SQP on differences, in batches.
 
-A probe is a trial point, a forward step from it in each variable, and, once progress has stalled,
+A *stencil* is a trial point, a forward step from it in each variable, and, once progress has stalled,
 a backward step too. It takes as many batches as it needs. Rows that are left over try other
 lengths of the last move, or of a move along each axis at first.
 """
@@ -10,64 +10,59 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.local.base import GIVE_UP, Probe
-from jocfpa.local.bfgs import BFGS
-from jocfpa.local.quasi_newton import DENSE_LIMIT
-from jocfpa.local.sqp import SQP
-from jocfpa.numerics.control import when
-from jocfpa.numerics.linear import dot, finite
-from jocfpa.numerics.ranking import choose
-from jocfpa.problem.setup import Setup
-from jocfpa.solvers.method import Batch
-from jocfpa.solvers.ocfpa.catfish import HOPELESS
+from jocfpa.local.base import MAX_FAILURES, Linearization
+from jocfpa.numerics.control import cond_update
+from jocfpa.numerics.linear import DENSE_LIMIT, dot, finite
+from jocfpa.numerics.ranking import Batch, choose
+from jocfpa.problem.problem import Problem
+from jocfpa.solvers.multistart import falls_behind, local_solver_for
 
 # Tuned on BBOB's instances 1 to 5. The steps are shares of a variable's size.
 FORWARD_POWER = 0.56  # of the rounding: shorter than the usual ½, since narrow valleys bias it most
 CENTRAL_STEP = 30  # times the root of the rounding
-SURVEY_STEP = 0.015  # of the first probe, which finds the curvatures
+CURVATURE_STEP = 0.015  # of the first stencil, which finds the curvatures
 NEAR_ZERO = SIDE_STEP = 0.1  # of the scale: a variable's least size, and the first spare moves
-IMPATIENCE = 5  # with a descent that lags behind the best, relative to a population's
-PROBES, PROBES_PER_VARIABLE = 100, 10  # after which it gives way
+GRADIENTS, GRADIENTS_PER_VARIABLE = 100, 10  # after which a descent gives way
 
 
 class LocalState(NamedTuple):
     descent: Any
     central: Array
-    piece: Array  # which batch of the probe is next
-    values: Array  # (rows, 1 + m): the probe's values and constraints so far
+    piece: Array  # which batch of the stencil is next
+    values: Array  # (rows, 1 + m): the stencil's values and constraints so far
     taken: Array  # (2, D): where each variable's two steps end
-    probes: Array
-
-
-def descent_for(setup: Setup, bold: bool = False) -> Any:
-    return SQP(setup) if setup.sides else BFGS(setup, bold)
+    gradients_taken: Array
 
 
 class Local:
-    def __init__(self, setup: Setup, batch: int, width: int) -> None:
+    def __init__(self, problem: Problem, batch: int, width: int) -> None:
         self.singly = width < batch  # a trial's value then comes before most of its differences
-        self.setup, self.box, self.batch = setup, setup.box, batch
-        self.descent = descent_for(setup, self.singly)
+        self.problem, self.box, self.batch = problem, problem.box, batch
+        self.descent: Any = local_solver_for(problem, self.singly)
         dim = self.box.dim
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
-        self.grid = setup.grid if setup.sides else None
-        self.surveys = not setup.sides and dim <= DENSE_LIMIT and not self.singly
+        self.grid = problem.grid if problem.constraint_count else None
+        self.starts_with_curvature = (
+            not problem.constraint_count and dim <= DENSE_LIMIT and not self.singly
+        )
 
     def start(self, point: Array, scale: Array) -> LocalState:
         if self.grid is None:
-            scale = jnp.where(self.setup.continuous(), scale, 0)
-        values = jnp.zeros((self.central * self.batch, 1 + self.setup.sides), self.setup.dtype)
+            scale = jnp.where(self.problem.continuous(), scale, 0)
+        values = jnp.zeros(
+            (self.central * self.batch, 1 + self.problem.constraint_count), self.problem.dtype
+        )
         central = jnp.asarray(self.forward == self.central and self.grid is None)
         descent, zero = self.descent.start(point, scale), jnp.int32(0)
         return LocalState(descent, central, zero, values, jnp.stack([point, point]), zero)
 
-    def surveying(self, state: LocalState) -> Array:
-        """The first probe of BFGS steps both ways, and further, to find the curvatures."""
-        return (state.probes == 0) & self.surveys
+    def measures_curvature(self, state: LocalState) -> Array:
+        """The first stencil of BFGS steps both ways, and further, to find the curvatures."""
+        return (state.gradients_taken == 0) & self.starts_with_curvature
 
     def both_ways(self, state: LocalState) -> Array:
-        return state.central | self.surveying(state)
+        return state.central | self.measures_curvature(state)
 
     def ask(self, state: LocalState) -> tuple[Array, Array]:
         """Return the points, and the steps ``taken``."""
@@ -83,25 +78,27 @@ class Local:
         axis = jnp.where(spare // 2 % dim == column, SIDE_STEP * descent.scale[None], 0)
         sideways = jnp.where(spare % 4 < 2, axis, -axis)
         last = (descent.trial - descent.point)[None]
-        move = jnp.where(state.probes == 0, sideways, last)
+        move = jnp.where(state.gradients_taken == 0, sideways, last)
         along = descent.point[None] + length * move
         return self.box.clip(jnp.where(spare >= 0, along, points)), taken
 
     def steps(self, state: LocalState) -> Array:
-        """Step each way by what balances rounding against curvature; at a wall, twice one way."""
+        """Step each way by what balances rounding against curvature; at a bound, twice one way."""
         x, scale = state.descent.trial, state.descent.scale
         eps, (lower, upper) = float(jnp.finfo(x.dtype).eps), self.box
-        size = jnp.minimum(jnp.maximum(jnp.abs(x), NEAR_ZERO * scale), self.box.width[0])
+        size = jnp.minimum(jnp.maximum(jnp.abs(x), NEAR_ZERO * scale), self.box.width)
         share = jnp.where(state.central, CENTRAL_STEP * eps**0.5, eps**FORWARD_POWER)
-        step = jnp.where(self.surveying(state), SURVEY_STEP, share).astype(x.dtype) * size
-        step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)[None]
-        step = jnp.where(x[None] + step > upper, -step, step)
-        back = x[None] - step
-        back = jnp.where((back < lower) | (back > upper), x[None] + 2 * step, back)
-        taken = jnp.concatenate([x[None] + step, back])
+        step = (
+            jnp.where(self.measures_curvature(state), CURVATURE_STEP, share).astype(x.dtype) * size
+        )
+        step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)
+        step = jnp.where(x + step > upper, -step, step)
+        back = x - step
+        back = jnp.where((back < lower) | (back > upper), x + 2 * step, back)
+        taken = jnp.stack([x + step, back])
         if self.grid is not None:
-            up, down = self.grid.snap(x[None], 1.0), self.grid.snap(x[None], -1.0)
-            taken = jnp.where(self.grid.whole, jnp.where(up > upper, down, up), taken)
+            up, down = self.grid.snap(x, 1.0), self.grid.snap(x, -1.0)
+            taken = jnp.where(self.grid.whole[None], jnp.where(up > upper, down, up)[None], taken)
         return self.box.clip(taken)
 
     def rows_needed(self, state: LocalState, batch: Batch) -> Array:
@@ -126,46 +123,48 @@ class Local:
         def step(carry: tuple[LocalState, Array]) -> tuple[LocalState, Array]:
             return self.step(carry[0], whole & ~jnp.asarray(early) if self.singly else whole, best)
 
-        return when(whole | early, step, (state, jnp.zeros((), bool)))
+        return cond_update(whole | early, step, (state, jnp.zeros((), bool)))
 
     def step(self, state: LocalState, whole: Array, best: Array) -> tuple[LocalState, Array]:
-        probe, bends = self.probe(state, whole)
-        known = {"bends": bends} if self.surveys else {}
-        descent = self.descent.step(state.descent, probe, **known)
-        stuck = descent.failures >= GIVE_UP
+        linearization, curvatures = self.linearization(state, whole)
+        known = {"curvatures": curvatures} if self.starts_with_curvature else {}
+        descent = self.descent.step(state.descent, linearization, **known)
+        stuck = descent.failures >= MAX_FAILURES
         again = self.descent.again(descent)
         if self.grid is not None:
             point = self.box.clip(self.grid.snap(descent.point[None]))[0]
-            again = self.descent.start(point, jnp.where(self.grid.whole[0], 0, descent.scale))
-        over = (stuck & state.central) | (
-            descent.pace < IMPATIENCE * HOPELESS * (descent.value - best)
-        )
-        over |= state.probes >= PROBES + PROBES_PER_VARIABLE * self.box.dim
+            again = self.descent.start(point, jnp.where(self.grid.whole, 0, descent.scale))
+        over = (stuck & state.central) | falls_behind(descent, best)
+        over |= state.gradients_taken >= GRADIENTS + GRADIENTS_PER_VARIABLE * self.box.dim
         descent = choose(stuck, again, descent)
         return state._replace(
             descent=descent,
             central=state.central | stuck,
             piece=jnp.int32(0),
-            probes=state.probes + 1,
+            gradients_taken=state.gradients_taken + 1,
         ), over
 
-    def probe(self, state: LocalState, whole: Array) -> tuple[Probe, Array]:
+    def linearization(self, state: LocalState, whole: Array) -> tuple[Linearization, Array]:
         """Fit a line or a parabola along each variable. Also return the second derivatives."""
         x, dim = state.descent.trial, self.box.dim
-        centre = x if self.grid is None else self.grid.snap(x[None])[0]
-        a, b = (state.taken - centre[None]).astype(self.setup.dtype)[:, :, None]
+        centre = x if self.grid is None else self.grid.snap(x)
+        a, b = (state.taken - centre[None]).astype(self.problem.dtype)[:, :, None]
         values = state.values[0]
         one = (state.values[1 : dim + 1] - values[None]) / a
         other = (state.values[dim + 1 : 2 * dim + 1] - values[None]) / b
         both = (one * b - other * a) / (b - a)
-        slopes = jnp.where(self.both_ways(state) & jnp.isfinite(both), both, one)
-        slopes = jnp.where(whole, finite(slopes), 0).T
+        gradients = jnp.where(self.both_ways(state) & jnp.isfinite(both), both, one)
+        gradients = jnp.where(whole, finite(gradients), 0).T
         if self.grid is not None:
-            values += dot(slopes, (x - centre).astype(values.dtype))
-        bends = jnp.where(self.surveying(state), 2 * (one - other) / (a - b), 0)
-        return Probe(x, values, slopes), bends[:, 0]
+            values += dot(gradients, (x - centre).astype(values.dtype))
+        curvatures = jnp.where(self.measures_curvature(state), 2 * (one - other) / (a - b), 0)
+        return Linearization(x, values, gradients), curvatures[:, 0]
 
 
 def _table(batch: Batch) -> Array:
     values = batch.score.value[:, None]
-    return values if batch.sides is None else jnp.concatenate([values, batch.sides], axis=1)
+    return (
+        values
+        if batch.constraints is None
+        else jnp.concatenate([values, batch.constraints], axis=1)
+    )

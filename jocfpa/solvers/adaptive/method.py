@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.local.quasi_newton import DENSE_LIMIT
-from jocfpa.numerics.box import modesty
-from jocfpa.numerics.control import instead, when
-from jocfpa.numerics.linear import dot, nonzero
+from jocfpa.numerics.box import shrink_factor
+from jocfpa.numerics.control import cond_update, cond_value
+from jocfpa.numerics.linear import DENSE_LIMIT, dot, nonzero
 from jocfpa.numerics.ranking import (
+    Batch,
     Scored,
     best_of,
     better,
@@ -25,28 +25,34 @@ from jocfpa.numerics.ranking import (
     ranks,
     the_better,
 )
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 from jocfpa.solvers.adaptive import ruggedness, schedule
 from jocfpa.solvers.adaptive.cma.search import CMA, CMAState
-from jocfpa.solvers.adaptive.coordinate import CROSSED, Axes, AxesState, crossed, is_additive
+from jocfpa.solvers.adaptive.coordinate import (
+    CROSSED,
+    CoordinateSearch,
+    CoordinateState,
+    crossed,
+    is_additive,
+)
 from jocfpa.solvers.adaptive.local import Local, LocalState
 from jocfpa.solvers.adaptive.schedule import (
-    AXES,
+    COORDINATE,
     EVOLVE,
-    FIRST_PIECES,
+    FIRST_BATCHES,
     KINDS,
     LARGE,
     LOCAL,
     OPENING,
     SMALL,
+    Accounts,
     Episode,
-    Ledger,
     is_cma,
 )
 from jocfpa.solvers.adaptive.shade import SHADE, SHADEState
-from jocfpa.solvers.agreement import no_agreement
-from jocfpa.solvers.method import Algorithm, Batch, Phase, View
+from jocfpa.solvers.method import Algorithm, Phase, View
+from jocfpa.solvers.multistart import no_agreement
 
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 
@@ -61,9 +67,9 @@ AGREEING, MOST_AGREEING = 3, 6  # episodes that `tol` wants at the best value
 class AdaptiveState(NamedTuple):
     points: Points  # the latest batch
     episode: Episode
-    ledger: Ledger
+    accounts: Accounts
     local: LocalState | None
-    axes: AxesState
+    coordinate: CoordinateState
     cma: CMAState
     shade: SHADEState | None
 
@@ -85,176 +91,213 @@ class Origin(NamedTuple):
 
 
 class Adaptive(Algorithm):
-    def __init__(self, setup: Setup, batch: int, pop_size: int, width: int) -> None:
-        """``width`` is how many points of a batch are evaluated together."""
-        self.setup, self.box, self.batch, self.pop_size = setup, setup.box, batch, pop_size
+    def __init__(
+        self, problem: Problem, batch: int, pop_size: int, width: int, polished: bool
+    ) -> None:
+        """``width`` is how many points of a batch are evaluated together.
+
+        If the run is ``polished``, the polish takes the place of the local search.
+        """
+        self.problem, self.box, self.batch, self.pop_size = problem, problem.box, batch, pop_size
         self.phases = [Phase(batch)]
-        self.axes, self.cma = Axes(setup, batch), CMA(setup, batch)
+        self.coordinate, self.cma = CoordinateSearch(problem, batch), CMA(problem, batch)
         # L-SHADE adds nothing on continuous problems without constraints, and is slow to compile.
-        self.shade = SHADE(setup, batch) if setup.sides or setup.grid is not None else None
-        superfluous = setup.polished and not (setup.sides and setup.grid is not None)
-        self.local = None if superfluous else Local(setup, batch, width)
+        self.shade = (
+            SHADE(problem, batch) if problem.constraint_count or problem.grid is not None else None
+        )
+        superfluous = polished and not (problem.constraint_count and problem.grid is not None)
+        self.local = None if superfluous else Local(problem, batch, width)
         self.barred = (KINDS == LOCAL) & superfluous | (KINDS == EVOLVE) & (self.shade is None)
-        whole = jnp.zeros(1, bool) if setup.grid is None else setup.grid.whole
-        self.discrete = whole.any() if setup.sides else 2 * whole.sum() > whole.size
-        self.tests_additivity = setup.given + CROSSED <= batch
-        self.line = slice(setup.given, batch - CROSSED)  # of the opening batch
+        whole = jnp.zeros(1, bool) if problem.grid is None else problem.grid.whole
+        self.discrete = whole.any() if problem.constraint_count else 2 * whole.sum() > whole.size
+        self.tests_additivity = problem.given + CROSSED <= batch
+        self.line = slice(problem.given, batch - CROSSED)  # of the opening batch
         self.tests_ruggedness = self.box.dim > DENSE_LIMIT and self.shade is None
         self.tests_ruggedness &= self.line.stop - self.line.start >= ruggedness.LEAST_POINTS
 
     def init(self, points: Points) -> AdaptiveState:
-        setup, no, zero = self.setup, jnp.zeros((), bool), jnp.int32(0)
+        problem, no, zero = self.problem, jnp.zeros((), bool), jnp.int32(0)
         points, opening = points[: self.batch], jnp.int32(OPENING)
         origin = jnp.zeros_like(points[0])
-        nothing = Scored(origin, setup.unscored())
-        agreement = no_agreement(nothing.score.value) if setup.stops else None
+        nothing = Scored(origin, problem.unscored())
         if self.tests_ruggedness:
-            start = points[0] if setup.given else points.mean(axis=0)
-            line = ruggedness.line(start, points[-1], len(points[self.line]), setup)
+            start = points[0] if problem.given else points.mean(axis=0)
+            line = ruggedness.line(start, points[-1], len(points[self.line]), problem)
             points = points.at[self.line].set(line)
         spent, rugged = jnp.zeros(len(KINDS), jnp.float32), no if self.tests_ruggedness else None
         return AdaptiveState(
             points=crossed(points) if self.tests_additivity else points,
-            episode=Episode(opening, jnp.int32(LOCAL), ~no, zero, nothing, nothing),
-            ledger=Ledger(spent, opening, no, zero + FIRST_PIECES, agreement, rugged),
+            episode=Episode(
+                kind=opening,
+                credit=jnp.int32(LOCAL),
+                independent=~no,
+                began=zero,
+                record=nothing,
+                to_beat=nothing,
+            ),
+            accounts=Accounts(
+                spent=spent,
+                holder=opening,
+                additive=no,
+                batches=zero + FIRST_BATCHES,
+                agreement=None,
+                rugged=rugged,
+            ),
             local=self.local.start(origin, origin) if self.local else None,
-            axes=AxesState(nothing, zero, zero),
+            coordinate=CoordinateState(nothing, zero, zero),
             cma=self.cma.blank(),
             shade=self.shade.blank() if self.shade else None,
         )
+
+    def with_tol(self, state: AdaptiveState) -> AdaptiveState:
+        agreement = no_agreement(state.episode.record.score.value)
+        return state._replace(accounts=state.accounts._replace(agreement=agreement))
 
     def population(self, state: AdaptiveState) -> Points:
         return jnp.resize(state.points, (self.pop_size, self.box.dim))
 
     def converged(self, state: AdaptiveState, view: View) -> Flag:
         """Want some independent episodes to agree, and more if as many have disagreed."""
-        assert state.ledger.agreement is not None
-        _, hits, misses = state.ledger.agreement
-        varied = state.ledger.pieces > FIRST_PIECES  # a large population has had its turn
+        assert state.accounts.agreement is not None
+        _, hits, misses = state.accounts.agreement
+        varied = state.accounts.batches > FIRST_BATCHES  # a large population has had its turn
         return varied & (hits >= jnp.clip(misses, AGREEING, MOST_AGREEING))
 
     def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Points, AdaptiveState]:
         kind, points, local, shade = state.episode.kind, state.points, state.local, state.shade
         if self.local is not None and local is not None:
-            probing = partial(self.local.ask, local)
-            points, taken = instead(kind == LOCAL, probing, (points, local.taken))
+            differences = partial(self.local.ask, local)
+            points, taken = cond_value(kind == LOCAL, differences, (points, local.taken))
             local = local._replace(taken=taken)
-        points = instead(kind == AXES, partial(self.axes.ask, state.axes), points)
-        points = instead(is_cma(kind), partial(self.cma.ask, state.cma, view), points)
+        points = cond_value(
+            kind == COORDINATE, partial(self.coordinate.ask, state.coordinate), points
+        )
+        points = cond_value(is_cma(kind), partial(self.cma.ask, state.cma, view), points)
         if self.shade is not None and shade is not None:
             breeding = partial(self.shade.ask, shade, view)
-            points, tried = instead(kind == EVOLVE, breeding, (points, shade.tried))
+            points, tried = cond_value(kind == EVOLVE, breeding, (points, shade.tried))
             shade = shade._replace(tried=tried)
         return points, state._replace(points=points, local=local, shade=shade)
 
     def rows_needed(self, state: AdaptiveState, batch: Batch) -> Array | int:
         if self.local is None or state.local is None:
             return self.batch
-        probing = self.local.rows_needed(state.local, batch)
-        return jnp.where(state.episode.kind == LOCAL, probing, self.batch)
+        differences = self.local.rows_needed(state.local, batch)
+        return jnp.where(state.episode.kind == LOCAL, differences, self.batch)
 
     def tell(self, state: AdaptiveState, view: View, phase: int, batch: Batch) -> AdaptiveState:
-        points, episode, ledger, local, axes, cma, shade = state
+        points, episode, accounts, local, coordinate, cma, shade = state
         kind, leader = episode.kind, best_of(batch.scored)
         record = the_better(leader, episode.record)
         view = view._replace(best=the_better(leader, view.best))
         over, best = kind == OPENING, feasible_value(view.best.score)
         if (search := self.local) is not None and local is not None:
-            local, over = when(
+            local, over = cond_update(
                 kind == LOCAL, lambda c: search.tell(c[0], batch, best), (local, over)
             )
-        axes, swept = self.axes.tell(axes, leader)
-        axes, over = choose(kind == AXES, (axes, swept), (state.axes, over))
-        cma, over = when(is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over))
+        coordinate, swept = self.coordinate.tell(coordinate, leader)
+        coordinate, over = choose(kind == COORDINATE, (coordinate, swept), (state.coordinate, over))
+        cma, over = cond_update(
+            is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over)
+        )
         if (evolution := self.shade) is not None and shade is not None:
-            shade, over = when(
+            shade, over = cond_update(
                 kind == EVOLVE, lambda c: evolution.tell(c[0], view, batch), (shade, over)
             )
         if self.tests_ruggedness:
-            over |= schedule.is_overdue(ledger, kind, self.cost(episode, view))
+            over |= schedule.is_overdue(accounts, kind, self.cost(episode, view))
         episode = episode._replace(record=record)
-        state = AdaptiveState(points, episode, ledger, local, axes, cma, shade)
-        return when(over, lambda state: self.next_episode(state, view, batch), state)
+        state = AdaptiveState(points, episode, accounts, local, coordinate, cma, shade)
+        return cond_update(over, lambda state: self.next_episode(state, view, batch), state)
 
     def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
         """Settle the account of the episode that has ended, and follow the schedule's rules."""
         last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
-        refines = schedule.wants_refining(last, self.setup.sides > 0) & (self.local is not None)
-        ledger = self.settled(state, view, batch, refines)
-        kind = schedule.most_due(ledger, self.discrete, self.barred)
-        if ledger.rugged is not None:
-            refines &= ~(ledger.rugged & (last.kind == OPENING))
-            kind = jnp.where(ledger.rugged, SMALL, kind)
+        refines = schedule.wants_refining(last, self.problem.constraint_count > 0) & (
+            self.local is not None
+        )
+        accounts = self.settled(state, view, batch, refines)
+        kind = schedule.most_due(accounts, self.discrete, self.barred)
+        if accounts.rugged is not None:
+            refines &= ~(accounts.rugged & (last.kind == OPENING))
+            kind = jnp.where(accounts.rugged, SMALL, kind)
         turn = Turn(jnp.where(refines, LOCAL, kind), refines, last, best)
 
         chances = view.draws.uniform(Stream.CHOICES, (3,))
-        origin = self.origin(turn, ledger, view, batch, chances)
-        if self.setup.sides:
+        origin = self.origin(turn, accounts, view, batch, chances)
+        if self.problem.constraint_count:
             origin = self.under_constraints(turn, origin, chances[0])
-        if ledger.rugged is not None:
-            origin = choose(ledger.rugged & (turn.kind == SMALL), self.nearby(turn, batch), origin)
+        if accounts.rugged is not None:
+            origin = choose(
+                accounts.rugged & (turn.kind == SMALL), self.nearby(turn, batch), origin
+            )
 
         point, scale, step, at_best = origin
-        record = choose(refines, last.record, Scored(point, self.setup.unscored()))
+        record = choose(refines, last.record, Scored(point, self.problem.unscored()))
         credit = jnp.where(refines, last.credit, turn.kind)
         independent = jnp.where(refines, last.independent, ~at_best | (turn.kind == LARGE))
         episode = Episode(turn.kind, credit, independent, now, record, best)
-        deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width[0])
-        return self.begun(state._replace(episode=episode, ledger=ledger), point, scale, deviations)
+        deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width)
+        return self.begun(
+            state._replace(episode=episode, accounts=accounts), point, scale, deviations
+        )
 
     def origin(
-        self, turn: Turn, ledger: Ledger, view: View, batch: Batch, chances: Array
+        self, turn: Turn, accounts: Accounts, view: View, batch: Batch, chances: Array
     ) -> Origin:
         """Rules 2 and 4. The user's start, and now and then another, is refined at its scale."""
-        at_best, step = schedule.restart(ledger, turn.kind, chances[::2])
-        anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
+        at_best, step = schedule.restart(accounts, turn.kind, chances[::2])
+        anywhere = self.box.at(view.draws.uniform(Stream.CENTRE, (self.box.dim,)))
         point = jnp.where(at_best, turn.best.point, anywhere)
         point = jnp.where(turn.refines, self.end_of(turn.last, batch), point)
-        own = jnp.where(turn.last.kind == OPENING, self.setup.given > 0, chances[1] < OWN_SCALE)
+        own = jnp.where(turn.last.kind == OPENING, self.problem.given > 0, chances[1] < OWN_SCALE)
         own &= turn.refines | (at_best & (turn.kind == SMALL))
-        scale = jnp.where(own, self.box.own_scale(point), self.box.width[0])
+        scale = jnp.where(own, self.box.own_scale(point), self.box.width)
         return Origin(point, scale, step, at_best)
 
     def under_constraints(self, turn: Turn, origin: Origin, chance: Scalar) -> Origin:
         """Rule 4's last part. A new best point also keeps its integers, which SQP would move."""
         (kind, refines, last, best), (point, scale, *_) = turn, origin
-        factor = jnp.where((kind == LOCAL) & ~refines, modesty(chance), 1).astype(scale.dtype)
-        point, scale = jnp.where(factor < 1, self.box.modest(point, factor), point), scale * factor
-        if self.setup.grid is not None:
+        factor = jnp.where((kind == LOCAL) & ~refines, shrink_factor(chance), 1).astype(scale.dtype)
+        point, scale = (
+            jnp.where(factor < 1, self.box.toward_zero(point, factor), point),
+            scale * factor,
+        )
+        if self.problem.grid is not None:
             keeps = refines & last.improved & (last.kind != OPENING)
             keeps &= feasible_value(best.score) < jnp.inf
-            scale = jnp.where(keeps & self.setup.grid.whole[0], 0, scale)
+            scale = jnp.where(keeps & self.problem.grid.whole, 0, scale)
         return origin._replace(point=point, scale=scale)
 
     def nearby(self, turn: Turn, batch: Batch) -> Origin:
         """Rule 6: CMA-ES stays at the start, or at the best point, and at its scale."""
         point = jnp.where(turn.last.kind == OPENING, self.first_start(batch), turn.best.point)
-        step = ruggedness.step_at(point, self.setup).astype(jnp.float32)
-        return Origin(point, self.box.width[0], step, jnp.ones((), bool))
+        step = ruggedness.step_at(point, self.problem).astype(jnp.float32)
+        return Origin(point, self.box.width, step, jnp.ones((), bool))
 
     def begun(
         self, state: AdaptiveState, point: Vector, scale: Vector, deviations: Vector
     ) -> AdaptiveState:
         """Start every search, which costs less than choosing one."""
-        ledger, dim, shade = state.ledger, self.box.dim, state.shade
-        moves = jnp.where(ledger.additive, SEPARABLE_AXIS_MOVES, AXIS_MOVES).astype(jnp.int32)
+        accounts, dim, shade = state.accounts, self.box.dim, state.shade
+        moves = jnp.where(accounts.additive, SEPARABLE_AXIS_MOVES, AXIS_MOVES).astype(jnp.int32)
         large = state.episode.kind == LARGE
-        pieces = jnp.where(large, jnp.minimum(ledger.pieces, self.cma.most), 1)
+        batches = jnp.where(large, jnp.minimum(accounts.batches, self.cma.most), 1)
         if self.shade is not None and shade is not None:
             least = jnp.where(self.discrete, jnp.float32(DISCRETE_EVOLUTION), EVOLUTION)
-            allotted = jnp.minimum(jnp.maximum(ledger.spent[EVOLVE] / 2, least), 2.0**30 / dim)
+            allotted = jnp.minimum(jnp.maximum(accounts.spent[EVOLVE] / 2, least), 2.0**30 / dim)
             shade = self.shade.start(shade, allotted * dim)
         return state._replace(
             local=self.local.start(point, scale) if self.local else None,
-            axes=self.axes.start(state.episode.to_beat, state.axes.turn, moves),
-            cma=self.cma.start(point, deviations, pieces),
+            coordinate=self.coordinate.start(state.episode.to_beat, state.coordinate.turn, moves),
+            cma=self.cma.start(point, deviations, batches),
             shade=shade,
         )
 
     def end_of(self, last: Episode, batch: Batch) -> Vector:
         """Return where a local search is to take over from an episode."""
         point = last.record.point
-        if self.setup.sides:  # its best feasible point may lie far behind
+        if self.problem.constraint_count:  # its best feasible point may lie far behind
             point = jnp.where(is_cma(last.kind) & ~last.improved, batch.point[0], point)
         return jnp.where(last.kind == OPENING, self.first_start(batch), point)
 
@@ -263,18 +306,18 @@ class Adaptive(Algorithm):
 
         Either is likely to be nearer the optimum than the point with the best value.
         """
-        if given := self.setup.given:
+        if given := self.problem.given:
             return best_of(jax.tree.map(lambda leaf: leaf[:given], batch.scored)).point
         leading = (ranks(batch.score) < (self.batch + 1) // 2).astype(batch.point.dtype)
-        return self.box.clip(dot(leading / leading.sum(), batch.point)[None])[0]
+        return self.box.clip(dot(leading / leading.sum(), batch.point))
 
     def cost(self, episode: Episode, view: View) -> Array:
         """Count an episode's evaluations per variable, with the batch that is being told."""
         batches = view.clock.nit.astype(jnp.int32) + 1 - episode.began
         return batches.astype(jnp.float32) * (self.batch / self.box.dim)
 
-    def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Ledger:
-        last, (spent, holder, additive, _, agreement, rugged) = state.episode, state.ledger
+    def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Accounts:
+        last, (spent, holder, additive, _, agreement, rugged) = state.episode, state.accounts
         cost = self.cost(last, view)
         spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
         found, before = last.record.score, last.to_beat.score
@@ -286,12 +329,12 @@ class Adaptive(Algorithm):
         if rugged is not None:
             seems = ruggedness.is_rugged(batch.score.value[self.line]) & ~additive
             rugged = jnp.where(
-                last.kind == OPENING, seems, schedule.stays_rugged(state.ledger, last)
+                last.kind == OPENING, seems, schedule.stays_rugged(state.accounts, last)
             )
         if agreement is not None and view.margin is not None:
             values = feasible_value(found), feasible_value(view.best.score)
             counts = last.independent & (last.kind != OPENING)
             agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
-        return Ledger(
-            spent, holder, additive, schedule.grown(state.ledger, last), agreement, rugged
+        return Accounts(
+            spent, holder, additive, schedule.grown(state.accounts, last), agreement, rugged
         )

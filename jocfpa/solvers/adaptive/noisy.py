@@ -15,16 +15,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.local.quasi_newton import DENSE_LIMIT
-from jocfpa.numerics.control import when
+from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.linear import finite
-from jocfpa.numerics.ranking import Score, Scored, best_of, better, choose, ranks, take, the_better
-from jocfpa.problem.setup import Setup
+from jocfpa.numerics.linear import DENSE_LIMIT, finite
+from jocfpa.numerics.ranking import (
+    Batch,
+    Score,
+    Scored,
+    best_of,
+    better,
+    choose,
+    ranks,
+    take,
+    the_better,
+)
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Points, Scalar, Vector
 from jocfpa.solvers.adaptive.cma.search import CMA, CMAState
 from jocfpa.solvers.adaptive.ruggedness import step_at
-from jocfpa.solvers.method import Algorithm, Batch, Phase, View
+from jocfpa.solvers.method import Algorithm, Phase, View
 
 Stream = enum.IntEnum("Stream", "CENTRE", start=500)
 
@@ -89,12 +98,12 @@ class NoisyState(NamedTuple):
 
 
 class Noisy(Algorithm):
-    def __init__(self, setup: Setup, batch: int, pop_size: int) -> None:
-        self.setup, self.box, self.batch, self.pop_size = setup, setup.box, batch, pop_size
-        self.phases, self.cma = [Phase(batch)], CMA(setup, batch - 1)
+    def __init__(self, problem: Problem, batch: int, pop_size: int) -> None:
+        self.problem, self.box, self.batch, self.pop_size = problem, problem.box, batch, pop_size
+        self.phases, self.cma = [Phase(batch)], CMA(problem, batch - 1)
 
     def init(self, points: Array) -> NoisyState:
-        nothing, zero = Scored(points[0], self.setup.unscored()), jnp.int32(0)
+        nothing, zero = Scored(points[0], self.problem.unscored()), jnp.int32(0)
         return NoisyState(
             points=points[: self.batch],
             cma=self.cma.blank(),
@@ -112,7 +121,7 @@ class Noisy(Algorithm):
         )
 
     def blank_audit(self) -> Audit:
-        return Audit(self.setup.unscored((3,)), *jnp.zeros((3, 3), self.setup.dtype))
+        return Audit(self.problem.unscored((3,)), *jnp.zeros((3, 3), self.problem.dtype))
 
     def population(self, state: NoisyState) -> Array:
         return jnp.resize(state.points, (self.pop_size, self.box.dim))
@@ -124,7 +133,7 @@ class Noisy(Algorithm):
         return state.confirmed >= CONFIRMATIONS
 
     def candidates(self, state: NoisyState) -> Array:
-        average = self.box.clip(state.average[None])[0]
+        average = self.box.clip(state.average)
         return jnp.stack([average, state.sample.point, state.answer.point])
 
     def audited(self, state: NoisyState) -> Array:
@@ -134,7 +143,7 @@ class Noisy(Algorithm):
 
     def own_view(self, state: NoisyState, view: View) -> View:
         """Count the search's batches alone, and hide the best: a lag behind it may be luck."""
-        unknown = Scored(view.best.point, self.setup.unscored())
+        unknown = Scored(view.best.point, self.problem.unscored())
         return view._replace(draws=Draws(view.draws.seed, state.steps), best=unknown)
 
     def ask(self, state: NoisyState, view: View, phase: int) -> tuple[Array, NoisyState]:
@@ -148,8 +157,8 @@ class Noisy(Algorithm):
 
     def tell(self, state: NoisyState, view: View, phase: int, batch: Batch) -> NoisyState:
         auditing = state.left > 0
-        state = when(~auditing, lambda state: self.search(state, view, batch), state)
-        state = when(auditing, lambda state: self.examine(state, view, batch), state)
+        state = cond_update(~auditing, lambda state: self.search(state, view, batch), state)
+        state = cond_update(auditing, lambda state: self.examine(state, view, batch), state)
 
         # An audit takes an eighth of the time since the last, and the run ends with one.
         room = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
@@ -171,28 +180,30 @@ class Noisy(Algorithm):
         ended, noisy = cma.told == 0, noise > TOO_NOISY
         # The population doubles, as long as the run so far would have held many generations of it.
         affordable = jnp.clip(state.steps // (GENERATIONS + 2 * self.box.dim), 1, self.cma.most)
-        grows = ended & (noise > NOISY) & (2 * cma.pieces <= affordable)
+        grows = ended & (noise > NOISY) & (2 * cma.batches <= affordable)
         # Ranks that noise decides shrink the shape at random, which must not undo the widening.
         shrunk = state.cma.gaussian.deviations().max() / cma.gaussian.deviations().max()
-        if self.box.dim > DENSE_LIMIT:  # with no walls, so many variables would wander off
-            noisy &= ~(self.setup.opened & (cma.gaussian.deviations().max() > OPEN_WIDE))
+        if self.box.dim > DENSE_LIMIT:  # with no bounds, so many variables would wander off
+            noisy &= ~(
+                self.problem.has_infinite_bounds & (cma.gaussian.deviations().max() > OPEN_WIDE)
+            )
         size = cma.gaussian.size * jnp.where(ended & noisy, WIDENING * jnp.fmax(shrunk, 1), 1)
         cma = cma._replace(
             gaussian=cma.gaussian._replace(size=size),
-            pieces=jnp.where(grows, 2 * cma.pieces, cma.pieces),
+            batches=jnp.where(grows, 2 * cma.batches, cma.batches),
             stagnation=jnp.where(noise > NOISY, 0, cma.stagnation),
         )
-        elsewhere = self.box.at(view.draws.uniform(Stream.CENTRE, (1, self.box.dim)))[0]
+        elsewhere = self.box.at(view.draws.uniform(Stream.CENTRE, (self.box.dim,)))
         point = jnp.where(opening, leader.point, elsewhere)
         deviations = jnp.full_like(elsewhere, WIDE)
         if self.box.dim > DENSE_LIMIT:  # a random point of the box is then never near anything
-            start = batch.point[0] if self.setup.given else batch.point.mean(axis=0)
+            start = batch.point[0] if self.problem.given else batch.point.mean(axis=0)
             point = jnp.where(opening, start, state.answer.point)
-            deviations = jnp.full_like(point, step_at(point, self.setup))
-        pieces = jnp.where(opening, 1, jnp.minimum(2 * cma.pieces, self.cma.most))
+            deviations = jnp.full_like(point, step_at(point, self.problem))
+        batches = jnp.where(opening, 1, jnp.minimum(2 * cma.batches, self.cma.most))
         # A search that has ended waits for an audit, or its result would be lost.
-        restarts = opening | (over & (state.since < cma.pieces))
-        cma = choose(restarts, self.cma.start(point, deviations, pieces), cma)
+        restarts = opening | (over & (state.since < cma.batches))
+        cma = choose(restarts, self.cma.start(point, deviations, batches), cma)
         since = jnp.where(over & ~restarts, jnp.maximum(state.since, state.interval), state.since)
 
         memory = (1 + state.since // 3).astype(elsewhere.dtype)

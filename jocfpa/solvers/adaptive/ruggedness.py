@@ -12,7 +12,7 @@ from jax import Array
 
 from jocfpa.numerics.box import Box
 from jocfpa.numerics.linear import dot, nonzero, norm
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Flag, Points, Scalar, Vector
 
 DEGREE, LEAST_POINTS = 4, 8
@@ -23,17 +23,19 @@ LONGEST_STEP, STEP_FROM_ZERO = 0.2, 0.1  # of the box
 OPEN_STEP_FROM_ZERO = 1e-3  # of a box that stands for infinite bounds: a third of the user's unit
 
 
-def step_at(point: Vector, setup: Setup) -> Scalar:
+def step_at(point: Vector, problem: Problem) -> Scalar:
     """Return a step size at the scale of a point, as a share of the box."""
-    size = norm(point / nonzero(setup.box.width[0])) / len(point) ** 0.5
-    from_zero = jnp.where(setup.opened, OPEN_STEP_FROM_ZERO, STEP_FROM_ZERO).astype(point.dtype)
+    size = norm(point / nonzero(problem.box.width)) / len(point) ** 0.5
+    from_zero = jnp.where(problem.has_infinite_bounds, OPEN_STEP_FROM_ZERO, STEP_FROM_ZERO).astype(
+        point.dtype
+    )
     return jnp.where(size > 0, jnp.minimum(STEP * size, LONGEST_STEP), from_zero)
 
 
-def line(start: Vector, toward: Vector, count: int, setup: Setup) -> Points:
-    box: Box = setup.box
-    distance = norm((toward - start) / nonzero(box.width[0])) / len(start) ** 0.5
-    length = jnp.minimum(1, REACH * step_at(start, setup) / nonzero(distance))
+def line(start: Vector, toward: Vector, count: int, problem: Problem) -> Points:
+    box: Box = problem.box
+    distance = norm((toward - start) / nonzero(box.width)) / len(start) ** 0.5
+    length = jnp.minimum(1, REACH * step_at(start, problem) / nonzero(distance))
     shares = length * np.arange(1, count + 1, dtype=start.dtype) / count
     return box.clip(start[None] + shares[:, None] * (toward - start)[None])
 

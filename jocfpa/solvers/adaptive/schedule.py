@@ -4,11 +4,12 @@
 2. An episode that has found a new best point is followed by a local search from there. So is the
    opening, and under constraints any population, which tends to end just outside them.
 3. Otherwise the search goes next that has had least for its share. The one that holds the best
-   point has a double share, and the axes a large one if the objective looks separable.
-4. The axes start at the best point, and so does each CMA-ES on its first turn. Later the small one
-   does so now and then, with a random step size, as in BIPOP (Hansen, "Benchmarking a BI-population
-   CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under
-   constraints, half of the local restarts are drawn toward 0, in case the box is far too wide.
+   point has a double share, and the coordinate search a large one if the objective looks separable.
+4. The coordinate search starts at the best point, and so does each CMA-ES on its first turn.
+   Later the small one does so now and then, with a random step size, as in BIPOP (Hansen,
+   "Benchmarking a BI-population CMA-ES on the BBOB-2009 function testbed", 2009). All else
+   restarts anywhere. Under constraints,
+   half of the local restarts are drawn toward 0, in case the box is far too wide.
 5. The large CMA-ES has a larger population at each restart, as in IPOP (Auger and Hansen, "A
    restart CMA evolution strategy with increasing population size", 2005).
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
@@ -25,23 +26,24 @@ from jax import Array, lax
 
 from jocfpa.numerics.ranking import Scored, better, take
 from jocfpa.shapes import Count, Flag, Scalar
-from jocfpa.solvers.agreement import Agreement
+from jocfpa.solvers.multistart import Agreement
 
-# The kinds of episode: BFGS or SQP, the axes, CMA-ES with a small and a large population, L-SHADE.
-LOCAL, AXES, SMALL, LARGE, EVOLVE, OPENING = range(6)
+# The kinds of episode are BFGS or SQP, the coordinate search, CMA-ES with a small and with a large
+# population, L-SHADE, and the first batch.
+LOCAL, COORDINATE, SMALL, LARGE, EVOLVE, OPENING = range(6)
 KINDS = np.arange(OPENING, dtype=np.int32)
 
 # A kind is due at the time DELAY + spent / SHARE, in evaluations per variable. The second rows
 # serve problems that hinge on their integers, where L-SHADE pays and descents do not.
 SHARES = np.array([[0.15, 0.02, 0.15, 0.55, 0.15], [0.03, 0.02, 0.15, 0.55, 1.8]], np.float32)
 DELAYS = np.array([[-600, 500, 100, 0, 2800], [1000, 500, 100, 0, -500]], np.float32)
-ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the axes, on a separable objective
+ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective
 FAVOUR = 2  # the share of the kind that found the best point is multiplied by this
 
 RETURNS = 0.3  # the share of the small CMA-ES's restarts that are at the best point
 STEP_AT_BEST, STEP_ELSEWHERE = 0.1, 0.2  # CMA-ES's first step size, as a share of the scale
 NARROWEST = 0.03  # the small one's is multiplied by a factor from this up to 1
-FIRST_PIECES, GROWTH = 2, 4  # the large CMA-ES's first population, in batches, and its growth
+FIRST_BATCHES, GROWTH = 2, 4  # the large CMA-ES's first population, in batches, and its growth
 RUGGED_TURN, RUGGED_DESCENT = 100, 0.15  # CMA-ES's least evaluations per variable; the local share
 
 
@@ -58,13 +60,13 @@ class Episode(NamedTuple):
         return better(self.record.score, self.to_beat.score)
 
 
-class Ledger(NamedTuple):
+class Accounts(NamedTuple):
     """What the episodes have cost and achieved."""
 
     spent: Array  # evaluations per variable, by kind
     holder: Count  # the kind that found the best point
     additive: Flag  # whether the objective looks separable
-    pieces: Count  # batches in a generation of the next large CMA-ES
+    batches: Count  # batches in a generation of the next large CMA-ES
     agreement: Agreement | None
     rugged: Flag | None  # with many variables: whether rule 6 holds
 
@@ -81,37 +83,39 @@ def wants_refining(last: Episode, constrained: bool) -> Flag:
     return promising & (last.kind != LOCAL)
 
 
-def most_due(ledger: Ledger, discrete: Flag, barred: np.ndarray) -> Count:
+def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray) -> Count:
     """Rule 3."""
     shares, delays = (jnp.where(discrete, rows[1], rows[0]) for rows in (SHARES, DELAYS))
-    separable = (KINDS == AXES) & ledger.additive
+    separable = (KINDS == COORDINATE) & accounts.additive
     shares = jnp.where(separable, ADDITIVE_SHARE, shares)
-    shares = jnp.where(ledger.holder == KINDS, FAVOUR * shares, shares)
-    due = jnp.where(separable, ADDITIVE_DELAY, delays) + ledger.spent / shares
+    shares = jnp.where(accounts.holder == KINDS, FAVOUR * shares, shares)
+    due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
     return lax.argmin(jnp.where(barred, jnp.inf, due), 0, jnp.int32)
 
 
-def restart(ledger: Ledger, kind: Count, chances: Array) -> tuple[Flag, Scalar]:
+def restart(accounts: Accounts, kind: Count, chances: Array) -> tuple[Flag, Scalar]:
     """Rule 4. Tell whether it is at the best point, and CMA-ES's step size."""
-    first_turn, small = take(ledger.spent == 0, kind), kind == SMALL
-    at_best = (kind == AXES) | (is_cma(kind) & first_turn) | (small & (chances[0] < RETURNS))
+    first_turn, small = take(accounts.spent == 0, kind), kind == SMALL
+    at_best = (kind == COORDINATE) | (is_cma(kind) & first_turn) | (small & (chances[0] < RETURNS))
     narrowing = jnp.where(small & ~first_turn, NARROWEST ** chances[1], 1)
     return at_best, narrowing * jnp.where(at_best, STEP_AT_BEST, STEP_ELSEWHERE)
 
 
-def grown(ledger: Ledger, last: Episode) -> Count:
+def grown(accounts: Accounts, last: Episode) -> Count:
     """Rule 5."""
-    return jnp.where(last.kind == LARGE, jnp.minimum(GROWTH * ledger.pieces, 2**20), ledger.pieces)
+    return jnp.where(
+        last.kind == LARGE, jnp.minimum(GROWTH * accounts.batches, 2**20), accounts.batches
+    )
 
 
-def stays_rugged(ledger: Ledger, last: Episode) -> Flag:
+def stays_rugged(accounts: Accounts, last: Episode) -> Flag:
     """Rule 6: whether it still holds."""
-    assert ledger.rugged is not None
-    return ledger.rugged & (last.improved | ~is_cma(last.kind))
+    assert accounts.rugged is not None
+    return accounts.rugged & (last.improved | ~is_cma(last.kind))
 
 
-def is_overdue(ledger: Ledger, kind: Count, spent: Scalar) -> Flag:
+def is_overdue(accounts: Accounts, kind: Count, spent: Scalar) -> Flag:
     """Rule 6: whether an episode that has ``spent`` so much per variable must give way."""
-    assert ledger.rugged is not None
-    turn = jnp.maximum(ledger.spent[SMALL], RUGGED_TURN)
-    return ledger.rugged & (spent >= jnp.where(kind == LOCAL, RUGGED_DESCENT * turn, turn))
+    assert accounts.rugged is not None
+    turn = jnp.maximum(accounts.spent[SMALL], RUGGED_TURN)
+    return accounts.rugged & (spent >= jnp.where(kind == LOCAL, RUGGED_DESCENT * turn, turn))

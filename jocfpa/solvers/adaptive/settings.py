@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from jocfpa.checks import Checks, whole_number
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.noisy import Noisy
 from jocfpa.solvers.adaptive.shade import MOST_MEMBERS
@@ -19,8 +19,9 @@ LEAST_BATCH, MOST_BATCH = 6, 20
 class AdaptiveOCFPA(Method):
     """The method for real problems: rotated, badly conditioned, constrained or noisy ones.
 
-    It shares the budget among a quasi-Newton search, a search along the axes, CMA-ES and, with
-    integers or constraints, L-SHADE. There is nothing to tune.
+    It shares the budget among a quasi-Newton search, a coordinate search, CMA-ES and, with
+    integers or constraints, L-SHADE. There is no pollination in it.
+    There is nothing to tune.
     ``AdaptiveOCFPA()`` is the same as ``method="adaptive"``.
 
     >>> from jocfpa import AskTell
@@ -60,19 +61,22 @@ class AdaptiveOCFPA(Method):
 
     def batch(self, dim: int, given: int) -> int:
         """Suit both a small CMA-ES population, and D + 1 differences in few batches."""
-        pieces = math.ceil((dim + 1) / MOST_BATCH)
+        batches = math.ceil((dim + 1) / MOST_BATCH)
         population = 4 + int(2.5 * math.log(dim))  # a little below CMA-ES's usual 4 + 3 ln D
-        size = max(math.ceil((dim + 1) / pieces), population, LEAST_BATCH)
+        size = max(math.ceil((dim + 1) / batches), population, LEAST_BATCH)
         size = self.pop_size if given > size else min(size, self.pop_size)
         return max(size, self.min_batch or 0)
 
-    def bind(self, setup: Setup) -> Algorithm:
-        size = self.batch(setup.box.dim, setup.given)
+    def bind_beside_polish(self, problem: Problem) -> Algorithm:
+        return self.bind(problem, polished=True)
+
+    def bind(self, problem: Problem, polished: bool = False) -> Algorithm:
+        size = self.batch(problem.box.dim, problem.given)
         width = min(size, self.max_batch or size)
         size += -size % width
         whole = (
-            Noisy(setup, size, self.pop_size)
-            if setup.noisy
-            else Adaptive(setup, size, self.pop_size, width)
+            Noisy(problem, size, self.pop_size)
+            if problem.noisy
+            else Adaptive(problem, size, self.pop_size, width, polished)
         )
-        return whole if width == size else Sliced(whole, setup, width)
+        return whole if width == size else Sliced(whole, problem, width)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import (
+    Batch,
     Score,
     Scored,
     best_index,
@@ -26,11 +27,11 @@ from jocfpa.numerics.ranking import (
     take,
     worst_index,
 )
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Scalar
 from jocfpa.solvers.adaptive import success_history
-from jocfpa.solvers.method import Batch, View
-from jocfpa.solvers.ocfpa.catfish import exhausted
+from jocfpa.solvers.method import View
+from jocfpa.solvers.multistart import exhausted
 
 Stream = enum.IntEnum("Stream", "CHOICES CROSS", start=200)
 
@@ -53,26 +54,26 @@ class SHADEState(NamedTuple):
 
 
 class SHADE:
-    def __init__(self, setup: Setup, batch: int) -> None:
-        self.setup, self.box, self.batch = setup, setup.box, batch
+    def __init__(self, problem: Problem, batch: int) -> None:
+        self.problem, self.box, self.batch = problem, problem.box, batch
         self.least = max(batch, LEAST_MEMBERS)
         self.capacity = max(self.least, min(MEMBERS_PER_VARIABLE * self.box.dim, MOST_MEMBERS))
 
     def blank(self) -> SHADEState:
         points = jnp.broadcast_to(self.box.lower, (self.capacity, self.box.dim))
         return SHADEState(
-            members=Scored(points, self.setup.unscored((self.capacity,))),
+            members=Scored(points, self.problem.unscored((self.capacity,))),
             archive=points,
             memory=success_history.blank_memory(),
             tried=jnp.zeros((self.batch, 2), jnp.float32),
             spent=jnp.int32(0),
             allotted=jnp.float32(1),
-            slack=jnp.zeros((), self.setup.dtype) if self.setup.sides else None,
+            slack=jnp.zeros((), self.problem.dtype) if self.problem.constraint_count else None,
         )
 
     def start(self, old: SHADEState, allotted: Array) -> SHADEState:
         """The large arrays stay as they are: a member without a score is drawn anew."""
-        members = Scored(old.members.point, self.setup.unscored((self.capacity,)))
+        members = Scored(old.members.point, self.problem.unscored((self.capacity,)))
         fresh = self.blank()._replace(members=members, allotted=allotted)
         return fresh._replace(archive=old.archive, tried=old.tried)
 
@@ -110,7 +111,7 @@ class SHADE:
         x_k = choose(archived < ARCHIVE_SHARE, take(state.archive, k), take(points, k))
         moved = x + tried[:, :1].astype(x.dtype) * ((elite - x) + (take(points, j) - x_k))
         inside = self.box.clip(moved)
-        moved = jnp.where(moved == inside, moved, (x + inside) / 2)  # else halfway to the wall
+        moved = jnp.where(moved == inside, moved, (x + inside) / 2)  # else halfway to the bound
         chance = view.draws.uniform(Stream.CROSS, x.shape)
         one = lax.iota(jnp.int32, dim)[None] == (sure[:, None] * dim).astype(jnp.int32)
         crossed = jnp.where((chance < tried[:, 1:]) | one, moved, x)
@@ -130,8 +131,8 @@ class SHADE:
         ancestors = choose(won, parents.point, take(state.archive, own))
         archive = put(state.archive, own, choose(undrawn, batch.point, ancestors))
         weights = success_history.gains(before, after, won)
-        pace = self.batch / size.astype(jnp.float32)
-        memory = success_history.remember(state.memory, view.clock.nit, state.tried, weights, pace)
+        rate = self.batch / size.astype(jnp.float32)
+        memory = success_history.remember(state.memory, view.clock.nit, state.tried, weights, rate)
         members = put(state.members, own, heirs)
 
         # If the last living member is about to go, it takes the worst one's place.
@@ -140,9 +141,15 @@ class SHADE:
         place = jnp.where(self.size(state, self.batch) < size, worst, size - 1)
         members = put(members, place, take(members, size - 1))
 
-        if batch.score.violation is not None and slack is not None and view.resigned is not None:
+        if (
+            batch.score.violation is not None
+            and slack is not None
+            and view.seeks_least_violation is not None
+        ):
             least = finite(batch.score.violation.min())
-            slack = jnp.where(state.spent == 0, jnp.where(view.resigned, 0, least), slack)
+            slack = jnp.where(
+                state.spent == 0, jnp.where(view.seeks_least_violation, 0, least), slack
+            )
         values = feasible_value(heirs.score)
         low, spent = values.min(), state.spent + self.batch
         over = exhausted(low, values.max() - low, feasible_value(view.best.score)) & (spent > size)

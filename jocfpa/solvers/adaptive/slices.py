@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.numerics.control import when
+from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.ranking import Scored
-from jocfpa.problem.setup import Setup
+from jocfpa.numerics.ranking import Batch, Scored
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count
-from jocfpa.solvers.method import Algorithm, Batch, Phase, View
+from jocfpa.solvers.method import Algorithm, Phase, View
 
 
 class SlicedState(NamedTuple):
@@ -22,8 +22,8 @@ class SlicedState(NamedTuple):
 
 
 class Sliced(Algorithm):
-    def __init__(self, whole: Algorithm, setup: Setup, width: int) -> None:
-        self.whole, self.setup, self.width = whole, setup, width
+    def __init__(self, whole: Algorithm, problem: Problem, width: int) -> None:
+        self.whole, self.problem, self.width = whole, problem, width
         self.phases, self.size = [Phase(width)], whole.phases[0].size
 
     @property
@@ -35,10 +35,17 @@ class Sliced(Algorithm):
         points = jnp.resize(points, (max(self.size, len(points)), points.shape[1]))
         return SlicedState(self.whole.init(points), self.unscored(points[: self.size]), zero, zero)
 
+    def with_tol(self, state: SlicedState) -> SlicedState:
+        return state._replace(whole=self.whole.with_tol(state.whole))
+
     def unscored(self, points: Array) -> Batch:
-        setup = self.setup
-        sides = jnp.full((self.size, setup.sides), jnp.inf, setup.dtype) if setup.sides else None
-        return Batch(points, setup.unscored((self.size,)), sides)
+        problem = self.problem
+        constraints = (
+            jnp.full((self.size, problem.constraint_count), jnp.inf, problem.dtype)
+            if problem.constraint_count
+            else None
+        )
+        return Batch(points, problem.unscored((self.size,)), constraints)
 
     def own_view(self, state: SlicedState, view: View) -> View:
         """Show the method the clock of its own batches."""
@@ -51,7 +58,7 @@ class Sliced(Algorithm):
             points, whole = self.whole.ask(state.whole, self.own_view(state, view), phase)
             return state._replace(whole=whole, batch=self.unscored(points))
 
-        state = when(state.told == 0, anew, state)
+        state = cond_update(state.told == 0, anew, state)
         return lax.dynamic_slice_in_dim(state.batch.point, state.told, self.width), state
 
     def tell(self, state: SlicedState, view: View, phase: int, batch: Batch) -> SlicedState:
@@ -67,7 +74,7 @@ class Sliced(Algorithm):
             return SlicedState(whole, state.batch, jnp.int32(0), state.batches + 1)
 
         state = state._replace(batch=batch, told=state.told + self.width)
-        return when(state.told >= self.whole.rows_needed(state.whole, batch), closed, state)
+        return cond_update(state.told >= self.whole.rows_needed(state.whole, batch), closed, state)
 
     def population(self, state: SlicedState) -> Array:
         return self.whole.population(state.whole)

@@ -34,9 +34,9 @@ def gains(parents: Score, trials: Score, won: Array) -> Array:
     return (gain / jnp.where(gain.max() > 0, gain.max(), 1)).astype(jnp.float32)
 
 
-def remember(memory: Array, turn: Array, tried: Array, weights: Array, pace: Array) -> Array:
-    """Move one slot, by the share ``pace``, toward the weighted Lehmer mean of what was tried."""
+def remember(memory: Array, turn: Array, tried: Array, weights: Array, rate: Array) -> Array:
+    """Move one slot, by the share ``rate``, toward the weighted Lehmer mean of what was tried."""
     weighted = weights[:, None] * tried
     mean = (weighted * tried).sum(axis=0) / jnp.maximum(weighted.sum(axis=0), 1e-9)
     slot = (lax.iota(turn.dtype, SLOTS) == turn % SLOTS) & (weights.max() > 0)
-    return memory + jnp.where(slot, pace, 0)[:, None] * (mean[None] - memory)
+    return memory + jnp.where(slot, rate, 0)[:, None] * (mean[None] - memory)

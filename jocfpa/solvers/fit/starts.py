@@ -1,23 +1,35 @@
-"""Where a fit begins its next descent. The shares were tuned on NIST's sets."""
+"""Where a fit begins its next descent. The shares were tuned on NIST's sets.
+
+The user's points come first, and then the table's candidates. A best point on a bound prompts a
+start on the opposite bound, since an angle may lie just across the seam. The later starts are
+random points or hops, and every other one is the best of a screened batch of those.
+"""
 
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jocfpa.loop.state import State
+from jocfpa.numerics.control import cond_value, fori_loop
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.ranking import take
-from jocfpa.shapes import Count, Flag, Mask, Vector
-from jocfpa.solvers.search import Search
+from jocfpa.numerics.ranking import choose, take
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector
+from jocfpa.solvers.fit.screening import Screening
+from jocfpa.solvers.multistart import hop
+from jocfpa.unstable import on_cpu, vary, varying_axes
 
-Stream = enum.IntEnum("Stream", "START", start=310)
+Stream = enum.IntEnum("Stream", "CHOICES POINT", start=310)
 
-HOPS = 0.3  # the share of starts that move some variables of the best point
+HOPS, SCREENED_HOPS = 0.3, 0.5  # the share of starts that hop, once descents have disagreed
 RETURNS = 0.1  # the share that go on from the best point, while no descent has settled there
-LEAPS = 0.7  # the share that leap, where a region in which the model fails has halted a descent
-SHORTEST_HOP = 0.09  # of the way to a fresh point; a third of the hops go all the way
-MODEST = 0.1  # half of the fresh points are drawn toward 0, by a factor from this up to 1
+JUMPS = 0.7  # the share that jump, where a region in which the model fails has halted a descent
+SHRINKAGE = 0.1  # half of the random points are drawn toward 0, by a factor from this up to 1
+OWN_SHRINKAGE, SHRUNK = 1e-4, 0.25  # in a screened batch, this share of the variables each are
+SCREENED = 32  # points in a batch
 
 
 class Start(NamedTuple):
@@ -25,60 +37,115 @@ class Start(NamedTuple):
     scale: Vector  # the unit of each variable's steps, and 0 where it may not move
     independent: Flag  # whether it owes nothing to the points found so far
     returns: Flag  # whether it is the best point
+    nfev: Count  # spent on choosing it
 
 
 class Prospects(NamedTuple):
     """What the descents so far suggest for the next."""
 
-    unread: Flag  # the best point's slopes are still to be taken
+    candidate: Vector  # the table's next, or NaN
+    opposite: Mask  # the variable to move to its other bound, if any
+    unread: Flag  # the best point's Jacobian is still to be taken
     unsettled: Flag  # no descent has come to rest there
-    contested: Flag  # descents have ended at different levels
+    contested: Flag  # descents have ended at different costs
     idle: Mask  # the variables that have no effect at the best point, and may have one elsewhere
-    leap: tuple[Vector, Vector, Flag] | None  # from where, to which wall, and whether it may pay
+    jump: tuple[Vector, Vector, Flag] | None  # from where, to which bound, and whether it may pay
+    room: Count  # the evaluations that screening may take
 
 
-def next_start(search: Search, state: State, count: Count, prospects: Prospects) -> Start:
-    """Pick one of the user's points, the best point, a leap, a hop, or a fresh point."""
-    setup, space, best = search.setup, search.plan.space, state.best.point
-    box, dim = setup.box, setup.box.dim
-    draws = Draws(state.seed, count).uniform(Stream.START, (2 * dim + 6,)).astype(best.dtype)
-    source, share, reach, scaling, modesty, daring = (draws[2 * dim + i] for i in range(6))
+class Starts:
+    def __init__(self, problem: Problem, screening: Screening | None, previews: int) -> None:
+        """With ``previews``, several points of the user's are first evaluated in turn.
 
-    # A parameter's bounds are often far larger than its value.
-    point, origin = box.at(draws[None, :dim])[0], box.clip(jnp.zeros_like(box.lower))[0]
-    modest = (modesty < 0.5) & (True if space.log_scale is None else ~space.log_scale)
-    point = jnp.where(modest, origin + (point - origin) * MODEST ** (2 * modesty), point)
+        The best of them is then refined before each gets its descent, in case the budget is short.
+        """
+        self.problem, self.box, self.screening, self.previews = (
+            problem,
+            problem.box,
+            screening,
+            previews,
+        )
 
-    # In a hop, from one variable to all of them move. Integers do too, or none would be tried.
-    hops = (source < HOPS) & prospects.contested
-    chance = jnp.where(box.width[0] > 0, draws[dim : 2 * dim], 2)
-    chance = jnp.where(prospects.idle, 0, chance)
-    moving = chance <= jnp.maximum(dim**-share, chance.min())
-    hop = best + jnp.minimum(1, 3 * (SHORTEST_HOP / 3) ** reach) * (point - best)
-    point = jnp.where(hops, jnp.where(moving, hop, best), point)
+    def first(self, state: State, point: Vector) -> Start:
+        yes, nfev = jnp.ones((), bool), jnp.zeros_like(state.clock.nfev)
+        return Start(point, self.scale(point, yes & bool(self.problem.given)), yes, ~yes, nfev)
 
-    if prospects.leap is not None:
-        halt, wall, may_pay = prospects.leap
-        leaps = may_pay & (daring < LEAPS)
-        leap = wall + jnp.maximum(2 * reach - 1, 0) * (halt - wall)  # half go all the way
-        point, hops = jnp.where(leaps, leap, point), hops | leaps
+    def scale(self, point: Vector, own: Flag) -> Vector:
+        scale = jnp.where(own, self.box.own_scale(point), self.box.width)
+        return jnp.where(self.problem.continuous(), scale, 0)
 
-    returns = prospects.unread | (prospects.unsettled & (source > 1 - RETURNS))
-    own_scale = scaling < 0.5
-    if setup.given:
-        turn = count - glances(setup.given)
-        returns = (returns & (turn >= 0)) | ((turn == -1) & (setup.given > 1))
-        users = turn < setup.given
-        x0 = take(space.encode(state.x0), jnp.where(turn < 0, count, turn).clip(0, setup.given - 1))
-        point, hops, own_scale = jnp.where(users, x0, point), hops & ~users, own_scale | users
-    point = box.clip(jnp.where(returns, best, point)[None])[0]
-    scale = jnp.where(own_scale, box.own_scale(point), box.width[0])
-    return Start(point, jnp.where(setup.continuous(), scale, 0), ~(hops | returns), returns)
+    def next(self, state: State, count: Count, prospects: Prospects) -> Start:
+        """Choose the start of the descent that has ``count`` others before it."""
+        problem, box, best = self.problem, self.box, state.best.point
+        source, scaling, daring, reach = (
+            Draws(state.seed, count).uniform(Stream.CHOICES, (4,)).astype(best.dtype)
+        )
+        turn = count - self.previews
+        users = turn < problem.given
+        returns = (prospects.unread | (prospects.unsettled & (source > 1 - RETURNS))) & (turn >= 0)
+        returns |= (turn == -1) & (self.previews > 0)
+        listed = ~jnp.isnan(prospects.candidate[0]) & ~users
+        crosses = prospects.opposite.any() & ~users
+        returns &= ~crosses & (prospects.unread | ~listed | users)
+        screens = (count % 2 == 0) & ~(users | returns | listed | crosses)
+        screens &= self.screening is not None and prospects.room >= SCREENED
 
+        hops = (
+            source < jnp.where(screens, SCREENED_HOPS, HOPS).astype(source.dtype)
+        ) & prospects.contested
+        point = self.drawn(state, count * SCREENED, hops, prospects.idle, False)
+        if self.screening is not None:
+            point = cond_value(
+                screens, lambda: self.screened(state, count, hops, prospects.idle), point
+            )
+        if prospects.jump is not None:
+            halt, bound, may_pay = prospects.jump
+            jumps = may_pay & (daring < JUMPS) & ~screens
+            jump = bound + jnp.maximum(2 * reach - 1, 0) * (halt - bound)  # half go all the way
+            point, hops = jnp.where(jumps, jump, point), hops | jumps
+        point, hops = jnp.where(listed, prospects.candidate, point), hops & ~listed
+        opposite = jnp.where(prospects.opposite, box.lower + box.upper - best, best)
+        point, hops = jnp.where(crosses, opposite, point), hops | crosses
+        if problem.given:
+            index = jnp.where(turn < 0, count, turn).clip(0, problem.given - 1)
+            point = jnp.where(users, problem.space.encode(take(state.x0, index)), point)
+        point = box.clip(jnp.where(returns, best, point))
+        own_scale = users | (scaling < 0.5) & ~(listed | crosses)
+        nfev = jnp.where(screens, SCREENED, 0).astype(state.clock.nfev.dtype)
+        return Start(point, self.scale(point, own_scale), ~(hops & ~users | returns), returns, nfev)
 
-def glances(given: int) -> int:
-    """Count the starts before the user's points get a descent each.
+    def drawn(self, state: State, serial: Count, hops: Flag, idle: Mask, varied: bool) -> Vector:
+        """Return a random point, or a hop toward it. Integers move too, or none would be tried."""
+        box, best, logs = self.box, state.best.point, self.problem.space.log_scale
+        draws = Draws(state.seed, serial).uniform(Stream.POINT, (3, box.dim + 1)).astype(best.dtype)
+        (shares, chances, shrinking), (share, reach, common) = draws[:, :-1], draws[:, -1]
+        factor = jnp.where(common < 0.5, SHRINKAGE ** (2 * common), 1)
+        if varied:
+            factor = jnp.where(shrinking < SHRUNK, OWN_SHRINKAGE ** (shrinking / SHRUNK), 1)
+        point = box.at(shares)
+        point = jnp.where(False if logs is None else logs, point, box.toward_zero(point, factor))
+        movable = box.width > 0
+        if varied and self.screening is not None:
+            movable &= ~self.screening.proven | self.screening.proven.all()
+        chances = jnp.where(idle & (common < 0.8), 0, jnp.where(movable, chances, 2))
+        return jnp.where(hops, hop(best, point, chances, share, reach), point)
 
-    Several points are first evaluated in turn, and the best refined, in case the budget is short.
-    """
-    return given + 1 if given > 1 else 0
+    def screened(self, state: State, count: Count, hops: Flag, idle: Mask) -> Vector:
+        screening = self.screening
+        assert screening is not None
+
+        def drawn(index: Array) -> Vector:
+            return self.drawn(state, count * SCREENED + index, hops, idle, True)
+
+        if not on_cpu():
+            points: Points
+            points, costs = screening.scored(jax.vmap(drawn)(jnp.arange(SCREENED, dtype=jnp.int32)))
+            return points[costs.argmin()]
+
+        def better(index: Array, best: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+            new = screening.solved(drawn(index))
+            return choose((new[1] < best[1]) | (index == 0), new, best)
+
+        # One at a time, so that the loop stays one kernel.
+        first = vary((state.best.point, state.best.score.value), varying_axes(state, self.problem))
+        return fori_loop(SCREENED, better, first)[0]

@@ -16,6 +16,7 @@ from jocfpa.checks import Checks, flag, real_scalar, whole_number
 from jocfpa.numerics.control import computed_once
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import (
+    Batch,
     Scored,
     best_index,
     best_of,
@@ -25,11 +26,10 @@ from jocfpa.numerics.ranking import (
     take,
     worst,
 )
-from jocfpa.problem.setup import Setup
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Scalar, Vector
 from jocfpa.solvers.method import (
     Algorithm,
-    Batch,
     Method,
     Phase,
     View,
@@ -97,8 +97,8 @@ class OCFPA(Method):
             cure = "Group the variables, as with `method=OCFPA(max_factors=40)`."
             check_batch(row_count(factor_count(self, dim)), dim, cure)
 
-    def bind(self, setup: Setup) -> Algorithm:
-        return Pollination(self, setup)
+    def bind(self, problem: Problem) -> Algorithm:
+        return Pollination(self, problem)
 
 
 def check_settings(settings: OCFPA, checks: Checks) -> None:
@@ -135,8 +135,8 @@ class PollinationState(NamedTuple):
 class Pollination(Algorithm):
     """Algorithm 3 of the paper. A generation with orthogonal learning is two batches."""
 
-    def __init__(self, settings: OCFPA, setup: Setup) -> None:
-        self.settings, self.setup, self.box = settings, setup, setup.box
+    def __init__(self, settings: OCFPA, problem: Problem) -> None:
+        self.settings, self.problem, self.box = settings, problem, problem.box
         self.size = settings.pop_size
         self.switch_prob = jnp.asarray(settings.switch_prob, jnp.float32)
         self.step_scale = jnp.asarray(settings.step_scale, jnp.float32)
@@ -148,9 +148,11 @@ class Pollination(Algorithm):
             self.phases = [Phase(self.size), Phase(len(self.array), is_generation=False)]
 
     def init(self, points: Array) -> PollinationState:
-        flowers, zero = Scored(points, self.setup.unscored((self.size,))), jnp.int32(0)
-        settled = (self.setup.unscored().value, zero) if self.setup.stops else None
-        return PollinationState(flowers, zero, points[0], settled)
+        flowers, zero = Scored(points, self.problem.unscored((self.size,))), jnp.int32(0)
+        return PollinationState(flowers, stagnation=zero, prediction=points[0], agreement=None)
+
+    def with_tol(self, state: PollinationState) -> PollinationState:
+        return state._replace(agreement=(self.problem.unscored().value, jnp.int32(0)))
 
     def population(self, state: PollinationState) -> Array:
         return state.flowers.point

@@ -1,19 +1,20 @@
 """A smooth map from all of space onto the box, for a search that knows no bounds.
 
-It is the identity in the bulk of the box, a parabola near each wall, and mirrored beyond. An
-optimum on a wall thus becomes a smooth one, where clipping would make a plateau and plain
+It is the identity in the bulk of the box, a parabola near each bound, and mirrored beyond. An
+optimum on a bound thus becomes a smooth one, where clipping would make a plateau and plain
 mirroring a sharp ridge. (The ``cma`` package treats bounds in this way.)
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.numerics.box import Box
+from jocfpa.numerics.box import Box, matched
 
 MARGIN = 0.05  # of the width
 
 
 def fold(points: Array, box: Box) -> Array:
+    box = matched(box, points)
     margin = MARGIN * box.width
     outer = Box(box.lower - margin, box.upper + margin)
     points = outer.mirror(points)
@@ -25,6 +26,7 @@ def fold(points: Array, box: Box) -> Array:
 
 def unfold(points: Array, box: Box) -> Array:
     """Return points that ``fold`` maps to these."""
+    box = matched(box, points)
     margin = MARGIN * box.width
     above, below = points - box.lower, box.upper - points
     root = 2 * jnp.sqrt(margin)

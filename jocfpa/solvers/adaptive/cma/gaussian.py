@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.local.quasi_newton import DENSE_LIMIT, multiply
-from jocfpa.numerics.linear import dot, row_squares
+from jocfpa.local.quasi_newton import multiply
+from jocfpa.numerics.linear import DENSE_LIMIT, dot, row_squares
 from jocfpa.shapes import Scalar, Vector
 
 Rate: TypeAlias = float | Scalar
@@ -27,7 +27,7 @@ class Gaussian(NamedTuple):
     shape: Array  # (D, D), or its diagonal
     path: Vector  # a fading sum of the mean's moves, in terms of z
 
-    def stretch(self, z: Array) -> Array:
+    def apply_root(self, z: Array) -> Array:
         """Apply the shape to each row."""
         return z * self.shape[None] if self.shape.ndim == 1 else dot(z, self.shape.T)
 
@@ -76,28 +76,28 @@ def rates_for(samples: int, dim: int) -> Rates:
     return Rates(middle, good, push * bad, mass, path, gain, path / damping, one, mu, decay)
 
 
-class Lesson(NamedTuple):
-    """What a generation teaches: sums over its samples, which may be taken in pieces."""
+class CovarianceUpdate(NamedTuple):
+    """What a generation teaches: sums over its samples, which may be taken in batches."""
 
     move: Vector  # Σ w z over the better half
     change: Array  # Σ ½ c_μ w z zᵀ, or its diagonal
 
-    def plus(self, rates: Rates, z: Array, weights: Array) -> "Lesson":
+    def plus(self, rates: Rates, z: Array, weights: Array) -> "CovarianceUpdate":
         length = row_squares(z) / z.shape[1]
         shares = rates.rank_mu / 2 * jnp.where(weights < 0, weights / length, weights)
         change = dot(shares, z * z) if self.change.ndim == 1 else dot(z.T * shares[None], z)
-        return Lesson(self.move + dot(jnp.maximum(weights, 0), z), self.change + change)
+        return CovarianceUpdate(self.move + dot(jnp.maximum(weights, 0), z), self.change + change)
 
 
-def learn(old: Gaussian, rates: Rates, lesson: Lesson, width: Array) -> Gaussian:
+def learn(old: Gaussian, rates: Rates, update: CovarianceUpdate, width: Array) -> Gaussian:
     """shape ← shape · (I + ½ Σ rate · (v vᵀ − I)), over the samples and the path."""
     dim = len(old.mean)
-    path = (1 - rates.path) * old.path + rates.gain * lesson.move
-    move, pull = multiply(old.shape, lesson.move), multiply(old.shape, rates.rank_one / 2 * path)
+    path = (1 - rates.path) * old.path + rates.gain * update.move
+    move, pull = multiply(old.shape, update.move), multiply(old.shape, rates.rank_one / 2 * path)
     normal_length = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     excess = jnp.sqrt(dot(path, path)) / normal_length - 1
     along_path = pull * path if old.shape.ndim == 1 else jnp.outer(pull, path)
-    taught = old.shape * lesson.change if old.shape.ndim == 1 else dot(old.shape, lesson.change)
+    taught = old.shape * update.change if old.shape.ndim == 1 else dot(old.shape, update.change)
     return Gaussian(
         mean=old.mean + old.size * width * move,
         size=old.size * jnp.exp(jnp.minimum(rates.size * excess, 1)),

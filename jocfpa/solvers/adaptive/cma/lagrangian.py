@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.numerics.linear import finite, nonzero
-from jocfpa.shapes import Sides
+from jocfpa.shapes import ConstraintValues
 
 DAMPING = 5  # a multiplier takes one part in this many of the textbook step ω g
 
@@ -18,25 +18,25 @@ DAMPING = 5  # a multiplier takes one part in this many of the textbook step ω 
 class Lagrangian(NamedTuple):
     """f + Σ γ g + ½ ω g², with each g held above −γ / ω, where its term is least."""
 
-    multipliers: Sides  # γ
-    penalties: Sides  # ω, and 0 until it is set
+    multipliers: ConstraintValues  # γ
+    penalties: ConstraintValues  # ω, and 0 until it is set
 
-    def merit(self, values: Array, sides: Array) -> Array:
+    def merit(self, values: Array, constraints: Array) -> Array:
         gamma, omega = self.multipliers[None], self.penalties[None]
-        g = jnp.maximum(sides, -gamma / nonzero(omega))
+        g = jnp.maximum(constraints, -gamma / nonzero(omega))
         merit = values + (g * (gamma + omega / 2 * g)).sum(axis=1)
         return jnp.where(jnp.isnan(merit), jnp.inf, merit)
 
-    def started(self, values: Array, sides: Array) -> "Lagrangian":
+    def started(self, values: Array, constraints: Array) -> "Lagrangian":
         """Set each penalty so that, over the batch, its term varies as much as the values do."""
-        first = finite(nonzero(_spread(values)) / _spread(sides) / _spread(sides))
+        first = finite(nonzero(_spread(values)) / _spread(constraints) / _spread(constraints))
         return self._replace(penalties=jnp.where(self.penalties > 0, self.penalties, first))
 
-    def adapted(self, sides: Array, pace: Array) -> "Lagrangian":
+    def adapted(self, constraints: Array, rate: Array) -> "Lagrangian":
         """Stiffen a constraint while the batch lies to one side of it, and soften it after."""
-        g, spread = _centre(sides), _spread(sides)
+        g, spread = _centre(constraints), _spread(constraints)
         active = self.multipliers + self.penalties * (g + spread) > 0
-        change = jnp.where(active, jnp.where(jnp.abs(g) > spread, pace, -pace / 2), 0)
+        change = jnp.where(active, jnp.where(jnp.abs(g) > spread, rate, -rate / 2), 0)
         multipliers = jnp.maximum(self.multipliers + self.penalties * g / DAMPING, 0)
         return Lagrangian(finite(multipliers), finite(self.penalties * jnp.exp(change)))
 

@@ -1,4 +1,4 @@
-"""CMA-ES, with a population of any number of batches. ``operators/gaussian.py`` has its step.
+"""CMA-ES, with a population of any number of batches. ``gaussian.py`` has its step.
 
 A generation of k batches ends when the run's count of batches is a multiple of k. Vmapped runs
 thus do their large updates together. The samples are drawn again for the update, not stored.
@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.local.quasi_newton import unit_hessian
-from jocfpa.numerics.control import computed_once, times, when
+from jocfpa.numerics.control import computed_once, cond_update, fori_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.numerics.ranking import Score, better, feasible_value, take
-from jocfpa.problem.setup import Setup
+from jocfpa.numerics.ranking import Batch, Score, better, feasible_value, take
+from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 from jocfpa.solvers.adaptive.cma.folding import fold, unfold
-from jocfpa.solvers.adaptive.cma.gaussian import Gaussian, Lesson, Rates, learn, rates_for
+from jocfpa.solvers.adaptive.cma.gaussian import CovarianceUpdate, Gaussian, Rates, learn, rates_for
 from jocfpa.solvers.adaptive.cma.lagrangian import Lagrangian
-from jocfpa.solvers.method import Batch, View
-from jocfpa.solvers.ocfpa.catfish import collapsed, exhausted
+from jocfpa.solvers.method import View
+from jocfpa.solvers.multistart import collapsed, exhausted
 from jocfpa.unstable import vary, varying_axes
 
 Stream = enum.IntEnum("Stream", "SAMPLES", start=100)
@@ -43,7 +43,7 @@ STIFFENING = 0.5  # over √D: the change in a penalty's logarithm, at each gene
 
 class CMAState(NamedTuple):
     gaussian: Gaussian  # in unfolded space
-    pieces: Count  # batches in a generation: a power of two
+    batches: Count  # batches in a generation: a power of two
     told: Count  # batches of this generation so far
     merits: Score  # (most, batch): theirs, and infinity for the rest
     record: Scalar  # the lowest typical merit of any generation
@@ -53,31 +53,31 @@ class CMAState(NamedTuple):
 
 
 class CMA:
-    def __init__(self, setup: Setup, batch: int) -> None:
-        self.setup, self.box, self.batch = setup, setup.box, batch
+    def __init__(self, problem: Problem, batch: int) -> None:
+        self.problem, self.box, self.batch = problem, problem.box, batch
         self.most = 2 ** max(1, int(np.log2(LARGEST / batch)))
         rates = [rates_for(batch * (k + 1), self.box.dim) for k in range(self.most)]
         self.rates = np.array(rates, self.box.lower.dtype)
 
     def blank(self) -> CMAState:
-        setup, origin = self.setup, jnp.zeros_like(self.box.lower[0])
-        zeros, zero = jnp.zeros(setup.sides, setup.dtype), jnp.int32(0)
+        problem, origin = self.problem, jnp.zeros_like(self.box.lower)
+        zeros, zero = jnp.zeros(problem.constraint_count, problem.dtype), jnp.int32(0)
         return CMAState(
             gaussian=Gaussian(origin, jnp.ones((), origin.dtype), unit_hessian(origin), origin),
-            pieces=zero + 1,
+            batches=zero + 1,
             told=zero,
-            merits=setup.unscored((self.most, self.batch)),
-            record=setup.unscored().value,
-            spread=jnp.zeros((), setup.dtype),
+            merits=problem.unscored((self.most, self.batch)),
+            record=problem.unscored().value,
+            spread=jnp.zeros((), problem.dtype),
             stagnation=zero,
-            lagrangian=Lagrangian(zeros, zeros) if setup.sides else None,
+            lagrangian=Lagrangian(zeros, zeros) if problem.constraint_count else None,
         )
 
-    def start(self, point: Vector, deviations: Vector, pieces: Count) -> CMAState:
+    def start(self, point: Vector, deviations: Vector, batches: Count) -> CMAState:
         """Begin at a point, with each variable's deviation given as a share of its width."""
         state = self.blank()
-        gaussian = state.gaussian._replace(mean=unfold(point[None], self.box)[0])
-        return state._replace(gaussian=gaussian.widened(deviations), pieces=pieces)
+        gaussian = state.gaussian._replace(mean=unfold(point, self.box))
+        return state._replace(gaussian=gaussian.widened(deviations), batches=batches)
 
     def samples(self, draws: Draws) -> Points:
         flat = computed_once(lambda: draws.normal(Stream.SAMPLES, (self.batch * self.box.dim,)))
@@ -85,21 +85,21 @@ class CMA:
 
     def ask(self, state: CMAState, view: View) -> Points:
         gaussian = state.gaussian
-        steps = gaussian.size * self.box.width * gaussian.stretch(self.samples(view.draws))
+        steps = gaussian.size * self.box.width[None] * gaussian.apply_root(self.samples(view.draws))
         return fold(gaussian.mean[None] + steps, self.box)
 
     def centre(self, state: CMAState) -> Vector:
-        return fold(state.gaussian.mean[None], self.box)[0]
+        return fold(state.gaussian.mean, self.box)
 
     def tell(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Flag]:
         """Also tell whether the search is over."""
         merit = batch.score
-        if state.lagrangian is not None and batch.sides is not None:
-            assert merit.violation is not None and view.resigned is not None
-            lagrangian = state.lagrangian.started(merit.value, batch.sides)
-            value = lagrangian.merit(merit.value, batch.sides)
+        if state.lagrangian is not None and batch.constraints is not None:
+            assert merit.violation is not None and view.seeks_least_violation is not None
+            lagrangian = state.lagrangian.started(merit.value, batch.constraints)
+            value = lagrangian.merit(merit.value, batch.constraints)
             # Where the Lagrangian says nothing, the violation leads.
-            plain = (value == jnp.inf) | view.resigned
+            plain = (value == jnp.inf) | view.seeks_least_violation
             merit = Score(value, jnp.where(plain, merit.violation, 0))
             state = state._replace(lagrangian=lagrangian)
         merits = jax.tree.map(
@@ -108,16 +108,18 @@ class CMA:
             merit,
         )
         state = state._replace(merits=merits, told=state.told + 1)
-        complete = (view.draws.step.astype(jnp.int32) + 1) & (state.pieces - 1) == 0
+        complete = (view.draws.step.astype(jnp.int32) + 1) & (state.batches - 1) == 0
         carry = state, jnp.zeros((), bool)
-        return when(complete, lambda carry: self.update(carry[0], view, batch), carry)
+        return cond_update(complete, lambda carry: self.update(carry[0], view, batch), carry)
 
     def update(self, state: CMAState, view: View, batch: Batch) -> tuple[CMAState, Flag]:
-        old, box, dtype = state.gaussian, self.box, self.setup.dtype
+        old, box, dtype = state.gaussian, self.box, self.problem.dtype
         rates = Rates(*take(jnp.asarray(self.rates), state.told - 1))
         low = state.merits.value.min()
 
-        def study(piece: Array, carry: tuple[Lesson, Array]) -> tuple[Lesson, Array]:
+        def study(
+            piece: Array, carry: tuple[CovarianceUpdate, Array]
+        ) -> tuple[CovarianceUpdate, Array]:
             back = (state.told - 1 - piece).astype(view.draws.step.dtype)
             z = self.samples(Draws(view.draws.seed, view.draws.step - back))
             weights = rates.weights(self.places(state, piece).astype(z.dtype))
@@ -125,36 +127,43 @@ class CMA:
             spread = dot(jnp.maximum(weights, 0).astype(dtype), above)
             return carry[0].plus(rates, z, weights), carry[1] + spread
 
-        blank = Lesson(jnp.zeros_like(old.mean), jnp.zeros_like(old.shape)), jnp.zeros((), dtype)
-        lesson, spread = times(state.told, study, blank)
-        new = learn(old, rates, lesson, box.width[0])
+        blank = (
+            CovarianceUpdate(jnp.zeros_like(old.mean), jnp.zeros_like(old.shape)),
+            jnp.zeros((), dtype),
+        )
+        update, spread = fori_loop(state.told, study, blank)
+        new = learn(old, rates, update, box.width)
         deviations = new.deviations()
         excess = jnp.maximum(deviations.max() / WIDEST, 1)
-        new, extent = new._replace(size=new.size / excess), deviations / excess * box.width[0]
-        if self.setup.grid is not None:
+        new, extent = new._replace(size=new.size / excess), deviations / excess * box.width
+        if self.problem.grid is not None:
             # Rounding would hide smaller steps, and the variable would stall.
             floor = jnp.minimum(INTEGER_FLOOR, rates.mass / box.dim)
-            floor *= self.setup.grid.spacing(fold(new.mean[None], box)[0])
+            floor *= self.problem.grid.spacing(fold(new.mean, box))
             new = new.widened(jnp.where(extent > 0, jnp.maximum(floor / nonzero(extent), 1), 1))
 
         typical, spread = low + spread, jnp.maximum(spread, FADING * state.spread)
         stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
-        patience = PATIENCE + int(PATIENCE * box.dim**1.5 / self.batch) // state.pieces
+        patience = PATIENCE + int(PATIENCE * box.dim**1.5 / self.batch) // state.batches
         lagrangian = state.lagrangian
         over = exhausted(low, PROMISE * spread, feasible_value(view.best.score))
-        if lagrangian is not None and batch.sides is not None and view.resigned is not None:
-            pace = jnp.asarray(STIFFENING / box.dim**0.5, dtype)
-            lagrangian = lagrangian.adapted(batch.sides, pace)
+        if (
+            lagrangian is not None
+            and batch.constraints is not None
+            and view.seeks_least_violation is not None
+        ):
+            rate = jnp.asarray(STIFFENING / box.dim**0.5, dtype)
+            lagrangian = lagrangian.adapted(batch.constraints, rate)
             # The merit itself moves, so it is the spread that has to keep falling.
             typical = spread
             stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
             patience *= 2
-            over &= ~view.resigned
+            over &= ~view.seeks_least_violation
         over |= (stagnation > patience) | collapsed(new.mean, extent, box) | ~jnp.isfinite(excess)
-        merits = self.setup.unscored((self.most, self.batch))
+        merits = self.problem.unscored((self.most, self.batch))
         record = jnp.minimum(typical, state.record)
         return CMAState(
-            new, state.pieces, jnp.int32(0), merits, record, spread, stagnation, lagrangian
+            new, state.batches, jnp.int32(0), merits, record, spread, stagnation, lagrangian
         ), over
 
     def places(self, state: CMAState, piece: Array) -> Array:
@@ -168,4 +177,4 @@ class CMA:
             ahead = better(other, own) | (earlier & ~better(own, other))
             return total + ahead.sum(axis=0, dtype=jnp.int32)
 
-        return times(state.told, count, vary(0 * position, varying_axes(state)))
+        return fori_loop(state.told, count, vary(0 * position, varying_axes(state)))

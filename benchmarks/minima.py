@@ -1,0 +1,181 @@
+"""How often a fit says CONVERGED at a minimum that is not the best, in families of ordinary fits.
+
+Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a descent
+from the true parameters, and that of a search which spends a long budget. A run is false if it has
+converged more than 0.01 above that in χ². The stopping rule was tuned on the first half alone.
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jocfpa
+from benchmarks.support.common import hardware, table
+
+T = np.linspace(0, 1, 100)
+LONG = np.linspace(0, 100, 400)
+UNEVEN = np.sort(np.random.default_rng(0).uniform(0, 100, 60))
+SHUFFLED = np.random.default_rng(1).permutation(T)
+ANGLES, DOSES = np.arange(0, 360, 10.0), np.geomspace(1e-3, 1e3, 24)
+ROW, COLUMN = np.divmod(np.arange(121.0), 11)
+
+
+class Family(NamedTuple):
+    model: Callable[[Any], Any]
+    box: tuple[list[float], list[float]]
+    truths: tuple[list[float], list[float]]  # the range that they are drawn from
+    noise: float | None  # None for Poisson counts
+    options: dict[str, Any] = {}  # noqa: RUF012
+    extra: Any = 0.0  # a part of the data that the model lacks
+
+
+def gauss(t: Any, height: Any, centre: Any, width: Any) -> Any:
+    return height * jnp.exp(-0.5 * ((t - centre) / width) ** 2)
+
+
+def lorentz(t: Any, height: Any, centre: Any, width: Any) -> Any:
+    return height / (1 + ((t - centre) / width) ** 2)
+
+
+def spot(p: Any) -> Any:
+    return gauss(ROW, p[0], p[1], p[3]) * gauss(COLUMN, 1, p[2], p[3]) + p[4]
+
+
+TUNED = {
+    "a narrow line beside a broad hump": Family(
+        lambda p: gauss(LONG, *p[:3]) + p[3],
+        ([0, 0, 0.1, -1], [10, 100, 30, 1]),
+        ([3, 60, 0.3, 0], [6, 90, 0.6, 0.1]),
+        0.1,
+        extra=0.4 * np.exp(-0.5 * ((LONG - 30) / 10) ** 2),
+    ),
+    "three peaks": Family(
+        lambda p: gauss(T, *p[:3]) + gauss(T, *p[3:6]) + gauss(T, *p[6:]),
+        ([0, 0, 0.005] * 3, [5, 1, 0.3] * 3),
+        (
+            [0.5, 0.1, 0.02, 0.5, 0.4, 0.02, 0.5, 0.7, 0.02],
+            [3, 0.3, 0.08, 3, 0.6, 0.08, 3, 0.9, 0.08],
+        ),
+        0.05,
+    ),
+    "a damped wave with a phase": Family(
+        lambda p: p[0] * jnp.exp(-p[1] * T) * jnp.cos(p[2] * T + p[3]),
+        ([0, 0, 1, -np.pi], [5, 10, 150, np.pi]),
+        ([1, 0.5, 10, -3.1], [4, 4, 120, 3.1]),
+        0.2,
+    ),
+    "a period at uneven times": Family(
+        lambda p: (
+            p[0] * jnp.sin(2 * np.pi * UNEVEN / p[2]) + p[1] * jnp.cos(2 * np.pi * UNEVEN / p[2])
+        ),
+        ([-5, -5, 1], [5, 5, 100]),
+        ([0.5, 0.5, 1.2], [2, 2, 10]),
+        0.7,
+        {"log_scale": [False, False, True]},
+    ),
+    "two decays in a very wide box": Family(
+        lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] * jnp.exp(-p[3] * T),
+        ([0] * 4, [1e4] * 4),
+        ([1, 1, 1, 10], [3, 3, 3, 40]),
+        0.02,
+    ),
+    "Poisson spots in a wide box": Family(
+        spot,
+        ([0, 0, 0, 0.3, 0], [65535, 10, 10, 5, 65535]),
+        ([8, 2, 2, 0.8, 0.5], [60, 8, 8, 1.5, 3]),
+        None,
+    ),
+}
+HELD_OUT = {
+    "a narrow and a broad Lorentzian": Family(
+        lambda p: lorentz(LONG, *p[:3]) + lorentz(LONG, *p[3:6]) + p[6],
+        ([0, 0, 0.1, 0, 0, 0.1, -1], [10, 100, 30, 10, 100, 30, 1]),
+        ([0.6, 10, 0.2, 1, 30, 8, 0], [2, 90, 0.6, 3, 70, 20, 0.3]),
+        0.1,
+    ),
+    "an angle near the seam": Family(
+        lambda p: p[0] * jnp.cos(jnp.deg2rad(ANGLES - p[1])) + p[2],
+        ([0, 0, -2], [5, 360, 2]),
+        ([0.7, 0, -1], [2, 4, 1]),
+        0.3,
+    ),
+    "two tones": Family(
+        lambda p: p[0] * jnp.sin(p[1] * T + p[2]) + p[3] * jnp.sin(p[4] * T + p[5]),
+        ([0, 5, 0] * 2, [4, 150, 2 * np.pi] * 2),
+        ([1, 10, 0, 0.2, 70, 0], [3, 60, 6.2, 0.6, 140, 6.2]),
+        0.2,
+    ),
+    "a dose response from a poor x0": Family(
+        lambda p: p[0] + p[1] / (1 + (p[2] / DOSES) ** p[3]),
+        ([-100, -100, 1e-6, 0.1], [100, 100, 1e6, 10]),
+        ([0, 1, 0.05, 0.7], [0.3, 3, 20, 2]),
+        0.05,
+        {"x0": [50, -50, 9e5, 9]},
+    ),
+    "a transit's dip": Family(
+        lambda p: p[0] - p[1] * jax.nn.sigmoid(8 * (1 - ((LONG - p[2]) / p[3]) ** 2)),
+        ([0, 0, 0, 0.3], [2, 1, 100, 20]),
+        ([0.9, 0.03, 10, 0.6], [1.1, 0.08, 90, 2]),
+        0.02,
+    ),
+    "a step and a peak, in no order": Family(
+        lambda p: p[0] * jnp.tanh((SHUFFLED - p[1]) / p[2]) + gauss(SHUFFLED, *p[3:]),
+        ([-5, 0, 0.005, 0, 0, 0.005], [5, 1, 0.5, 5, 1, 0.3]),
+        ([1, 0.2, 0.03, 0.4, 0.6, 0.01], [2, 0.4, 0.1, 1, 0.9, 0.03]),
+        0.08,
+    ),
+}
+
+
+def measure(family: Family, runs: int, thorough: int) -> list[str]:
+    rng = np.random.default_rng(0)
+    truths = rng.uniform(*family.truths, (runs, len(family.box[0])))
+    means, options = np.asarray(jax.vmap(family.model)(truths)) + family.extra, family.options
+    if family.noise is None:
+        data, options = rng.poisson(means).astype(float), options | {"loss": "poisson"}
+    else:
+        data = means + family.noise * rng.normal(size=means.shape)
+
+    def residuals(p: Any, entry: Any) -> Any:
+        return (
+            (family.model(p), entry[0])
+            if family.noise is None
+            else (family.model(p) - entry[0]) / family.noise
+        )
+
+    def run(key: int, **more: Any) -> Any:
+        return jocfpa.ocfpa_run(
+            residuals, *family.box, key, fit=True, datasets=(data, truths), **options | more
+        )
+
+    fits = run(0)
+    from_truth = run(1, starts=1, per_dataset=lambda entry: {"x0": entry[1]})
+    best = np.fmin.reduce([fits.fun, from_truth.fun, run(2, tol=0, max_evals=thorough).fun])
+    converged, missed = fits.status == jocfpa.Status.CONVERGED, fits.fun > best + 0.01
+    cells = (converged & missed).sum(), (~converged & missed).sum(), (~converged).sum()
+    return [*map(str, cells), f"{np.median(fits.nit):.0f}", f"{np.median(fits.nfev):,.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--halves", nargs="+", choices=["tuned", "held-out"], default=["tuned", "held-out"]
+    )
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--thorough", type=int, default=6000, help="the long budget")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(hardware(), end="\n\n")
+    for half in options.halves:
+        families = TUNED if half == "tuned" else HELD_OUT
+        rows = [[name, *measure(f, options.runs, options.thorough)] for name, f in families.items()]
+        header = [half, "False", "Other misses", "Not converged", "Descents", "Evaluations"]
+        print(table(header, rows), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,144 @@
+"""How results print: a list of fields, a fit's table, or the summary of a batch."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jocfpa.result import Fit, Missing, Result, Status, flat, names_in
+from jocfpa.tables import columns_of
+from jocfpa.unstable import Tracer
+
+STRONG = 0.9  # a correlation that a fit's table lists
+LISTED = 10  # and how many, at most
+SUMMARIZED = 24  # the most parameters in the summary of a batch
+RIVAL = 9  # in χ²: the data cannot rule out a minimum that is less than this much higher
+
+_REASONS = {
+    Missing.NOTHING: "",
+    Missing.UNDETERMINED: "the data do not determine it, alone or with others",
+    Missing.LIMITED: "on a bound, or in an active constraint",
+    Missing.INTEGER: "an integer",
+    Missing.TOO_FEW: "too few residuals to tell the noise",
+    Missing.ROUNDED: "float32's rounding is as large as the scatter: use float64",
+    Missing.NOT_TAKEN: "the fit failed or was cut short, or has no curvature here",
+    Missing.SMALL_SCALE: "`f_scale` is far below the noise: raise it to an ordinary residual's size",
+}
+_QUANTITIES = {"linear": "Sum of squares", "likelihood": "−log L", "poisson": "Deviance"}
+
+
+def describe(result: Result) -> str:
+    readable = all(map(_is_readable, jax.tree.leaves((result.x, result.fun, result.status))))
+    if readable and np.ndim(result.fun) and np.size(result.fun):
+        return _summary(result)
+    return (
+        _table(result)
+        if readable and isinstance(result, Fit) and not np.ndim(result.fun)
+        else _fields(result)
+    )
+
+
+def _fields(result: Result) -> str:
+    names = ("x", "fun", "nfev", "nit", "success", "violation")
+    shown = {name: repr(jax.tree.map(_Shown, getattr(result, name))) for name in names}
+    shown["status"] = statuses(result.status)
+    lines = (f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items())
+    return "\n".join([type(result).__name__, *lines])
+
+
+def _summary(result: Result) -> str:
+    columns, names = columns_of(result), names_in(result.x, np.ndim(result.fun))
+    width = max(9, *map(len, names[:SUMMARIZED]))
+    titles = ["least", "median", "greatest", *["median stderr"] * isinstance(result, Fit)]
+
+    def quantiles(values: np.ndarray, *shares: float) -> list[float]:
+        values = values[~np.isnan(values)]
+        return list(
+            np.quantile(values, shares, method="lower")
+            if values.size
+            else np.nan * np.array(shares)
+        )
+
+    def line(name: str, values: np.ndarray, errors: np.ndarray | None = None) -> str:
+        cells = quantiles(values, 0, 0.5, 1) + ([] if errors is None else quantiles(errors, 0.5))
+        return name.ljust(width) + "".join(f" {cell:>14.7g}" for cell in cells)
+
+    lines = [line(name, *columns.parameter(i)) for i, name in enumerate(names[:SUMMARIZED])]
+    lines += [f"and {len(names) - SUMMARIZED:,} more parameters"] * (len(names) > SUMMARIZED)
+    lines += [line(name, np.asarray(getattr(result, name), float)) for name in ("fun", "nfev")]
+    head = f"{type(result).__name__} of {' × '.join(map(str, np.shape(result.fun)))} runs"
+    header = " " * width + "".join(f" {title:>14}" for title in titles)
+    return "\n".join([head, header, *lines, statuses(result.status)])
+
+
+def _table(fit: Fit) -> str:
+    names = names_in(fit.x)
+    columns = {"value": (fit.x, 15, 8), "stderr": (fit.stderr, 11, 4)}
+    if fit.intervals is not None:
+        level = f"{100 * float(fit.intervals.level):.4g}%"
+        columns[f"{level} from"] = fit.intervals.lower, 13, 6
+        columns["to"] = fit.intervals.upper, 13, 6
+    lines = [name.ljust(max(9, *map(len, names))) for name in ("parameter", *names)]
+    for title, (tree, width, digits) in columns.items():
+        cells = [title, *(f"{number:.{digits}g}" for number in flat(tree))]
+        lines = [f"{line} {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
+    reasons = ["", *(_REASONS[code] for code in np.asarray(fit.spread.missing).tolist())]
+    lines = [f"{line}  {why}".rstrip() for line, why in zip(lines, reasons, strict=True)]
+    foot = (
+        f"{_QUANTITIES.get(fit.loss, 'Loss')} {float(fit.fun):.8g} after {int(fit.nfev):,} "
+        f"evaluations. {int(fit.minima.count[0])} of {int(fit.nit)} descents ended here."
+    )
+    return "\n".join(
+        [*lines, *_correlations(fit, names), *_warnings(fit), foot, statuses(fit.status)]
+    )
+
+
+def _correlations(fit: Fit, names: list[str]) -> list[str]:
+    matrix = np.triu(np.nan_to_num(fit.correlation), 1)
+    pairs = sorted(np.argwhere(abs(matrix) >= STRONG).tolist(), key=lambda p: -abs(matrix[*p]))
+    listed = [f"{names[i]} and {names[j]} {matrix[i, j]:+.4f}" for i, j in pairs[:LISTED]]
+    more = f", and {len(pairs) - LISTED} more" if len(pairs) > LISTED else ""
+    return [f"Strong correlations: {', '.join(listed)}{more}."] if pairs else []
+
+
+def _warnings(fit: Fit) -> list[str]:
+    notes, rise = [], float(fit.minima.fun[1]) - float(fit.fun)
+    variance = 0.5 if fit.loss == "likelihood" else float(fit.spread.noise) ** 2
+    if variance > 0 and rise < RIVAL * variance:
+        notes.append(
+            f"Warning: the data cannot tell this minimum from another, whose χ² is only "
+            f"{max(rise, 0) / variance:.2g} higher. See `fit.minima`."
+        )
+    if fit.intervals is not None and not np.isnan(fit.intervals.lowest):
+        notes.append(
+            f"A profile found a lower minimum, {float(fit.intervals.lowest):.8g}. "
+            "Fit again with `x0=fit.intervals.lowest_at`."
+        )
+    return notes
+
+
+class _Shown:
+    """Prints an array briefly, inside any pytree."""
+
+    def __init__(self, leaf: Any) -> None:
+        self.leaf = leaf
+
+    def __repr__(self) -> str:
+        if not _is_readable(self.leaf):
+            return repr(self.leaf)
+        formats: Any = {"float_kind": "{:.8g}".format}
+        array = np.asarray(self.leaf)
+        return np.array2string(array, 80, threshold=12, edgeitems=2, formatter=formats)
+
+
+def _is_readable(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not isinstance(leaf, Tracer)
+
+
+def statuses(status: Any) -> str:
+    if not _is_readable(status) or not np.isin(status, list(Status)).all():
+        return repr(status)
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    times = [f" × {count}" if np.ndim(status) else "" for count in counts]
+    found = map(Status, codes.tolist())
+    return "\n".join(f"{s.name}{n}: {s.message}" for s, n in zip(found, times, strict=True))

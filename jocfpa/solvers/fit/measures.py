@@ -1,0 +1,88 @@
+"""A fit's last step: the evaluations at the best point that only its errors need."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.numerics.control import cond_value, fori_loop
+from jocfpa.numerics.gram_schmidt import qr_factor
+from jocfpa.numerics.linear import dot, finite
+from jocfpa.problem import losses
+from jocfpa.shapes import Count, Flag, Scalar, Vector
+from jocfpa.solvers.fit.screening import low_discrepancy
+from jocfpa.stats.covariance import Measures, Robust
+from jocfpa.stats.hessian import HessianEstimator
+from jocfpa.stats.robust import Influence, influence_of
+from jocfpa.unstable import vary, varying_axes
+
+PROBES = 8
+CORNER = 1e-3  # of the box: how far inside its corners the probes lie
+
+
+class Measuring:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, self.jacobians = evaluator, evaluator.jacobians
+        self.objective, self.box = evaluator.objective, evaluator.problem.box
+        self.hessians = None if evaluator.squares else HessianEstimator(self.jacobians)
+        self.robust = self.objective.f_scale is not None
+        # The evaluations that the loss needs in any case.
+        self.least = self.jacobians.evaluations if self.robust else int(evaluator.loss == "poisson")
+        if self.hessians is not None:
+            self.least = self.hessians.evaluations
+
+    def blank(self) -> Measures:
+        zero, dim = jnp.zeros((), self.jacobians.dtype), self.box.dim
+        own: object = zero if self.evaluator.loss == "poisson" else None
+        if self.hessians is not None:
+            own = self.hessians.blank()
+        elif self.robust:
+            own = Robust(
+                jnp.zeros((dim, dim), zero.dtype), Influence(*[zero] * len(Influence._fields))
+            )
+        return Measures(self.box.lower + jnp.nan, zero, own)  # type: ignore[arg-type]
+
+    def has_zeros(self, best: Evaluation) -> Flag:
+        return best.pattern.nonzero < self.objective.measurements
+
+    def evaluations(self, best: Evaluation) -> Array:
+        return self.least + jnp.where(self.has_zeros(best), PROBES + 1, 0)
+
+    def at(self, best: Evaluation, room: Count) -> tuple[Measures, Count]:
+        """Also count the evaluations. ``room`` must hold ``self.least``."""
+        probes = self.has_zeros(best) & (room >= self.least + PROBES + 1)
+        count = cond_value(probes, lambda: self.count(best.point), best.pattern.nonzero)
+        probed = jnp.where(probes, PROBES + 1, 0).astype(room.dtype)
+        measures, nfev = Measures(best.point, count, None), jnp.full_like(room, self.least)
+        if self.hessians is not None:
+            information, nfev = self.hessians.at(best, room - probed)
+            measures = measures._replace(own=information)
+        elif self.objective.f_scale is not None and self.objective.loss is not None:
+            rows, _, nfev = self.jacobians.at(best.point, best.derivatives, room - probed)
+            rows = finite(rows[:, : self.objective.count("fun")])
+            influence = influence_of(self.objective.loss, rows[-1], self.objective.f_scale)
+            measures = measures._replace(own=Robust(qr_factor(rows[:-1]), influence))
+        elif self.evaluator.loss == "poisson":
+            answer = self.objective.call("fun", self.jacobians.space.decode(best.point))
+            measures = measures._replace(own=losses.saturated(jnp.split(answer, 2)[1]))
+        return measures, probed + nfev
+
+    def count(self, best: Vector) -> Scalar:
+        """Count the measurements: the residuals that are not 0 everywhere, as a masked one is.
+
+        "Everywhere" is the best point and some corners of the box, which no key changes.
+        """
+        high = low_discrepancy(PROBES, self.box.dim) > 0.5
+        high[0], high[1] = False, True
+        corners = self.box.at(jnp.asarray(np.where(high, 1 - CORNER, CORNER)))
+        points = self.jacobians.space.decode(jnp.concatenate([corners, best[None]]))
+
+        def probe(index: Array, seen: Array) -> Array:
+            answer = jnp.abs(self.objective.call("fun", points[index])) > 0
+            return seen | answer.reshape(-1, len(seen)).any(axis=0)
+
+        none = vary(
+            jnp.zeros(self.objective.measurements, bool), varying_axes(best, self.objective)
+        )
+        seen = fori_loop(PROBES + 1, probe, none).astype(self.jacobians.dtype)
+        return dot(seen, jnp.ones_like(seen))

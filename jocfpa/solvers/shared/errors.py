@@ -1,0 +1,112 @@
+"""The standard errors of a fit with shared parameters, without the joint covariance matrix.
+
+With the shared parameters held, each row has the errors of an ordinary fit. A move of the shared
+ones is followed by each row's own, as far as those can undo its effect. What they cannot undo, over
+all rows, determines the shared parameters. A row's marginal covariance is the sum of the two parts.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.numerics.gram_schmidt import qr_factor
+from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
+from jocfpa.shapes import Flag, Matrix
+from jocfpa.stats import covariance
+from jocfpa.stats.covariance import Analysis, Curvature, Directions, Errors, Measures, Robust
+
+
+def shared_errors(
+    evaluator: Evaluator,
+    at: Evaluation,
+    measures: Measures,
+    counts: Array,
+    shared: np.ndarray,
+    absolute_sigma: bool,
+    valid: Flag,
+) -> Errors:
+    """``at`` and ``measures`` have a leading axis of rows, of which those in ``counts`` count."""
+    places, free = np.flatnonzero(shared), evaluator.jacobians.free
+    weights = jnp.where(counts, measures.measurements, 0)
+    cost, count = norm(jnp.where(counts, at.cost, 0)), weights.sum()
+    rough_noise = cost / jnp.sqrt(nonzero(count))
+
+    def of_row(at: Evaluation, own: Any) -> tuple[Analysis, Matrix, Matrix, Array]:
+        """Also return, for each shared parameter: the move that follows it, its effect and error."""
+        analysis = covariance.analyse(evaluator, at, own, rough_noise, free & ~shared)
+        matrix, lengths, error = covariance.curvature_at(evaluator, at, own)
+        matrix, root = finite(matrix), analysis.directions.root
+        moves = np.eye(len(shared), dtype=root.dtype)[places] - dot(
+            dot(matrix[places], dot(root, matrix).T), root
+        )
+        moves *= lengths[places, None]  # per width of the box
+        return analysis, moves, dot(moves, matrix), norm(moves * error[None])
+
+    rows, moves, effects, errors = jax.vmap(of_row)(at, measures.own)
+    effects, errors, lengths = (
+        jnp.moveaxis(jnp.where(counts.reshape(-1, *[1] * (a.ndim - 1)), a, 0), 0, 1)
+        for a in (effects, errors, rows.lengths[:, places])
+    )
+    lengths = norm(lengths)
+    units = nonzero(lengths)
+    curvature = Curvature(
+        qr_factor(effects.reshape(len(places), -1)) / units[:, None],
+        lengths,
+        jnp.where(lengths > 0, norm(errors) / units, 1),
+    )
+    point = at.point[0]
+    on_bound = (
+        shared
+        & free
+        & ((point <= evaluator.problem.box.lower) | (point >= evaluator.problem.box.upper))
+    )
+    common = covariance.directions_of(
+        curvature, jnp.diag((free & ~on_bound)[places].astype(cost.dtype)), False
+    )
+
+    def total(values: Array) -> Array:
+        return jnp.where(counts, values, 0).sum()
+
+    own: Any = measures.own
+    if isinstance(own, Robust):
+        own = own._replace(
+            influence=jax.tree.map(lambda a: total(a * weights) / nonzero(count), own.influence)
+        )
+    elif own is not None:
+        own = total(own)
+    joint, rank = Measures(point, count, own), total(rows.directions.rank) + common.rank
+    known = absolute_sigma or evaluator.loss == "poisson"
+    best = evaluator.blank()._replace(point=point, cost=cost)
+    noise = covariance.noise_of(
+        evaluator, best, joint, rank, known, norm(jnp.where(counts[None], rows.lengths.T, 0))
+    )
+    varied = total(rows.varied) + common.rank + on_bound.sum(dtype=cost.dtype)
+    criteria = covariance.criteria(evaluator, cost, joint, varied, valid)
+
+    def marginal(point: Array, row: Analysis, moves: Matrix, counts: Flag) -> Errors:
+        # A row that a shared parameter does not affect measures it in the joint column's length.
+        own_lengths = row.lengths.at[places].set(lengths)
+        moves = (moves / units[:, None]).at[:, places].set(np.eye(len(places), dtype=moves.dtype))
+        root, null = (
+            qr_factor(jnp.concatenate([own, dot(theirs, moves)]).T).T
+            for own, theirs in zip(row.directions[:2], common[:2], strict=True)
+        )
+        swamped = row_squares(dot(common.null, moves).T) > covariance.swamping(
+            evaluator, best
+        ) * row_squares(root.T)
+        analysis = row._replace(
+            directions=Directions(root, null, rank),
+            lengths=own_lengths,
+            undetermined=row.undetermined | swamped,
+            on_bound=row.on_bound & ~shared | on_bound,
+            limited=row.limited & ~shared | on_bound,
+        )
+        return covariance.described(evaluator, point, analysis, noise, valid & counts)._replace(
+            **criteria
+        )
+
+    return jax.vmap(marginal)(at.point, rows, moves, counts)

@@ -1,0 +1,171 @@
+"""A whole fit with shared parameters, as one pure function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.local.least_squares import FitDescent
+from jocfpa.loop.blocks import lanes_that_fit
+from jocfpa.loop.state import seed_of
+from jocfpa.loop.task import Task
+from jocfpa.numerics.ranking import choose, take
+from jocfpa.problem.problem import Problem
+from jocfpa.result import Fit, Intervals, Minima, Spread, Status
+from jocfpa.shapes import Count, Flag
+from jocfpa.solvers.fit.measures import Measuring
+from jocfpa.solvers.fit.solver import FitSolver
+from jocfpa.solvers.shared.errors import shared_errors
+from jocfpa.solvers.shared.joint import Blocks
+from jocfpa.solvers.shared.search import SAMPLE, Search, SharedSearch
+from jocfpa.stats.covariance import Measures
+from jocfpa.stats.intervals import EndSearch, Profiler, intervals_of
+from jocfpa.unstable import on_cpu
+
+ACCELERATOR_BLOCK = 4096  # rows; a guess at what fills one, not a measurement
+
+
+def shared_fit(
+    task: Task, key: Array, own: Any, problem_of: Callable[[Any], Problem], shared: np.ndarray
+) -> Fit:
+    """``own`` holds the rows' data along a leading axis, and ``problem_of`` takes one row of it."""
+    objective, count, solver = task.problem.objective, len(jax.tree.leaves(own)[0]), task.solver
+    assert isinstance(solver, FitSolver)
+    size = min(
+        SAMPLE if on_cpu() else ACCELERATOR_BLOCK,
+        lanes_that_fit(objective, 1, task.problem.box.dim + 1),
+        count,
+    )
+    size = 1 if objective.program.calls_back() else size
+    order = _spread_out(own, count)
+    padded = np.arange(-(-count // size) * size)
+    blocks = Blocks(problem_of, take(own, order[np.minimum(padded, count - 1)]), size)
+    searcher = SharedSearch(task, blocks, shared, jnp.asarray(padded < count), seed_of(key))
+    search = searcher.run()
+    best, problem = search.best, task.problem
+
+    def measure(problem: Problem, at: Evaluation, room: Count) -> tuple[Measures, Count]:
+        return Measuring(Evaluator(problem)).at(at, room)
+
+    found = (best.cost < jnp.inf) & problem.valid & ~search.invalid
+    measures, nfev = blocks.map(
+        measure,
+        jnp.where(found, jnp.int32(searcher.all_blocks), 0),
+        best.at,
+        task.stopping.max_evals - search.nfev,
+    )
+    errors = shared_errors(
+        searcher.evaluator, best.at, measures, search.counts, shared, solver.absolute_sigma, found
+    )
+    success, intervals = found & search.counts, None
+    x = jnp.where(
+        success[:, None] | shared[None] & found, problem.space.decode(best.at.point), jnp.nan
+    )
+    if solver.intervals is not None:
+        spread = take(errors.spread, search.counts.argmax())
+        intervals = _intervals(searcher, search, spread, solver.intervals, found)
+    zeros, unflatten = jnp.zeros(len(x), problem.dtype), problem.space.layout.unflatten
+    escapes = jax.vmap(problem.space.escapes)(best.at.point) & success
+    fit = Fit(
+        x=unflatten(x),
+        fun=jnp.where(success, best.at.cost**2, jnp.inf),
+        nfev=search.nfev + nfev,
+        nit=jnp.broadcast_to(
+            search.of_sample.counts.sum() + search.of_all.counts.sum(), len(x)
+        ).astype(nfev.dtype),
+        status=_status(task, search, success, escapes),
+        success=success & ~escapes,
+        violation=zeros,
+        population=unflatten(jnp.broadcast_to(x[:, None], (len(x), solver.population, x.shape[1]))),
+        history=zeros[:, None][:, :0],
+        state=None,
+        **errors._asdict(),
+        minima=_minima(searcher, search, x),
+        intervals=jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), intervals
+        ),
+        loss=str(objective.loss),
+    )
+    return take(fit, jnp.argsort(order))
+
+
+def _spread_out(own: Any, count: int) -> Array:
+    """Order the rows so that the first few span them all, and those that are all NaN come last."""
+    order = jnp.asarray(
+        np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1 if count > SAMPLE else np.arange(count))
+    )
+    empty = jnp.zeros(count, bool)
+    for leaf in jax.tree.leaves(own):
+        empty |= jnp.isnan(leaf).reshape(count, -1).all(axis=1)
+    return order[jnp.argsort(empty[order], stable=True)]
+
+
+def _status(task: Task, search: Search, success: Array, escapes: Array) -> Array:
+    ending = Status.LOCAL_MINIMUM if task.solver.stops_by_itself else Status.CONVERGED
+    ended = search.best.at_rest & ~search.cut_short
+    verdicts = {
+        Status.INVALID_INPUT: ~task.problem.valid | search.invalid,
+        Status.NO_FINITE_VALUE: ~success,
+        Status.UNBOUNDED: escapes,
+        ending: ended,
+    }
+    conditions = [jnp.broadcast_to(holds, success.shape) for holds in verdicts.values()]
+    return jnp.select(
+        conditions, [np.int32(code) for code in verdicts], np.int32(Status.BUDGET_USED)
+    )
+
+
+def _minima(searcher: SharedSearch, search: Search, x: Array) -> Minima:
+    """List the joint minima in each row. Of those after the first, only the shared values are kept."""
+    is_whole = searcher.sample_blocks == searcher.all_blocks and searcher.starts != 1
+    found, space = search.of_sample if is_whole else search.of_all, searcher.problem.space
+    known = (found.costs < jnp.inf)[:, None] & searcher.shared[None]
+    points = jnp.where(known, space.decode(found.points), jnp.nan)
+    points = jnp.broadcast_to(points, (len(x), *points.shape)).at[:, 0].set(x)
+    costs = found.costs.at[0].set(search.best.cost) ** 2
+    fun, counts = (jnp.broadcast_to(leaf, points.shape[:2]) for leaf in (costs, found.counts))
+    return Minima(space.layout.unflatten(points), fun, counts)
+
+
+class JointProfiler(Profiler):
+    """One row's point stands for the shared parameters, and a step is a whole joint descent."""
+
+    def __init__(
+        self, searcher: SharedSearch, search: Search, spread: Spread, level: float
+    ) -> None:
+        at = search.best.at
+        row = take(at, search.counts.argmax())._replace(cost=search.best.cost)
+        super().__init__(FitDescent(searcher.evaluator), row, spread, level)
+        self.searcher, self.search, self.free = searcher, search, self.free & searcher.shared
+
+    def descend(self, old: EndSearch) -> EndSearch:
+        searcher, at, shared = self.searcher, self.search.best.at, self.searcher.shared
+        start = at._replace(point=jnp.where(shared[None], old.descent.trial[None], at.point))
+        moving = searcher.problem.continuous() & (~shared | (old.descent.inner.scale > 0))
+        end = searcher.joint.descend(
+            start, self.search.counts, searcher.all_blocks, moving, jnp.full_like(old.nfev, 2**30)
+        )
+        found = end.cost, jnp.where(shared, end.at.point[0], self.point)
+        return old._replace(
+            found=found,
+            lowest=choose(end.cost < old.lowest[0], found, old.lowest),
+            nfev=old.nfev + end.nfev.max(),
+        )
+
+    def has_settled(self, search: EndSearch) -> Flag:
+        return jnp.ones((), bool)
+
+
+def _intervals(
+    searcher: SharedSearch, search: Search, spread: Spread, level: float, wanted: Flag
+) -> Intervals:
+    return intervals_of(
+        JointProfiler(searcher, search, spread, level),
+        level,
+        searcher.tol * search.best.cost,
+        wanted,
+    )

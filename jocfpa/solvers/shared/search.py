@@ -1,0 +1,279 @@
+"""The global search of a fit with shared parameters.
+
+An *attempt* holds the shared parameters at a start, lets each row search for its own, and then
+descends on the joint problem. It repeats the two for as long as a row finds a better minimum.
+
+The first attempts use a sample of the rows. Their starts are the user's, the values that single
+rows prefer, and random ones. The best distinct minima of the sample then get an attempt on all rows.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.loop.lanes import advance
+from jocfpa.loop.task import Task
+from jocfpa.numerics.control import while_loop
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.linear import norm
+from jocfpa.numerics.ranking import choose, take
+from jocfpa.problem import losses
+from jocfpa.problem.problem import Problem
+from jocfpa.shapes import Count, Flag, Points, Vector, Words
+from jocfpa.solvers.fit.minima import KEPT, Found, none_found
+from jocfpa.solvers.fit.screening import TABLE
+from jocfpa.solvers.fit.solver import FitSolver
+from jocfpa.solvers.fit.steps import TABLES
+from jocfpa.solvers.shared.joint import Blocks, Joint, Solution
+from jocfpa.unstable import vary, varying_axes
+
+SAMPLE = 16  # rows
+LEAST_ATTEMPTS, HITS, PATIENCE = (
+    12,
+    4,
+    48,
+)  # on the sample: in all, at the best cost, and without a gain
+CHEAP = 3  # times as many, if the rows' own parameters are linear
+ROUNDS = 6  # of an attempt, at most
+RIVAL = (
+    1.2  # a minimum of the sample within this factor of the best cost gets an attempt on all rows
+)
+SHRINKAGE = 1e-3  # a third of the random starts are drawn toward 0, by a factor from this up to 1
+FREE, ON_SAMPLE, ON_ALL, DONE = range(4)  # the stages; in the first, no parameter is shared
+
+
+class Search(NamedTuple):
+    stage: Count
+    attempts: Count  # in this stage
+    rounds: Count  # of this attempt
+    points: Points  # where the rows start
+    preferred: Points  # the minima of the sample's rows, each by itself
+    alive: Array  # the rows that have had a finite cost
+    of_sample: Found
+    gained_at: Count  # the attempt that found the sample's best
+    of_all: Found
+    best: Solution
+    counts: Array  # the rows that take part in it
+    nfev: Array
+    is_short: Flag  # whether the budget is all but used up
+    cut_short: Flag  # whether it has ended a stage early
+    invalid: Flag  # whether a Poisson count is negative
+
+
+class SharedSearch:
+    def __init__(
+        self, task: Task, blocks: Blocks, shared: np.ndarray, real: Array, seed: Words
+    ) -> None:
+        """``real`` marks the rows that are no padding."""
+        problem, solver = task.problem, task.solver
+        assert isinstance(solver, FitSolver)
+        self.task, self.problem, self.box, self.blocks, self.shared = (
+            task,
+            problem,
+            problem.box,
+            blocks,
+            shared,
+        )
+        self.real, self.seed, self.starts = real, seed, solver.starts
+        self.evaluator = Evaluator(problem)
+        self.joint = Joint(problem, self.evaluator.jacobians, blocks, shared)
+        self.all_blocks = len(real) // blocks.size
+        self.sample_blocks = min(-(-SAMPLE // blocks.size), self.all_blocks)
+        # With linear parameters of its own, a row has one minimum, and needs no search.
+        loss = problem.objective.loss
+        linear = problem.objective.program.is_linear_in(~shared)
+        self.convex = linear and loss not in losses.REDESCENDING
+        starts = None
+        if self.convex or self.starts is not None:
+            starts = (
+                1 if (self.convex and loss == "linear") or (problem.given and self.starts) else 2
+            )
+        self.row_solver = dataclasses.replace(solver, starts=starts, intervals=None)
+        tol, eps = task.stopping.tol, self.evaluator.jacobians.eps
+        self.tol = jnp.maximum(0 if tol is None else tol.astype(problem.dtype), eps**0.5).astype(
+            problem.dtype
+        )
+
+    def fit_row(
+        self, problem: Problem, point: Vector, held: Array, words: Words, budget: Count
+    ) -> tuple[Evaluation, Count, Flag]:
+        space, x = problem.space, problem.space.decode(point)
+        space = space._replace(
+            lower=jnp.where(held, x, space.lower), upper=jnp.where(held, x, space.upper)
+        )
+        problem = dataclasses.replace(
+            problem, space=space, x0=x[None], valid=problem.valid & (budget > 0)
+        )
+        task = Task(
+            problem, self.row_solver, dataclasses.replace(self.task.stopping, max_evals=budget)
+        )
+        state = advance(task, task.begin(words), budget).state
+        fit = state.parts["fit"]
+        return (
+            fit.at_best._replace(point=jnp.where(held, point, state.best.point)),
+            state.clock.nfev,
+            fit.measured < 0,
+        )
+
+    def run(self) -> Search:
+        count, zero, dtype = len(self.real), jnp.int32(0), self.problem.dtype
+        blank = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), self.evaluator.blank()
+        )
+        points, nfev = (
+            jnp.broadcast_to(self.start(zero, None), blank.point.shape),
+            jnp.zeros(count, self.task.stopping.max_evals.dtype),
+        )
+        none, no = none_found(points[0], blank.cost[0]), jnp.zeros((), bool)
+        is_free = not self.convex and self.starts is None
+        first = Search(
+            stage=jnp.int32(FREE if is_free else ON_ALL if self.starts == 1 else ON_SAMPLE),
+            attempts=zero,
+            rounds=zero,
+            points=points,
+            preferred=points[: self.sample_blocks * self.blocks.size] + jnp.nan,
+            alive=jnp.zeros(count, bool),
+            of_sample=none,
+            gained_at=zero,
+            of_all=none,
+            best=Solution(blank._replace(point=points), jnp.full((), jnp.inf, dtype), nfev, no),
+            counts=self.real,
+            nfev=nfev,
+            is_short=no,
+            cut_short=no,
+            invalid=no,
+        )
+        first = vary(first, varying_axes(self.blocks.own, self.task, self.seed))
+        return while_loop(
+            lambda search: (search.stage != DONE) & self.problem.valid, self.round, first
+        )
+
+    def start(self, attempt: Count, preferred: Points | None) -> Vector:
+        """Return the user's next point, one that a row prefers, or a random one."""
+        problem, box = self.problem, self.box
+        draws = Draws(self.seed, attempt).uniform(0, (2, box.dim)).astype(box.lower.dtype)
+        point, factor = box.at(draws[0]), jnp.where(attempt % 3 == 2, SHRINKAGE ** draws[1], 1)
+        logs = False if problem.space.log_scale is None else problem.space.log_scale
+        point = jnp.where(logs, point, box.toward_zero(point, factor))
+        if preferred is not None:
+            own = take(preferred, attempt // 2 % len(preferred))
+            point = jnp.where(
+                (attempt % 2 == 0) & (attempt // 2 < len(preferred)) & ~jnp.isnan(own), own, point
+            )
+        if problem.given:
+            given = box.clip(
+                problem.space.encode(take(problem.x0, jnp.minimum(attempt, problem.given - 1)))
+            )
+            point = jnp.where(attempt < problem.given, given, point)
+        return point
+
+    def round(self, old: Search) -> Search:
+        """Let the rows search, and descend on the joint problem."""
+        on_all, is_free, size = old.stage == ON_ALL, old.stage == FREE, self.blocks.size
+        blocks = jnp.where(on_all, jnp.int32(self.all_blocks), self.sample_blocks)
+        used = self.real & (jnp.arange(len(self.real), dtype=jnp.int32) < blocks * size)
+        each = self.evaluator.jacobians.evaluations
+        room = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
+        budget = jnp.where(on_all, room // 3, jnp.minimum(room // 8, (TABLES * TABLE + 1) * each))
+        words = Draws(self.seed, (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds).bits(
+            1, (len(used), 2)
+        )
+        held = jnp.broadcast_to(self.shared & ~is_free, old.points.shape)
+        rows, nfev, invalid = self.blocks.map(
+            self.fit_row,
+            blocks,
+            old.points,
+            held,
+            words,
+            jnp.where(used, jnp.maximum(budget, jnp.minimum(each, room)), 0),
+        )
+        finite_rows = used & (rows.cost < jnp.inf)
+        alive, before = old.alive | finite_rows, norm(jnp.where(finite_rows, rows.cost, 0))
+        found = self.joint.descend(
+            rows,
+            finite_rows,
+            blocks,
+            self.problem.continuous(),
+            jnp.where(is_free, 0, room - nfev.max()),
+        )
+        # A row that fails only at these shared values must not drop out of the sum.
+        cost = jnp.where(
+            (used & alive & ~finite_rows).any() | ~finite_rows.any(), jnp.inf, found.cost
+        )
+        sample = len(old.preferred)
+        new = old._replace(
+            rounds=old.rounds + 1,
+            points=jnp.where(used[:, None], found.at.point, old.points),
+            preferred=jnp.where(
+                is_free & finite_rows[:sample, None], rows.point[:sample], old.preferred
+            ),
+            alive=alive,
+            nfev=old.nfev + nfev + found.nfev,
+            invalid=old.invalid | (invalid & used).any(),
+        )
+        is_whole = on_all | (self.sample_blocks == self.all_blocks) & ~is_free
+        improves = is_whole & (cost <= old.best.cost)
+        best, counts = choose(
+            improves, (found._replace(cost=cost), finite_rows), (old.best, old.counts)
+        )
+        is_short = self.task.stopping.max_evals - new.nfev.max() - self.reserve() < 8 * each
+        # The round after a descent checks that no row has a better minimum at the new values.
+        ends = (old.rounds > 0) & (found.cost >= before * (1 - self.tol)) | (
+            new.rounds >= jnp.where(on_all, ROUNDS, 2)
+        )
+        ends |= is_free | is_short | (cost == jnp.inf) | self.convex | (self.starts is not None)
+        new = new._replace(best=best, counts=counts, is_short=is_short)
+        return choose(ends, self.next_attempt(new, found.at.point[0], cost), new)
+
+    def reserve(self) -> int:
+        """Count the evaluations that a row keeps for its errors."""
+        return self.evaluator.jacobians.evaluations + 10
+
+    def next_attempt(self, old: Search, point: Vector, cost: Array) -> Search:
+        """Count the attempt that has ended, and choose the next."""
+        stage, attempts, yes = old.stage, old.attempts + 1, jnp.ones((), bool)
+        slack = self.tol * jnp.where(cost < jnp.inf, cost, 0)
+        of_sample = old.of_sample.plus(
+            point, jnp.where(stage == ON_SAMPLE, cost, jnp.inf), slack, self.box, yes
+        )
+        of_all = old.of_all.plus(
+            point, jnp.where(stage == ON_ALL, cost, jnp.inf), slack, self.box, yes
+        )
+        gained_at = jnp.where(
+            of_sample.costs[0] < old.of_sample.costs[0] - slack, attempts, old.gained_at
+        )
+        times = CHEAP if self.convex else 1
+        enough = (attempts >= times * LEAST_ATTEMPTS + self.problem.given) & (
+            of_sample.counts[0] >= HITS
+        )
+        enough |= attempts - gained_at >= times * PATIENCE
+        enough = enough if self.starts is None else attempts >= self.starts
+        halfway = old.nfev.max() > self.task.stopping.max_evals // 2
+        rival = take(of_sample.costs, jnp.minimum(attempts, KEPT - 1)) < RIVAL * of_sample.costs[0]
+        rival &= (attempts < KEPT) & (self.sample_blocks < self.all_blocks)
+        moves_on = jnp.select([stage == FREE, stage == ON_SAMPLE], [yes, enough | halfway], ~rival)
+        is_short = old.is_short | (stage == ON_SAMPLE) & halfway & ~enough
+        stage, attempts = stage + moves_on.astype(jnp.int32), jnp.where(moves_on, 0, attempts)
+        start, known = (
+            self.start(attempts, old.preferred),
+            take(of_sample.points, jnp.minimum(attempts, KEPT - 1)),
+        )
+        start = jnp.where((stage == ON_ALL) & ~jnp.isnan(known), known, start)
+        points = jnp.broadcast_to(start, old.points.shape)
+        # The sample's best rows need not be found again.
+        keeps = (stage == ON_ALL) & (attempts == 0) & (old.best.cost < jnp.inf)
+        return old._replace(
+            stage=jnp.where(old.is_short | old.invalid, DONE, stage),
+            attempts=attempts,
+            rounds=jnp.int32(0),
+            points=jnp.where(keeps, old.best.at.point, points),
+            of_sample=of_sample,
+            gained_at=gained_at,
+            of_all=of_all,
+            cut_short=old.cut_short | is_short,
+        )

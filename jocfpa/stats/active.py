@@ -1,0 +1,60 @@
+"""The bounds and constraints that hold a fit's answer, and the moves that they leave free."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.local.evaluation import Evaluation
+from jocfpa.local.jacobians import ROUNDINGS, Jacobians
+from jocfpa.numerics.linear import dot, finite, nonzero, norm
+from jocfpa.shapes import Mask, Matrix, Vector
+
+TOUCHING = 1e-2  # a bound within this share of a standard error may be active
+
+
+class ActiveSet(NamedTuple):
+    on_bound: Mask
+    inequalities: Array  # (k,): the active ones among the constraints and equalities
+    equalities: Array  # (k,)
+
+
+def active_set(jacobians: Jacobians, at: Evaluation, errors: Vector) -> ActiveSet:
+    """``errors`` are the variables' standard errors with the others held, per width of the box."""
+    box, eps = jacobians.box, jacobians.eps
+    # SQP stops a little short of the constraints that it presses on.
+    size = (jacobians.space.magnitude(at.point) / jacobians.width).astype(errors.dtype)
+    near = jnp.fmin(TOUCHING * errors, eps ** (1 / 3)) + 8 * eps * size
+    gap = jnp.minimum(at.point - box.lower, box.upper - at.point) / jacobians.width
+    normals, values = finite(at.constraints[:-1]), at.constraints[-1]
+    is_equality = np.arange(len(values)) >= jacobians.objective.count("constraints")
+    touches = -values <= dot(near + ROUNDINGS * eps * size, jnp.abs(normals))
+    on_bound = jacobians.free & (gap.astype(near.dtype) <= near)
+    return ActiveSet(on_bound, touches & ~is_equality, jnp.asarray(is_equality))
+
+
+def pressed(jacobians: Jacobians, point: Vector, gradient: Vector, least: Array | float) -> Mask:
+    """Mark the variables that a gradient of more than ``least`` pushes toward the nearer bound."""
+    box = jacobians.box
+    return jnp.where(point - box.lower < box.upper - point, gradient, -gradient) > least
+
+
+def normals_of(at: Evaluation, holds: Array, moving: Mask, lengths: Vector) -> Array:
+    """Return the unit normals (k, D) of some constraints, in units of the columns' lengths."""
+    rows = finite(at.constraints[:-1].T) * (lengths.min() / lengths)[None]
+    rows = jnp.where(holds[:, None] & moving[None], rows, 0)
+    return rows / nonzero(norm(rows))[:, None]
+
+
+def dependence(jacobians: Jacobians) -> float:
+    """Return the size below which a normal's entry, or an angle between normals, is error."""
+    return ROUNDINGS * jacobians.eps if jacobians.exact else jacobians.share
+
+
+def projector(jacobians: Jacobians, normals: Array, moving: Mask) -> Matrix:
+    """Return the projection onto the moves of these variables that keep these constraints."""
+    free = jnp.diag(moving.astype(normals.dtype))
+    if not len(normals):
+        return free
+    return free - dot(jnp.linalg.pinv(normals, rtol=dependence(jacobians)), normals)

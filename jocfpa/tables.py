@@ -1,0 +1,100 @@
+"""Results as pandas and xarray objects. Those packages are imported only here, when used."""
+
+import dataclasses
+import importlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jocfpa.result import Fit, Result, Status, names_in
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """The batch dimensions of labelled data. A result keeps them, to label its tables."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: dict[str, Any]  # as xarray takes them
+    index: Any = None  # pandas's, if the data came with one
+
+    # Results of equal shape then have equal pytree structures, as `jax.tree.map` needs.
+    def __hash__(self) -> int:
+        return hash((self.dims, self.shape))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Labels) or (self.dims, self.shape) != (other.dims, other.shape):
+            return False
+        own, others = (jax.tree.leaves((labels.coords, labels.index)) for labels in (self, other))
+        return len(own) == len(others) and all(map(np.array_equal, own, others))
+
+
+class Columns(NamedTuple):
+    x: np.ndarray  # (*batch, D)
+    stderr: np.ndarray | None
+
+    def parameter(self, index: int) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.x[..., index], None if self.stderr is None else self.stderr[..., index]
+
+
+def columns_of(result: Result) -> Columns:
+    def joined(tree: Any) -> np.ndarray:
+        shape = (*np.shape(result.fun), -1)
+        return np.concatenate(
+            [np.reshape(np.asarray(a), shape) for a in jax.tree.leaves(tree)], axis=-1
+        )
+
+    return Columns(joined(result.x), joined(result.stderr) if isinstance(result, Fit) else None)
+
+
+def _variables(result: Result) -> dict[str, np.ndarray]:
+    names = ("fun", "dof", "nfev") if isinstance(result, Fit) else ("fun", "nfev")
+    others = {name: np.asarray(getattr(result, name)) for name in names}
+    others["status"] = np.array([status.name for status in Status])[np.asarray(result.status)]
+    columns, variables = columns_of(result), {}
+    for i, name in enumerate(names_in(result.x, np.ndim(result.fun))):
+        name = f"x[{name!r}]" if name in others else name
+        variables[name], errors = columns.parameter(i)
+        if errors is not None:
+            variables[f"{name}_stderr"] = errors
+    return variables | others
+
+
+def _labels(result: Result) -> Labels:
+    """Return the result's labels, unless it has been indexed since, or else plain ones."""
+    shape = np.shape(result.fun)
+    if result.labels is not None and result.labels.shape == shape:
+        return result.labels
+    return Labels(
+        ("run",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape))), shape, {}
+    )
+
+
+def _imported(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"This needs {name}. Install it, or jocfpa's `tables` extra.") from error
+
+
+def to_frame(result: Result) -> Any:
+    pandas, labels = _imported("pandas"), _labels(result)
+    index = labels.index
+    if index is None and labels.dims:
+        sizes = zip(labels.dims, labels.shape, strict=True)
+        axes = [
+            labels.coords[dim][1] if dim in labels.coords else range(size) for dim, size in sizes
+        ]
+        index = pandas.MultiIndex.from_product(axes, names=labels.dims)
+        index = index if len(axes) > 1 else index.get_level_values(0)
+    return pandas.DataFrame({name: a.ravel() for name, a in _variables(result).items()}, index)
+
+
+def to_xarray(result: Result) -> Any:
+    labels, variables = _labels(result), _variables(result)
+    if clashes := sorted(variables.keys() & {*labels.dims, *labels.coords}):
+        variables = {f"{name}_fit" if name in clashes else name: a for name, a in variables.items()}
+    return _imported("xarray").Dataset(
+        {n: (labels.dims, a) for n, a in variables.items()}, labels.coords
+    )
