@@ -168,7 +168,7 @@ def measure(solver: str, problem: Fitting, budget: int, seeds: range) -> list[li
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=["nist", "solar", "stat5", "battery"])
+    parser.add_argument("suite", choices=["nist", "solar", "stat5", "battery", "orbits"])
     parser.add_argument("--data", type=Path, required=True, help="the folder of measured data")
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS)[:3])
     parser.add_argument("--only", nargs="+", help="these problems alone")
@@ -178,11 +178,14 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     suite, rows, seconds = options.suite, [], dict.fromkeys(options.solvers, 0.0)
-    for name in options.only or {"nist": datasets.NIST, "solar": datasets.SOLAR}.get(
-        suite, [suite]
-    ):
+    for name in options.only or {
+        "nist": datasets.NIST,
+        "solar": datasets.SOLAR,
+        "orbits": datasets.ORBITS,
+    }.get(suite, [suite]):
         problem = getattr(datasets, suite)(options.data, *[name] * (name != suite))
         budget = 1000 * len(problem.lower) if suite == "nist" else 10_000
+        budget *= len(problem.lower) if suite == "orbits" else 1
         for solver in options.solvers:
             compute = partial(measure, solver, problem, budget, range(*options.seeds))
             part = "-".join(map(str, [name, solver, *options.seeds]))

@@ -7,6 +7,7 @@ from jocfpa import problems
 from jocfpa.fit import ocfpa_fit
 from jocfpa.host.ask_tell import AskTell
 from jocfpa.host.scipy_adapter import scipy_method
+from jocfpa.pareto import ocfpa_pareto
 from jocfpa.problem.black_box import black_box
 from jocfpa.result import Fit, Result, Status
 from jocfpa.run import ocfpa_run
@@ -24,6 +25,7 @@ __all__ = [
     "band",
     "black_box",
     "ocfpa_fit",
+    "ocfpa_pareto",
     "ocfpa_run",
     "ocfpa_solve",
     "problems",

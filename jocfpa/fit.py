@@ -20,8 +20,10 @@ from jocfpa.shapes import PyTree
 from jocfpa.solve import solve
 from jocfpa.solvers.fit.solver import fit_solver, static_mask
 from jocfpa.solvers.shared.fit import shared_fit
+from jocfpa.stats.implicit import without_derivatives
 
 FIT_TOL = 1e-8
+SHARED_BUDGET = 5  # times the usual one, for each data set
 
 
 def ocfpa_fit(
@@ -159,6 +161,11 @@ def fit_shared(
         if value is not None:
             raise ValueError(f"A fit with `shared` does not take `{name}`. Leave it out.")
     task, own, rows = all_rows(call, datasets, core_dims, where)
+    if call.options["max_evals"] is None:  # the rows of the sample make many searches
+        budget = np.minimum(SHARED_BUDGET * task.stopping.max_evals, 2**30).astype(
+            task.stopping.max_evals.dtype
+        )
+        task = task._replace(stopping=dataclasses.replace(task.stopping, max_evals=budget))
     mask = static_mask("shared", shared, task.problem)
     if mask is None or not any(mask):
         raise ValueError(
@@ -167,23 +174,10 @@ def fit_shared(
     if not rows.count:
         raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
     with own_exceptions():
-        fit = _without_derivatives(task.jitted(_fit_shared, "shared"), mask, task, rows.key, own)
+        compiled = partial(task.jitted(_fit_shared, "shared"), shared=mask)
+        fit = without_derivatives(compiled, "A fit with `shared`")(task, rows.key, own)
         return check_counts(fit if is_traced(fit) else jax.block_until_ready(fit)), rows
 
 
 def _fit_shared(task: Task, key: Array, own: Own, shared: tuple[bool, ...]) -> Fit:
     return shared_fit(task, key, own, lambda own: own.task(task).problem, np.array(shared))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _without_derivatives(
-    function: Callable[..., Fit], shared: tuple[bool, ...], *inputs: Any
-) -> Fit:
-    return function(*inputs, shared=shared)
-
-
-@_without_derivatives.defjvp
-def _(*_: Any) -> Any:
-    raise TypeError(
-        "A fit with `shared` cannot be differentiated. Use `lax.stop_gradient` on its inputs."
-    )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jocfpa.loop.history import history_marks
 from jocfpa.problem.objective import as_tuple
-from jocfpa.result import Fit, Result, flat, names_in
+from jocfpa.result import Fit, Front, Result, flat, names_in
 from jocfpa.stats.student import two_sided
 
 try:
@@ -19,11 +19,11 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it, or jocfpa's `plot` extra.") from error
 
-__all__ = ["boxplot", "convergence", "landscape", "profiles", "residuals"]
+__all__ = ["boxplot", "convergence", "front", "landscape", "profiles", "residuals"]
 
 
 def convergence(
-    result: Result,
+    result: Result | Mapping[str, Result],
     ax: Axes | None = None,
     *,
     label: str | None = None,
@@ -31,13 +31,21 @@ def convergence(
 ) -> Axes:
     """Draw the best value against evaluations: the median over seeds, and a band of quartiles.
 
-    The run needs ``history``. Given an ``optimum``, the distance from it is drawn instead.
+    It takes one result, or a dict from names to results. Each needs ``history``. Given an
+    ``optimum``, the distance from it is drawn instead.
 
     >>> from jocfpa import ocfpa_solve
     >>> result = ocfpa_solve(jnp.square, -1, 2, key=0, history=20, max_evals=1000)
     >>> convergence(result, optimum=0).get_yscale()
     'log'
     """
+    if isinstance(result, Mapping):
+        if not result:
+            raise ValueError("`result` is empty. Give a dict from names to results.")
+        ax = _axes(ax)
+        for name, one in result.items():
+            convergence(one, ax, label=name, optimum=optimum)
+        return ax
     marks = result.history.shape[-1]
     if marks == 0:
         raise ValueError("The result has no history. Solve with `history=100`, say.")
@@ -147,6 +155,36 @@ def profiles(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def front(front: Front, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """Draw a Pareto front: two objectives as points, and a third as their colour.
+
+    Four or five are drawn as parallel coordinates, each scaled from its least to its greatest value.
+
+    >>> from jocfpa import ocfpa_pareto
+    >>> front(ocfpa_pareto(lambda x: (x**2, (x - 2) ** 2), -5, 5, key=0)).get_xlabel()
+    'objective 0'
+    """
+    if np.ndim(front.valid) != 1:
+        raise ValueError("`front` holds several fronts. Pick one, with `jax.tree.map`.")
+    values, ax = np.asarray(front.fun)[np.asarray(front.valid)], _axes(ax)
+    names = [f"objective {i}" for i in range(values.shape[1])]
+    if len(names) > 3:
+        low, high = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+        ax.plot(((values - low) / np.where(high > low, high - low, 1)).T, color="C0", alpha=0.3)
+        ax.set_xticks(range(len(names)), names)
+        ax.set_ylabel("share of the objective's range")
+        return ax
+    dots = ax.scatter(
+        values[:, 0], values[:, 1], s=16, c=values[:, 2] if len(names) == 3 else None, label=label
+    )
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if len(names) == 3:
+        ax.figure.colorbar(dots, ax=ax, label=names[2])
+    if label is not None:
+        ax.legend()
+    return ax
+
+
 def landscape(
     fun: Callable[..., Any],
     lower: Any,
@@ -168,7 +206,7 @@ def landscape(
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1)
     values = np.asarray(jax.vmap(lambda x: fun(x, *args))(grid.reshape(-1, 2)))
     values = np.ma.masked_invalid(values.reshape(grid.shape[:2]))
-    # Shades by rank, so that the valleys show however high the walls are.
+    # Shades by rank, so that the valleys show however high the ridges are.
     shades = np.ma.array(
         np.searchsorted(np.sort(values.compressed()), values.data), mask=values.mask
     )

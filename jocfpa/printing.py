@@ -31,15 +31,12 @@ def describe(result: Result) -> str:
     readable = all(map(_is_readable, jax.tree.leaves((result.x, result.fun, result.status))))
     if readable and np.ndim(result.fun) and np.size(result.fun):
         return _summary(result)
-    return (
-        _table(result)
-        if readable and isinstance(result, Fit) and not np.ndim(result.fun)
-        else _fields(result)
-    )
+    if readable and isinstance(result, Fit) and not np.ndim(result.fun):
+        return _table(result)
+    return fields(result, ("x", "fun", "nfev", "nit", "success", "violation"))
 
 
-def _fields(result: Result) -> str:
-    names = ("x", "fun", "nfev", "nit", "success", "violation")
+def fields(result: Any, names: tuple[str, ...]) -> str:
     shown = {name: repr(jax.tree.map(_Shown, getattr(result, name))) for name in names}
     shown["status"] = statuses(result.status)
     lines = (f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items())

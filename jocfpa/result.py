@@ -121,6 +121,34 @@ class Result:
         return tables.to_xarray(self)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Front:
+    """What ``ocfpa_pareto`` returns: a pytree, whose leaves gain a leading axis under ``vmap``.
+
+    Attributes:
+        x: The points, shaped like the bounds, with a leading axis of ``points``.
+        fun: Their objectives, (points, objectives), sorted by the first.
+        valid: Which rows hold a point. Those are feasible, distinct and not dominated. The other
+            rows come last, and are NaN.
+        nfev: The number of evaluations.
+        status: A ``Status``, as an integer.
+        success: Whether any row is valid.
+    """
+
+    x: PyTree
+    fun: Array
+    valid: Array
+    nfev: Count
+    status: Count
+    success: Flag
+
+    def __repr__(self) -> str:
+        from jocfpa import printing
+
+        return printing.fields(self, ("x", "fun", "valid", "nfev", "success"))
+
+
 class Missing(enum.IntEnum):
     """Why a parameter has no standard error."""
 

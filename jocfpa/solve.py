@@ -141,4 +141,5 @@ def _solve(task: Task, key: Array, state: State | None, pause_at: Array) -> Any:
     task = task.with_problem(functions=objective)
     # No derivative goes through the loop: the solution's follow from its being an optimum.
     fixed, state = lax.stop_gradient((task, state))
-    return with_derivatives(advance(fixed, fixed.begin(key, state), pause_at), task.problem)
+    result = advance(fixed, fixed.begin(key, state), pause_at)
+    return with_derivatives(result, task.problem) if isinstance(result, Result) else result

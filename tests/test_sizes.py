@@ -4,9 +4,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from jocfpa import ocfpa_fit, ocfpa_solve
+from jocfpa import black_box, ocfpa_fit, ocfpa_solve
 from jocfpa.unstable import all_steps
 from tests.helpers import LOWER, UPPER, rugged
 
@@ -18,8 +19,9 @@ CEILINGS = {
     "ocfpa": (solve, 3500),
     "adaptive": (partial(solve, method="adaptive"), 2650),
     "constrained": (partial(solve, method="adaptive", constraints=jnp.sum), 4450),
-    "fit": (fit, 2100),
-    "vmapped fit": (lambda key: jax.vmap(fit)(jnp.stack([key, key])), 2200),
+    "fit": (fit, 3750),
+    "one descent": (partial(fit, starts=1, x0=UPPER / 2), 1900),
+    "vmapped fit": (lambda key: jax.vmap(fit)(jnp.stack([key, key])), 3900),
 }
 
 
@@ -33,11 +35,19 @@ def test_a_program_stays_small(name):
     assert len(steps(run)) <= ceiling
 
 
-def test_a_fits_loop_calls_no_lapack():
-    def factorizes(step):
-        return step.primitive.name in ("svd", "qr", "geqrf", "lu", "cholesky", "eigh")
+LAPACK = {"svd", "qr", "geqrf", "lu", "cholesky", "eigh", "triangular_solve", "householder_product"}
 
-    whole = steps(fit)
-    loops = [step.params["body_jaxpr"].jaxpr for step in whole if step.primitive.name == "while"]
-    assert loops and any(map(factorizes, whole))  # the errors take one, afterwards
-    assert not any(factorizes(step) for loop in loops for step in all_steps(loop))
+
+@pytest.mark.parametrize(
+    ("residuals", "dim", "expected"),
+    [
+        (jnp.sin, 4, set()),
+        (jnp.sin, 23, set()),
+        (jnp.sin, 24, {"qr", "triangular_solve"}),
+        (black_box(np.sin), 4, {"triangular_solve"}),
+    ],
+    ids=["small", "largest", "large", "differences"],
+)
+def test_a_fit_calls_lapack_only_where_the_manual_says(residuals, dim, expected):
+    whole = steps(partial(ocfpa_fit, residuals, np.full(dim, -5.0), 5))
+    assert {step.primitive.name for step in whole} & LAPACK == expected

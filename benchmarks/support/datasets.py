@@ -118,6 +118,33 @@ def battery(folder: Path) -> Fitting:
     return Fitting(residuals, lower, upper, 0.00962186, 0.009622, log_scale=np.arange(9) < 7)
 
 
+# file, rows of header, the jitter, planets, the periods' bounds, and the lowest χ² known
+ORBITS = {
+    "HD 164922": ("hd164922.txt", 1, 2.6, 2, (2, 5000), 431.034),
+    "TOI-141": ("toi141.dat", 0, 2.0, 1, (0.5, 100), 487.01),
+}
+
+
+def orbits(folder: Path, name: str) -> Fitting:
+    """Circular orbits. The periods come first, then sines, cosines and the instruments' offsets."""
+    file, header, jitter, planets, (shortest, longest), best = ORBITS[name]
+    table = np.loadtxt(folder / "orbits" / file, str, skiprows=header, usecols=range(4))
+    times, velocities, errors = table[:, :3].astype(float).T
+    instruments = (table[:, 3:] == np.unique(table[:, 3])[None]).astype(float)
+    velocities -= instruments @ (velocities @ instruments / instruments.sum(axis=0))
+    times -= times.mean()
+
+    def residuals(x: Array) -> Array:
+        periods, sines, cosines, offsets = jnp.split(x, planets * np.arange(1, 4))
+        phases = 2 * pi * times[:, None] / periods[None]
+        model = sin(phases) @ sines + cos(phases) @ cosines + instruments @ offsets
+        return (model - velocities) / np.hypot(errors, jitter)
+
+    is_period = np.arange(3 * planets + instruments.shape[1]) < planets
+    lower, upper = np.where(is_period, shortest, -20.0), np.where(is_period, longest, 20.0)
+    return Fitting(residuals, lower, upper, best, best + 0.01, log_scale=is_period)
+
+
 def _saturation(b: Array, x: Array) -> Array:
     return b[0] * (1 - exp(-b[1] * x))
 

@@ -185,11 +185,19 @@ class AskTell:
         self._phase, self._columns = int(_next_phase(self._run)), stored.notes["columns"]
         self._may_ask_again, self._asked = True, None
         if foreign is not None:
-            x = np.asarray(self._task.problem.space.decode(jnp.asarray(foreign)))
-            self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
+            self._wait_for(foreign)
         elif asked and not self.done:
             self._asked = self._next_batch()
+            pending = stored.arrays.get("pending", self._asked.points)
+            if pending.shape != self._asked.x.shape or not np.allclose(
+                pending, self._asked.points, 1e-5, 0
+            ):
+                self._wait_for(pending)
         return self
+
+    def _wait_for(self, foreign: Any) -> None:
+        x = np.asarray(self._task.problem.space.decode(jnp.asarray(foreign)))
+        self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
 
     def _foreign_batch(self, file: Checkpoint, stored: Stored, state: State) -> Any:
         """Return the batch that was waiting, if the method would no longer ask for it."""

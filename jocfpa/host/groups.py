@@ -143,7 +143,9 @@ def _masked(function: Callable[..., Any], loss: str, x: Any, group: Any, *args: 
         real = (jnp.arange(rows, dtype=length.dtype) < length).reshape(rows, *[1] * (leaf.ndim - 1))
         padding = jnp.where(length > 0, 0.0, jnp.nan)  # a group without rows has no fit
         leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
-        return jnp.where(real, leaf, padding)
+        # A fit does not count a residual that is always 0. A real row counts even so.
+        nudge = jnp.where(leaf == 0, float(jnp.finfo(leaf.dtype).tiny) ** 0.4, 0).astype(leaf.dtype)
+        return jnp.where(real, leaf + nudge, padding)
 
     answer = function(x, entry, *args)
     return jax.tree.map(mask, expected_and_observed(answer) if loss == "poisson" else answer)

@@ -29,6 +29,14 @@ def to_normal(uniform: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
+def low_discrepancy(count: int, dim: int) -> np.ndarray:
+    """Return points of the unit cube, from the additive recurrence of generalized golden ratios."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, dim + 1)[None]) % 1
+
+
 class Draws(NamedTuple):
     """A source of random arrays. Equal ``stream`` numbers give equal bits."""
 

@@ -65,7 +65,8 @@ def make_space(
     xp = array_module(low, high, integer, log_scale)
     cure = "Give a finite box, or a start `x0` to search from."
     if not takes_infinite_bounds:
-        cure = 'The paper\'s method needs a box: give one, or use method="adaptive" with `x0`.'
+        cure = "The paper's method needs a box, as does `ocfpa_pareto`: give one, or use "
+        cure += 'method="adaptive" with `x0`.'
     require(xp.isfinite(low) & xp.isfinite(high), f"must be finite in {dtype}. {cure}")
     require(low <= high, "are crossed. Swap them.")
     roomy = xp.maximum(abs(low), abs(high)) <= np.finfo(dtype).max / 8

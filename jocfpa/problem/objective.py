@@ -28,7 +28,7 @@ from jocfpa.problem.precision import highest_precision, rounded_into, warn_of_ro
 from jocfpa.problem.program import Program
 from jocfpa.problem.space import Space
 from jocfpa.problem.tracing import Operands, trace
-from jocfpa.unstable import replay, replicated, vary, varying_axes
+from jocfpa.unstable import is_product, replay, replicated, vary, varying_axes
 
 OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
 
@@ -171,15 +171,19 @@ def make_objective(
     for leaf in jax.tree.leaves(tree):
         refuse_masked("args", leaf)
     differentiated = takes_derivatives or is_traced(tree, context, f_scale)
-    with highest_precision() if takes_derivatives or descends or is_traced(tree) else nullcontext():
+    # Traced data may be differentiated by, which needs full precision as descents do.
+    precise = takes_derivatives or descends or is_traced(tree)
+    with highest_precision() if precise else nullcontext():
         try:
             program, operands = trace(tree, callers, point, axes, differentiated)
         except ShapeUnknownError:
             _rehearse(tree, callers, space, x0)
             program, operands = trace(tree, callers, point, axes, differentiated)
-        if is_traced(operands.captured) and (
-            program.fingerprint.has_rules or varying_axes(operands) - axes
-        ):
+    is_coarse = not precise and any(map(is_product, program.steps))
+    if is_traced(operands.captured) and (
+        program.fingerprint.has_rules or is_coarse or varying_axes(operands) - axes
+    ):
+        with highest_precision():
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
     closed_over = rounded_into(jax.tree.leaves(operands.captured), list(functions.values()))
     warn_of_rounding("the data", [*jax.tree.leaves(tree), *closed_over], stacklevel=4)
@@ -245,11 +249,11 @@ def _call(
 ) -> Array:
     """Call one of the user's functions, and flatten its answer to floats."""
     (functions, args), is_fun = tree, name == "fun"
-    shown = returns if is_fun else name
+    shown = "residuals" if is_fun and returns == "residuals" else name
     if is_fun and stochastic:
         args = jax.random.wrap_key_data(words, impl="threefry2x32"), *args
     function = functions[name]
-    if shown == "fun" and isinstance(function, BlackBox):
+    if is_fun and returns == "fun" and isinstance(function, BlackBox):
         function = partial(function, like=jax.ShapeDtypeStruct((), float))
     try:
         answer = function(layout.unflatten(x), *args)
@@ -273,10 +277,10 @@ def _call(
         raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
     wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]
     flat = jnp.concatenate([part.astype(np.float64 if wide else np.float32) for part in parts])
-    if shown == "fun" and flat.size != 1:
+    if is_fun and returns == "fun" and flat.size != 1:
         raise ValueError(
             f"`fun` must return one number, but returned {flat.size}. "
-            "Reduce them, or give the residuals of a fit to `ocfpa_fit`."
+            "Reduce them, or use `ocfpa_fit` for residuals and `ocfpa_pareto` for objectives."
         )
     if shown == "residuals" and flat.size == 0:
         raise ValueError("`residuals` returned an empty array. Give at least one measurement.")

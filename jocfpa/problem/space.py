@@ -67,7 +67,9 @@ class Space(NamedTuple):
         lower, upper, integer = matched((self.lower, self.upper, self.integer), points)
         if integer is not None:
             points = jnp.where(integer, jnp.round(points), points)
-        return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+        points = jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+        # Rounding gives −0.0, which a dict's key or a file's name would tell from 0.
+        return points if integer is None else jnp.where(integer & (points == 0), 0, points)
 
     def escapes(self, point: Vector) -> Flag:
         """Tell whether a point of the box has run off to where an infinite bound is cut short."""

@@ -41,7 +41,9 @@ ROUNDED_LIKELIHOOD = 0.2  # a rounding of −log L that moves the end of an inte
 PRESSING = (
     0.03  # in standard errors: how far beyond its bound a variable wants to go, if it presses
 )
-RUNAWAY = 100  # times its start's size, and times its own: the value and the error of a runaway
+# A parameter has run away if it is this many times its start's size, if collinearity inflates its
+# variance as many times, and if its error is more than this share of it.
+RUNAWAY, RUNAWAY_ERROR = 1e3, 0.03
 
 
 class Robust(NamedTuple):
@@ -268,7 +270,7 @@ def described(
         # Where the best fit lies at infinity, rounding stops the descent somewhere far out.
         reach = jnp.abs(x - mapped.origin).astype(dtype)
         far = (mapped.unit > 0) & (reach > RUNAWAY * mapped.unit.astype(dtype))
-        undetermined |= far & (stderr > RUNAWAY * reach)
+        undetermined |= far & (variances > RUNAWAY) & (stderr > RUNAWAY_ERROR * reach)
     reasons = {
         Missing.NOT_TAKEN: ~(valid & analysis.sound),
         Missing.NOTHING: problem.box.width == 0,

@@ -4,6 +4,7 @@ They come from the KKT conditions of the active set, and are NaN where these do 
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -68,6 +69,17 @@ def with_derivatives(result: Result, problem: Problem) -> Result:
         errors = jax.tree.map(moved, {name: getattr(result, name) for name in names})
         result = dataclasses.replace(result, **errors)
     return result
+
+
+def without_derivatives(function: Callable[..., Any], what: str) -> Callable[..., Any]:
+    """Make a derivative of ``function`` an error, where it would otherwise come out as 0."""
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(f"{what} cannot be differentiated. Use `lax.stop_gradient` on its inputs.")
+
+    guarded = jax.custom_jvp(lambda *inputs: function(*inputs))
+    guarded.defjvp(refuse)
+    return guarded
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -183,3 +183,14 @@ def test_runs_that_share_a_path_never_spoil_the_file(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(save_and_load, range(40))) == [opt.result.fun] * 40
     assert os.listdir(tmp_path) == ["run.npz"]
+
+
+def test_another_version_of_a_solver_keeps_the_core_or_is_refused(file):
+    before, content = ocfpa_run(**CALL, checkpoint=file, pause_at=0), file.read_bytes()
+    file.write_bytes(rewritten(content, notes='{"solver_version": 9}'))
+    with pytest.raises(ValueError, match="newer version of its solver"):
+        ocfpa_run(**CALL, checkpoint=file)
+    file.write_bytes(rewritten(content, notes='{"solver_version": 0}', **{"solver.method.0": None}))
+    opened = ocfpa_run(**CALL, checkpoint=file, pause_at=0)
+    assert_same((opened.x, opened.fun, opened.nfev), (before.x, before.fun, before.nfev))
+    assert ocfpa_run(**CALL, checkpoint=file).fun < before.fun

@@ -3,13 +3,15 @@
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
-from jocfpa import Status, ocfpa_fit, ocfpa_run, ocfpa_solve
+from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
 from tests.helpers import ROOT, assert_same, slow
 
 T = np.linspace(0, 3, 12)
@@ -116,3 +118,80 @@ def test_a_killed_survey_ends_as_the_unbroken_one(tmp_path):
 def test_a_mistake_is_explained(options, message):
     with pytest.raises(ValueError, match=message):
         ocfpa_run(distance, 0, 1, 0, **options)
+
+
+@pytest.mark.parametrize("wrap", [pd.DataFrame, np.asarray])
+def test_a_changed_table_does_not_resume(wrap, tmp_path):
+    def go(rows):
+        return ocfpa_run(
+            lambda x, y: (x - y.sum()) ** 2,
+            -5,
+            5,
+            0,
+            datasets=wrap(rows),
+            checkpoint=tmp_path / "c.npz",
+            **QUICK,
+        )
+
+    go(np.ones((5, 2)))
+    with pytest.raises(ValueError, match="another `datasets`"):
+        go(np.r_[np.ones((4, 2)), [[1, 2]]])
+
+
+def test_a_long_run_stops_in_its_middle_and_goes_on_from_there(tmp_path):
+    calls = []
+
+    def simulate(x, goal):
+        calls.append(time.sleep(0.002))
+        return (x - goal) ** 2
+
+    def go(**options):
+        return ocfpa_run(
+            black_box(simulate),
+            -5,
+            5,
+            0,
+            datasets=[1.0, 2.0],
+            method="fpa",
+            max_evals=400,
+            **options,
+        )
+
+    stopped = go(max_seconds=0, checkpoint=tmp_path / "c.npz")
+    assert (stopped.status == Status.TIME_LIMIT).all() and stopped.success[0]
+    assert 0 < stopped.nfev[0] == len(calls) < 400
+    resumed = go(checkpoint=tmp_path / "c.npz")
+    assert len(calls) <= 801  # one call checks the function
+    assert_same(resumed, go())
+
+
+def test_a_file_on_disk_is_read_in_chunks(tmp_path):
+    rows = np.memmap(tmp_path / "rows", float, "w+", shape=(12_000, 1000))
+
+    def go(**options):
+        return ocfpa_run(
+            lambda x, y: (x - y.sum()) ** 2,
+            0,
+            1,
+            0,
+            datasets=rows,
+            callback=lambda so_far: True,
+            method="fpa",
+            max_evals=40,
+            **options,
+        )
+
+    go()
+    tracemalloc.start()
+    try:
+        go(checkpoint=tmp_path / "c.npz")
+        assert tracemalloc.get_traced_memory()[1] < rows.nbytes / 2
+    finally:
+        tracemalloc.stop()
+
+
+def test_too_many_seeds_and_too_large_integers_are_refused(float32):
+    with pytest.raises(ValueError, match="`seeds`"):
+        run(seeds=2**30)
+    with pytest.raises(ValueError, match="32 bits"):
+        run(np.array([1, 3_000_000_000, 2]))

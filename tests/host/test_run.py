@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 
-from jocfpa import Status, ocfpa_run, ocfpa_solve
+from jocfpa import AskTell, Status, black_box, ocfpa_run, ocfpa_solve
 from jocfpa.host import runner
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
@@ -169,3 +169,21 @@ def test_a_mistake_is_explained(options, message):
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="Use `ocfpa_solve`"):
         jax.jit(lambda key: ocfpa_run(rugged, LOWER, UPPER, key))(0)
+
+
+def test_a_seed_that_ends_early_leaves_the_others_counts_true():
+    pit, calls = AskTell([-1, -1], 1, jax.random.split(jax.random.key(0), 3)[0]).ask()[3], []
+
+    def fun(x):
+        calls.append(x)
+        return -np.inf if np.abs(x - pit).max() < 1e-9 else x @ x
+
+    runs = ocfpa_run(black_box(fun), [-1, -1], 1, 0, seeds=3, max_evals=300)
+    assert runs.status.tolist() == [Status.UNBOUNDED, Status.BUDGET_USED, Status.BUDGET_USED]
+    assert len(calls) == runs.nfev.sum()
+
+
+def test_a_run_that_may_stop_early_promises_no_time(capsys):
+    run(progress=True, max_evals=2000, target=-1.0)
+    shown = capsys.readouterr().err
+    assert "at most" in shown and "<" not in shown

@@ -8,6 +8,7 @@ import pytest
 from jocfpa import Status, ocfpa_fit, ocfpa_solve
 from jocfpa.loop import lanes
 from jocfpa.problem import program
+from jocfpa.unstable import all_steps, output_size
 from tests.helpers import LOWER, UPPER, Spy, bowl, slow
 
 T = np.linspace(0, 3, 12)
@@ -123,3 +124,37 @@ def test_nested_vmap_with_a_pause_and_a_derivative():
     slopes, status = nested(jnp.array([1.0, 2.0]), jnp.arange(3))
     np.testing.assert_allclose(slopes, [[2] * 3, [4] * 3])
     assert (status == Status.TARGET_REACHED).all()
+
+
+def long_fit(key, **options):
+    t = np.linspace(0, 4, 100_000)
+    return ocfpa_fit(
+        lambda p: p[0] * jnp.exp(-p[1] * t) - key.astype(float), [0, 0], 9, key, **options
+    ).x
+
+
+def largest_array(function, runs):
+    return max(
+        map(output_size, all_steps(jax.make_jaxpr(jax.vmap(function))(np.arange(runs)).jaxpr))
+    )
+
+
+def test_a_batch_fits_an_accelerators_memory_unless_the_cpu_is_chosen(monkeypatch, widths):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    program.jitted.cache_clear()
+    seen = widths(None)
+    assert largest_array(long_fit, 4096) <= 2**27 and 1 < seen[-1] < 4096
+    with jax.default_device(jax.devices("cpu")[0]):
+        largest_array(long_fit, 4096)
+    assert seen[-1] == 1
+    program.jitted.cache_clear()
+
+
+@pytest.mark.parametrize(("batch_size", "expected"), [(60, 60), slow(8, 8)])
+def test_batch_size_caps_the_points_of_all_lanes(batch_size, expected):
+    spy = Spy(bowl)
+    options = {"method": "fpa", "max_evals": 40, "batch_size": batch_size}
+    jax.block_until_ready(
+        jax.vmap(lambda key: ocfpa_solve(spy, LOWER, UPPER, key, **options))(jnp.arange(6))
+    )
+    assert max(map(len, spy.batches)) == expected and sum(map(len, spy.batches)) == 240

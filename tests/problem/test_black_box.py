@@ -1,8 +1,14 @@
 """Plain Python as an objective, a constraint or residuals."""
 
+import contextlib
+import dataclasses
+import functools
+import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
@@ -144,3 +150,63 @@ def test_ctrl_c_stops_it(call):
         finally:
             process.kill()
     assert (status, calls) == ("INTERRUPTED", "quiet")
+
+
+def test_each_thread_gets_its_own_exception():
+    barrier, kinds = threading.Barrier(2), (KeyError, ZeroDivisionError)
+
+    def fail(x, which):
+        with contextlib.suppress(threading.BrokenBarrierError):
+            barrier.wait(2)
+        raise kinds[int(which)]
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = [
+            pool.submit(ocfpa_solve, black_box(fail), 0, 1, 0, args=w, method="fpa")
+            for w in (0.0, 1.0)
+        ]
+    assert tuple(type(run.exception()) for run in runs) == kinds
+
+
+def test_an_equal_object_with_other_data_is_not_taken_for_the_first():
+    goals = iter([0.25, 0.75])
+
+    @dataclasses.dataclass(frozen=True)
+    class Distance:
+        @functools.cached_property
+        def goal(self):
+            return next(goals)
+
+        def __call__(self, x):
+            return abs(x - self.goal)
+
+    found = [
+        ocfpa_solve(black_box(Distance()), 0, 1, 0, method="fpa", max_evals=600).x for _ in "12"
+    ]
+    np.testing.assert_allclose(found, [0.25, 0.75], atol=0.01)
+
+
+@pytest.mark.slow
+def test_workers_share_the_points_of_a_lambda(tmp_path):
+    def residuals(p):
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(0.01)
+        return p[0] * np.exp(-p[1] * T) - np.exp(-T)
+
+    fit = ocfpa_fit(black_box(residuals, workers=2), [0, 0], 9, 0, x0=[2, 2], starts=1)
+    np.testing.assert_allclose(fit.x, 1, rtol=1e-6)
+    assert len({path.name for path in tmp_path.iterdir()} - {str(os.getpid())}) == 2
+
+
+def test_workers_may_be_a_map_and_their_mistakes_are_explained(monkeypatch):
+    sizes = []
+    fun = black_box(np.cos, workers=lambda f, calls: sizes.append(len(calls)) or map(f, calls))
+    assert ocfpa_solve(fun, 0, 6, 0, method="fpa", max_evals=400).x == pytest.approx(
+        np.pi, abs=0.02
+    )
+    assert sizes == [20] * 20
+    with pytest.raises(ValueError, match="takes no `workers`"):
+        black_box(np.cos, vectorized=True, workers=2)
+    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    with pytest.raises(TypeError, match="install cloudpickle"):
+        black_box(lambda x: x, workers=2)

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 
-from jocfpa import ocfpa_fit, ocfpa_run, ocfpa_solve
+from jocfpa import band, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
+from jocfpa.loop.task import prepare
 from jocfpa.problem import program
+from jocfpa.solvers.method_solver import method_solver
 from tests.helpers import python, slow
 
 QUICK = {"method": "fpa", "max_evals": 2000}
@@ -246,3 +248,48 @@ def test_a_closure_may_hold_traced_integers_and_leaks_no_tracer():
 
     with jax.checking_leaks():
         assert jax.jit(jax.grad(solution))(1.0, 2) == pytest.approx(3)
+
+
+def with_rules(x, factor):
+    forward, backward = jax.custom_jvp(lambda x: factor * x), jax.custom_vjp(lambda x: x)
+    forward.defjvp(lambda primals, tangents: (factor * primals[0], factor * tangents[0]))
+    backward.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    x = jax.checkpoint(lambda x: backward(forward(x)))(x)
+    return jax.lax.scan(lambda total, _: (total + x, None), x, length=3)[0]
+
+
+@pytest.mark.parametrize(
+    "flag", [None, "jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3", "jax_scan3"]
+)
+def test_two_traces_of_a_function_are_equal_under_jaxs_planned_defaults(flag):
+    if flag is not None and not hasattr(jax.config, flag):
+        pytest.skip(f"this JAX has no {flag}")
+
+    def traced(fun):
+        return prepare({"fun": fun}, 0, 1, 0, method_solver("fpa"))[0].problem.objective.program
+
+    before = flag and getattr(jax.config, flag)
+    try:
+        if flag:
+            jax.config.update(flag, True)
+        first, second, other = (traced(functools.partial(with_rules, factor=f)) for f in (2, 2, 3))
+        assert first == second != other
+        assert traced(black_box(np.cos)).calls_back() and not first.calls_back()
+        assert traced(black_box(np.cos)) == traced(black_box(np.cos)) != traced(black_box(np.sin))
+    finally:
+        if flag:
+            jax.config.update(flag, before)
+
+
+def test_a_band_and_a_derivative_take_products_at_full_precision(float32):
+    design, y = np.ones((7, 2), np.float32), np.ones(7, np.float32)
+    fit = jax.eval_shape(lambda y: ocfpa_fit(lambda p: design @ p - y, [-9, -9], 9, 0, starts=1), y)
+    derivative = jax.grad(
+        lambda y: ocfpa_solve(lambda p: ((design @ p - y) ** 2).sum(), [-9, -9], 9, 0).x.sum()
+    )
+    for traced in (
+        jax.jit(lambda fit: band(lambda p: design @ p, fit)).trace(fit),
+        jax.jit(derivative).trace(y),
+    ):
+        lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+        assert {"HIGHEST" in line for line in lines if "dot_general" in line} == {True}

@@ -1,7 +1,7 @@
 """A local search without derivatives: BFGS or SQP on differences, in batches.
 
-A *stencil* is a trial point, a forward step from it in each variable, and, once progress has stalled,
-a backward step too. It takes as many batches as it needs. Rows that are left over try other
+A *stencil* is a trial point, a forward step from it in each variable and, once progress has
+stalled, a backward step too. It takes as many batches as it needs. Rows that are left over try other
 lengths of the last move, or of a move along each axis at first.
 """
 
@@ -136,6 +136,8 @@ class Local:
             again = self.descent.start(point, jnp.where(self.grid.whole, 0, descent.scale))
         over = (stuck & state.central) | falls_behind(descent, best)
         over |= state.gradients_taken >= GRADIENTS + GRADIENTS_PER_VARIABLE * self.box.dim
+        if self.singly:
+            over |= whole & (state.gradients_taken == 0) & self.has_equal_values(state)
         descent = choose(stuck, again, descent)
         return state._replace(
             descent=descent,
@@ -143,6 +145,18 @@ class Local:
             piece=jnp.int32(0),
             gradients_taken=state.gradients_taken + 1,
         ), over
+
+    def has_equal_values(self, state: LocalState) -> Array:
+        values = state.values[: self.box.dim + 1, 0]
+        return (
+            (values == values[0]).all()
+            & (values[0] < jnp.inf)
+            & (not self.problem.constraint_count)
+        )
+
+    def is_flat(self, state: LocalState) -> Array:
+        """Tell whether a search has ended because its first differences were all 0."""
+        return (state.gradients_taken == 1) & self.has_equal_values(state)
 
     def linearization(self, state: LocalState, whole: Array) -> tuple[Linearization, Array]:
         """Fit a line or a parabola along each variable. Also return the second derivatives."""

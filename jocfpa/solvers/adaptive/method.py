@@ -142,6 +142,7 @@ class Adaptive(Algorithm):
                 batches=zero + FIRST_BATCHES,
                 agreement=None,
                 rugged=rugged,
+                flat=no if self.local and self.local.singly else None,
             ),
             local=self.local.start(origin, origin) if self.local else None,
             coordinate=CoordinateState(nothing, zero, zero),
@@ -216,11 +217,17 @@ class Adaptive(Algorithm):
         refines = schedule.wants_refining(last, self.problem.constraint_count > 0) & (
             self.local is not None
         )
+        if state.accounts.flat is not None:
+            refines &= ~state.accounts.flat
         accounts = self.settled(state, view, batch, refines)
         kind = schedule.most_due(accounts, self.discrete, self.barred)
         if accounts.rugged is not None:
             refines &= ~(accounts.rugged & (last.kind == OPENING))
             kind = jnp.where(accounts.rugged, SMALL, kind)
+        if accounts.flat is not None:
+            kind = jnp.where(
+                accounts.flat & (accounts.spent[SMALL] == 0) & ~self.discrete, SMALL, kind
+            )
         turn = Turn(jnp.where(refines, LOCAL, kind), refines, last, best)
 
         chances = view.draws.uniform(Stream.CHOICES, (3,))
@@ -253,6 +260,9 @@ class Adaptive(Algorithm):
         own = jnp.where(turn.last.kind == OPENING, self.problem.given > 0, chances[1] < OWN_SCALE)
         own &= turn.refines | (at_best & (turn.kind == SMALL))
         scale = jnp.where(own, self.box.own_scale(point), self.box.width)
+        if accounts.flat is not None:  # short steps would stay on one plateau
+            step = jnp.where(accounts.flat, schedule.FLAT_STEP, step)
+            scale = jnp.where(accounts.flat, self.box.width, scale)
         return Origin(point, scale, step, at_best)
 
     def under_constraints(self, turn: Turn, origin: Origin, chance: Scalar) -> Origin:
@@ -317,7 +327,7 @@ class Adaptive(Algorithm):
         return batches.astype(jnp.float32) * (self.batch / self.box.dim)
 
     def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Accounts:
-        last, (spent, holder, additive, _, agreement, rugged) = state.episode, state.accounts
+        last, (spent, holder, additive, _, agreement, rugged, flat) = state.episode, state.accounts
         cost = self.cost(last, view)
         spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
         found, before = last.record.score, last.to_beat.score
@@ -331,10 +341,15 @@ class Adaptive(Algorithm):
             rugged = jnp.where(
                 last.kind == OPENING, seems, schedule.stays_rugged(state.accounts, last)
             )
+        if flat is not None and self.local is not None and state.local is not None:
+            flat = jnp.where(last.kind == LOCAL, self.local.is_flat(state.local), flat)
+            spent += jnp.where(
+                flat & (last.kind == LOCAL) & (KINDS == LOCAL), jnp.float32(schedule.FLAT_PAUSE), 0
+            )
         if agreement is not None and view.margin is not None:
             values = feasible_value(found), feasible_value(view.best.score)
             counts = last.independent & (last.kind != OPENING)
             agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
         return Accounts(
-            spent, holder, additive, schedule.grown(state.accounts, last), agreement, rugged
+            spent, holder, additive, schedule.grown(state.accounts, last), agreement, rugged, flat
         )

@@ -14,6 +14,9 @@
    restart CMA evolution strategy with increasing population size", 2005).
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
    its start, and the local search gets only short turns. This ends once CMA-ES stops improving.
+7. With `max_batch`, a local search whose differences are all 0 shows a flat objective, such as a
+   count of errors. The small CMA-ES, which needs only ranks, then goes on. Local searches pause
+   for some hundred evaluations per variable, and then look again.
 
 The numbers were tuned on BBOB's instances 1 to 5, bbob-mixint and CEC 2006.
 """
@@ -45,6 +48,7 @@ STEP_AT_BEST, STEP_ELSEWHERE = 0.1, 0.2  # CMA-ES's first step size, as a share 
 NARROWEST = 0.03  # the small one's is multiplied by a factor from this up to 1
 FIRST_BATCHES, GROWTH = 2, 4  # the large CMA-ES's first population, in batches, and its growth
 RUGGED_TURN, RUGGED_DESCENT = 100, 0.15  # CMA-ES's least evaluations per variable; the local share
+FLAT_PAUSE, FLAT_STEP = 200, 0.2  # evaluations per variable that a flat descent is charged; a step
 
 
 class Episode(NamedTuple):
@@ -69,6 +73,7 @@ class Accounts(NamedTuple):
     batches: Count  # batches in a generation of the next large CMA-ES
     agreement: Agreement | None
     rugged: Flag | None  # with many variables: whether rule 6 holds
+    flat: Flag | None  # with `max_batch`: whether rule 7 holds
 
 
 def is_cma(kind: Count) -> Flag:

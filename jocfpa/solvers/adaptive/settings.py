@@ -8,7 +8,7 @@ from jocfpa.problem.problem import Problem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.noisy import Noisy
 from jocfpa.solvers.adaptive.shade import MOST_MEMBERS
-from jocfpa.solvers.adaptive.slices import Sliced
+from jocfpa.solvers.adaptive.slices import Remembering, Sliced
 from jocfpa.solvers.method import Algorithm, Method, check_batch, settings_pytree
 
 LEAST_BATCH, MOST_BATCH = 6, 20
@@ -33,7 +33,8 @@ class AdaptiveOCFPA(Method):
             No batch is larger, unless ``min_batch`` is.
         min_batch: Every batch has at least this many points: one for each of your workers, say.
         max_batch: No batch has more. Give 1 for an objective that is costly and takes one point at
-            a time: a rejected step then costs one evaluation, and not a whole gradient.
+            a time: a rejected step then costs one evaluation, and not a whole gradient. A point
+            that was evaluated lately is not asked for again, unless the objective is noisy.
     """
 
     pop_size: int = 20
@@ -79,4 +80,6 @@ class AdaptiveOCFPA(Method):
             if problem.noisy
             else Adaptive(problem, size, self.pop_size, width, polished)
         )
-        return whole if width == size else Sliced(whole, problem, width)
+        if width == size:
+            return whole
+        return (Sliced if problem.noisy else Remembering)(whole, problem, width)

@@ -18,7 +18,9 @@ from jocfpa.solvers.multistart import Agreement
 # Independent descents that must end at the best cost: if the residuals are noise, and otherwise;
 # or so many out of MANY, which find a basin of 5% with a chance of 97%.
 CLEAN_HITS, HITS, FEW_HITS, MANY = 2, 8, 5, 68
-PATTERNED = 24  # descents at the least, if the residuals have a pattern
+# The least number of descents: if the residuals have a pattern, if the best point explains little
+# of the data, and if the residuals show a narrow feature that the model has missed.
+PATTERNED, UNEXPLAINED, NARROW_FEATURE = 24, 100, 300
 PATIENCE = 400  # descents without a gain, after which the fit stops even if few agree
 LEAST_SPARE = 12  # measurements beyond the parameters, without which no pattern can be ruled out
 CORRELATED = 2.5  # standard deviations of the correlation of neighbours in pure noise
@@ -54,12 +56,17 @@ def is_enough(
     many = hits + misses >= MANY
     agreed = jnp.where(idle, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS))
     if squares:
-        patterned = pattern.correlation * jnp.sqrt(pattern.nonzero) > CORRELATED
-        patterned |= pattern.kurtosis > SPIKY
-        explained = cost < EXPLAINED * evidence.typical
+        correlated = pattern.correlation * jnp.sqrt(pattern.nonzero) > CORRELATED
+        spiky = pattern.kurtosis > SPIKY
+        patterned, explained = correlated | spiky, cost < EXPLAINED * evidence.typical
         clean = ~patterned & ~idle & explained & (evidence.correlation > ORDERED)
         clean &= pattern.nonzero >= len(evidence.untried) + LEAST_SPARE
-        agreed &= ~(patterned | ~explained & (evidence.typical > 0)) | (descents >= PATTERNED)
+        least = jnp.where(
+            ~explained & (evidence.typical > 0),
+            UNEXPLAINED,
+            PATTERNED * patterned.astype(jnp.int32),
+        )
+        agreed &= descents >= jnp.where(correlated & spiky, NARROW_FEATURE, least)
         agreed |= clean & (hits >= CLEAN_HITS)
     patient = descents - evidence.found_at >= jnp.maximum(PATIENCE, 2 * evidence.found_at)
     return (agreed & ~plateau | patient & (hits > 0) & (cost < jnp.inf)) & ~evidence.untried.any()

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jocfpa.local.jacobians import Jacobians
 from jocfpa.numerics.control import fori_loop
+from jocfpa.numerics.draws import low_discrepancy
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.problem.linearity import linear_parameters
 from jocfpa.problem.problem import Problem
@@ -32,14 +33,6 @@ AT_ONCE = 2**22  # numbers in the arrays of one run's screening
 class Table(NamedTuple):
     candidates: Points  # the best points that lie apart, best first; NaN if there are too few
     typical: Scalar  # the harmonic mean of all the points' costs
-
-
-def low_discrepancy(count: int, dim: int) -> np.ndarray:
-    """Return points of the unit cube, from the additive recurrence of generalized golden ratios."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dim + 1))
-    return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, dim + 1)[None]) % 1
 
 
 class Screening:

@@ -43,6 +43,8 @@ class FitSolver(Solver):
         return self.starts is not None
 
     def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+        if problem.functions is None:  # only the variables are being checked
+            return self
         dim, count = problem.space.layout.dim, problem.objective.count("fun")
         if dim > MOST_PARAMETERS or dim * count > MOST_ENTRIES:
             raise ValueError(

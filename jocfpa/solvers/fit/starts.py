@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.loop.state import State
-from jocfpa.numerics.control import cond_value, fori_loop
+from jocfpa.numerics.control import computed_once, cond_value, fori_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.problem.problem import Problem
@@ -77,8 +77,8 @@ class Starts:
     def next(self, state: State, count: Count, prospects: Prospects) -> Start:
         """Choose the start of the descent that has ``count`` others before it."""
         problem, box, best = self.problem, self.box, state.best.point
-        source, scaling, daring, reach = (
-            Draws(state.seed, count).uniform(Stream.CHOICES, (4,)).astype(best.dtype)
+        source, scaling, daring, reach = self.uniform(
+            Draws(state.seed, count), Stream.CHOICES, (4,)
         )
         turn = count - self.previews
         users = turn < problem.given
@@ -114,10 +114,13 @@ class Starts:
         nfev = jnp.where(screens, SCREENED, 0).astype(state.clock.nfev.dtype)
         return Start(point, self.scale(point, own_scale), ~(hops & ~users | returns), returns, nfev)
 
+    def uniform(self, draws: Draws, stream: int, shape: tuple[int, ...]) -> Array:
+        return computed_once(lambda: draws.uniform(stream, shape).astype(self.box.lower.dtype))
+
     def drawn(self, state: State, serial: Count, hops: Flag, idle: Mask, varied: bool) -> Vector:
         """Return a random point, or a hop toward it. Integers move too, or none would be tried."""
         box, best, logs = self.box, state.best.point, self.problem.space.log_scale
-        draws = Draws(state.seed, serial).uniform(Stream.POINT, (3, box.dim + 1)).astype(best.dtype)
+        draws = self.uniform(Draws(state.seed, serial), Stream.POINT, (3, box.dim + 1))
         (shares, chances, shrinking), (share, reach, common) = draws[:, :-1], draws[:, -1]
         factor = jnp.where(common < 0.5, SHRINKAGE ** (2 * common), 1)
         if varied:

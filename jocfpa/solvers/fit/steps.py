@@ -294,19 +294,22 @@ class Fitting(Steps):
         leads = (descent.value < current.to_beat - margin) & (lag <= margin) | ~fit.settled & (
             lag <= 0
         )
-        lands, at_rest = fit.settled & (jnp.abs(lag) <= margin), descent.stuck
+        lands, at_rest = jnp.zeros((), bool), descent.stuck
         slow = current.steps > long
         if self.searches:
             slow |= falls_behind(descent, best, GIVES_UP)
         if self.searches and self.squares:
             slow |= current.independent & (descent.recent_gain < CREEPING * descent.value)
+        # A minimum of the best cost may lie elsewhere, as when two peaks swap their places.
+        ties = fit.settled & (jnp.abs(lag) <= margin)
         if self.local.is_marquardt:
-            at_rest |= descent.value * descent.inner.within_reach / 2 < AT_REST * lag
-            near = fit.settled & self.is_landing(fit)
-            # A minimum of the same cost may lie elsewhere, as when two peaks swap their places.
-            lands, at_rest = near, at_rest | lands
+            within_reach = descent.value * descent.inner.within_reach / 2
+            at_rest |= (within_reach < AT_REST * lag) | ties & (
+                descent.value * descent.inner.promised < margin
+            )
+            lands = fit.settled & self.is_landing(fit)
         else:
-            lands, at_rest = jnp.zeros((), bool), at_rest | lands
+            at_rest |= ties & (current.steps > 2)
         # In a search, even the descent that leads gives way in the end: it may creep for ever.
         overdue = (current.steps > 2 * long) & self.searches
         ended = jnp.where(leads, overdue | descent.stuck, lands | slow | at_rest)
@@ -404,13 +407,15 @@ class Fitting(Steps):
 
     def measure(self, state: State) -> State:
         fit, clock = state.parts["fit"], state.clock
-        measures, nfev = self.measuring.at(fit.at_best, clock.max_evals - clock.nfev)
+        measures, nfev = self.measuring.at(
+            _tied(fit.at_best, clock.nfev), clock.max_evals - clock.nfev
+        )
         fit = fit._replace(measures=measures._replace(point=state.best.point))
         return state._replace(clock=clock._replace(nfev=clock.nfev + nfev)).with_parts(fit=fit)
 
     def evaluate_start(self, state: State) -> State:
         """Give the start its value, where the budget is too short for differences."""
-        points = state.best.point[None]
+        points = _tied(state.best.point, state.clock.nfev)[None]
         state, _ = self.record(state, points, self.evaluate(state, points), 1)
         return state._replace(clock=state.clock._replace(searched=state.clock.nfev))
 
@@ -487,6 +492,14 @@ class Fitting(Steps):
 
 
 Inputs = tuple[Problem, Stopping, "FitSolver"]
+
+
+def _tied(tree: Any, nfev: Count) -> Any:
+    """Make a value seem to depend on the count of evaluations.
+
+    XLA would otherwise move an evaluation at it out of its loop, and so make it when it is not due.
+    """
+    return jax.tree.map(lambda leaf: jnp.where(nfev < 0, jnp.zeros_like(leaf), leaf), tree)
 
 
 def _rest(candidates: Points) -> Points:

@@ -200,6 +200,7 @@ class SharedSearch:
             blocks,
             self.problem.continuous(),
             jnp.where(is_free, 0, room - nfev.max()),
+            jnp.where(on_all | (self.starts is not None), jnp.inf, RIVAL * old.of_sample.costs[0]),
         )
         # A row that fails only at these shared values must not drop out of the sum.
         cost = jnp.where(

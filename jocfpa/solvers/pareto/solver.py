@@ -1,0 +1,207 @@
+"""``ParetoSolver``: an evolutionary search that keeps the front of the largest hypervolume."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.checks import Checks, flag, whole_number
+from jocfpa.loop.solver import FINISHED, Solver, Steps
+from jocfpa.loop.state import Signature, State
+from jocfpa.loop.stopping import Stopping
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.linear import finite
+from jocfpa.numerics.ranking import take
+from jocfpa.problem.objective import Answers
+from jocfpa.problem.problem import Problem
+from jocfpa.result import Front, Status
+from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
+from jocfpa.solvers.pareto.breeding import OPERATORS, offspring, updated_success
+from jocfpa.solvers.pareto.selection import scaled, survivors
+
+LEAST_POPULATION, MOST_POINTS = 24, 1000  # a generation compares all pairs
+MOST_OBJECTIVES = 5  # with more, nearly every point is on the front, and ranks say little
+RELAXED, TIGHTENING = 0.7, 8  # the share of the budget in which equalities tighten, and the power
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ParetoSolver(Solver):
+    points: int
+    maximize: bool | tuple[bool, ...]
+
+    @property
+    def signature(self) -> Signature:
+        return Signature("pareto", self.least_budget, 1)
+
+    @property
+    def least_budget(self) -> int:
+        return max(self.points, LEAST_POPULATION)
+
+    @property
+    def descends(self) -> bool:
+        return False
+
+    def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+        count, size = problem.objective.count("fun"), self.least_budget
+        if not 2 <= count <= MOST_OBJECTIVES:
+            cure = (
+                "Use `ocfpa_solve` for one."
+                if count < 2
+                else "Add some up, or make them constraints."
+            )
+            raise ValueError(
+                f"`fun` must return two to five objectives, but returned {count}. {cure}"
+            )
+        if isinstance(self.maximize, tuple) and len(self.maximize) != count:
+            raise ValueError(
+                f"`maximize` has {len(self.maximize)} entries, but `fun` returns {count} objectives."
+            )
+        if self.points < count:
+            raise ValueError(f"`points` must be at least the number of objectives, {count}.")
+        if problem.given > size:
+            raise ValueError(
+                f"`x0` holds {problem.given} points, but the population only {size}. Raise `points`."
+            )
+        checks.require(
+            stopping.max_evals >= size,
+            f"`max_evals` = {stopping.max_evals} is less than one population of {size}. Raise it, or lower `points`.",
+        )
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def bind(self, problem: Problem, stopping: Stopping) -> Steps:
+        return Evolution(problem, stopping, self)
+
+
+def pareto_solver(points: Any, maximize: Any) -> ParetoSolver:
+    if whole_number("points", points, 2) > MOST_POINTS:
+        raise ValueError(f"`points` must be at most {MOST_POINTS:,}, not {points}.")
+    if isinstance(maximize, list | tuple) or np.ndim(maximize):
+        return ParetoSolver(
+            int(points),
+            tuple(
+                flag("maximize", one)
+                for one in (
+                    maximize if isinstance(maximize, list | tuple) else np.asarray(maximize)
+                )
+            ),
+        )
+    return ParetoSolver(int(points), flag("maximize", maximize))
+
+
+class Members(NamedTuple):
+    points: Points
+    values: Array  # (n, M), to be minimized
+    violations: Array  # infinite where the functions have failed
+
+
+class Population(NamedTuple):
+    members: Members  # in order of rank
+    leaders: Count  # how many are not dominated
+    success: Array  # of each operator
+    slack: Scalar  # the violation that is forgiven at first, with equalities
+
+
+class Evolution(Steps):
+    """Its one part of the state is the "population"."""
+
+    def __init__(self, problem: Problem, stopping: Stopping, solver: ParetoSolver) -> None:
+        super().__init__(problem, stopping)
+        self.points, self.widest, self.steps = solver.points, solver.least_budget, [self.generation]
+        maximize = np.broadcast_to(solver.maximize, problem.objective.count("fun"))
+        self.signs = np.where(maximize, -1, 1).astype(problem.dtype)[None]
+
+    def first_parts(self, state: State) -> dict[str, Any]:
+        values = jnp.full((self.widest, self.signs.size), jnp.inf, self.problem.dtype)
+        members = Members(self.first_points(state.seed, self.widest), values, values[:, 0])
+        success = jnp.full(len(OPERATORS), 0.1, jnp.float32)
+        return {
+            "population": Population(members, jnp.int32(0), success, jnp.zeros_like(values[0, 0]))
+        }
+
+    def due(self, state: State) -> Count:
+        return jnp.where(
+            state.clock.max_evals - state.clock.nfev >= self.widest, jnp.int32(0), FINISHED
+        )
+
+    def generation(self, state: State) -> State:
+        old: Population = state.parts["population"]
+        is_first, members = state.clock.nit == 0, old.members
+        places = scaled(members.values, members.violations < jnp.inf).astype(jnp.float32)
+        points, operator = offspring(
+            self.problem,
+            members.points,
+            places,
+            old.leaders,
+            old.success,
+            Draws(state.seed, state.clock.nit),
+        )
+        state, children = self.evaluated(state, jnp.where(is_first, members.points, points))
+        pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), members, children)
+        violations, slack = pool.violations, old.slack
+        if self.problem.objective.count("equalities"):  # hardly any random point would meet them
+            slack = jnp.where(is_first, finite(children.violations).mean(), slack)
+            progress = state.clock.nfev.astype(slack.dtype) / state.clock.max_evals.astype(
+                slack.dtype
+            )
+            violations = jnp.maximum(
+                violations - slack * jnp.maximum(1 - progress / RELAXED, 0) ** TIGHTENING, 0
+            )
+        kept, leads = survivors(pool.values, violations, self.widest)
+        survived = (
+            jnp.zeros(2 * self.widest, bool).at[kept].set(True, unique_indices=True)[self.widest :]
+        )
+        success = updated_success(old.success, operator, survived & ~is_first)
+        clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
+        population = Population(take(pool, kept), leads.sum(dtype=jnp.int32), success, slack)
+        return state._replace(clock=clock).with_parts(population=population)
+
+    def evaluated(self, state: State, points: Points) -> tuple[State, Members]:
+        """Evaluate a batch. The run's best point is that of the first objective."""
+        objective = self.problem.objective
+
+        def one(x: Vector) -> Any:
+            return objective.call("fun", x), *objective.constraints(x)
+
+        values, *constraints = objective.each(one, self.problem.space.decode(points))
+        values, sound = self.signs * values, jnp.isfinite(values).all(axis=1)
+        state, batch = self.record(
+            state,
+            points,
+            Answers(jnp.where(sound, values[:, 0], jnp.inf), *constraints),
+            len(points),
+        )
+        violations = (
+            jnp.zeros_like(values[:, 0]) if batch.score.violation is None else batch.score.violation
+        )
+        return state, Members(
+            points,
+            jnp.where(sound[:, None], values, jnp.inf),
+            jnp.where(sound | (violations > 0), violations, jnp.inf),
+        )
+
+    def result(self, state: State, unfinished: Flag) -> Front:
+        members, space = state.parts["population"].members, self.problem.space
+        kept, valid = survivors(members.values, members.violations, self.points)
+        fun = jnp.where(valid[:, None], self.signs * members.values[kept], jnp.nan)
+        order = jnp.lexsort(fun.T[::-1])
+        x = jnp.where(valid[:, None], space.decode(members.points[kept]), jnp.nan)
+        endings = [~self.problem.valid, valid.any(), state.best.score.value == jnp.inf]
+        codes = np.array(
+            [Status.INVALID_INPUT, Status.BUDGET_USED, Status.NO_FINITE_VALUE], np.int32
+        )
+        status = jnp.select(endings, list(codes), np.int32(Status.INFEASIBLE))
+        return Front(
+            x=space.layout.unflatten(x[order]),
+            fun=fun[order],
+            valid=valid[order],
+            nfev=state.clock.nfev,
+            status=status,
+            success=valid.any(),
+        )
