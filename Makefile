@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks docs costs
+.PHONY: demo test test-slow lint notebooks docs reference costs
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jocfpa welded_beam --method adaptive --seeds 30 --max-evals 4000
@@ -29,7 +29,11 @@ costs: $(VENV)/.has-plot
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(SAVE) notebooks/*.ipynb
 
+reference: $(VENV)/.has-plot
+	$(BIN)/python docs/reference.py
+
 docs: $(VENV)/.has-docs
+	$(BIN)/python docs/reference.py --check
 	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env --conf-dir docs . build/site
 	@echo "Open build/site/docs/index.html"
 

@@ -2,7 +2,7 @@
 
 Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a descent
 from the true parameters, and that of a search which spends a long budget. A run is false if it has
-converged more than 0.01 above that in χ². The stopping rule was tuned on the first half alone.
+converged more than 0.01 above that in χ². The stopping rule was tuned on the first twelve alone.
 """
 
 import argparse
@@ -89,8 +89,6 @@ TUNED = {
         ([8, 2, 2, 0.8, 0.5], [60, 8, 8, 1.5, 3]),
         None,
     ),
-}
-HELD_OUT = {
     "a narrow and a broad Lorentzian": Family(
         lambda p: lorentz(LONG, *p[:3]) + lorentz(LONG, *p[3:6]) + p[6],
         ([0, 0, 0.1, 0, 0, 0.1, -1], [10, 100, 30, 10, 100, 30, 1]),
@@ -129,6 +127,100 @@ HELD_OUT = {
         0.08,
     ),
 }
+HELD_OUT = {
+    "a chirp": Family(
+        lambda p: p[0] * jnp.sin(p[1] * T + p[2] * T**2 + p[3]),
+        ([0, 0, 0, 0], [5, 60, 60, 2 * np.pi]),
+        ([0.7, 5, 5, 0], [2, 50, 50, 6.28]),
+        0.3,
+    ),
+    "a narrow dip in a broad line": Family(
+        lambda p: gauss(LONG, *p[:3]) - gauss(LONG, *p[3:]),
+        ([0, 0, 0.2] * 2, [10, 100, 40] * 2),
+        ([2, 40, 12, 0.6, 25, 0.3], [4, 60, 25, 1.5, 75, 1]),
+        0.1,
+    ),
+    "an eclipse with its period": Family(
+        lambda p: p[0] - p[1] * jnp.exp(8 * (jnp.cos(2 * np.pi * (LONG / p[2] - p[3])) - 1)),
+        ([0, 0, 4, 0], [2, 1, 40, 1]),
+        ([0.9, 0.1, 5, 0], [1.1, 0.3, 30, 1]),
+        0.04,
+    ),
+    "a power law in a very wide box": Family(
+        lambda p: p[0] * (T + p[1]) ** -p[2] + p[3],
+        ([0, 1e-3, 0, -1e5], [1e6, 1e3, 8, 1e5]),
+        ([1, 0.05, 0.5, 0], [5, 0.3, 2, 3]),
+        0.1,
+    ),
+    "a rise and a decay from a poor x0": Family(
+        lambda p: (
+            p[0]
+            * jax.nn.sigmoid((LONG - p[1]) / p[2])
+            * jnp.exp(-jnp.maximum(LONG - p[1], 0) / p[3])
+        ),
+        ([0, 0, 0.1, 1], [100, 100, 20, 500]),
+        ([1, 15, 0.5, 5], [4, 70, 3, 30]),
+        0.15,
+        {"x0": [90, 99, 0.2, 2]},
+    ),
+    "a doublet of Poisson counts": Family(
+        lambda p: gauss(T, p[0], p[1], p[4]) + gauss(T, p[2], p[3], p[4]) + p[5],
+        ([0, 0, 0, 0, 0.004, 0], [1e4, 1, 1e4, 1, 0.3, 1e3]),
+        ([30, 0.1, 10, 0.55, 0.01, 1], [90, 0.45, 25, 0.9, 0.04, 4]),
+        None,
+    ),
+    "a resonance with a phase": Family(
+        lambda p: (
+            jnp.real(p[0] * jnp.exp(1j * p[1]) / (1 + 1j * (LONG - p[2]) / p[3]))
+            + p[4]
+            + p[5] * LONG
+        ),
+        ([0, -np.pi, 0, 0.1, -5, -1], [9, np.pi, 100, 30, 5, 1]),
+        ([0.5, -3.14, 10, 0.3, -1, -0.02], [2, 3.14, 90, 3, 1, 0.02]),
+        0.1,
+    ),
+    "a tone and its harmonic": Family(
+        lambda p: p[0] * jnp.sin(p[1] * UNEVEN + p[2]) + p[3] * jnp.sin(2 * p[1] * UNEVEN + p[4]),
+        ([0, 0.05, 0, 0, 0], [5, 3, 2 * np.pi, 5, 2 * np.pi]),
+        ([1, 0.2, 0, 0.4, 0], [2, 2.5, 6.28, 1, 6.28]),
+        0.3,
+    ),
+    "two breaks in a line": Family(
+        lambda p: (
+            p[0] * T
+            + p[1] * jax.nn.softplus(200 * (T - p[2])) / 200
+            + p[3] * jax.nn.softplus(200 * (T - p[4])) / 200
+        ),
+        ([-50, -50, 0, -50, 0], [50, 50, 1, 50, 1]),
+        ([1, -9, 0.2, 3, 0.6], [4, -4, 0.4, 9, 0.8]),
+        0.05,
+    ),
+    "a peak on a step": Family(
+        lambda p: p[0] * jax.nn.sigmoid((T - p[1]) / p[2]) + lorentz(T, *p[3:]),
+        ([-9, 0, 0.003, 0, 0, 0.003], [9, 1, 0.3, 9, 1, 0.3]),
+        ([1, 0.3, 0.01, 0.5, 0.1, 0.008], [3, 0.7, 0.05, 2, 0.9, 0.04]),
+        0.06,
+    ),
+    "a rotated elliptical spot": Family(
+        lambda p: (
+            p[0]
+            * jnp.exp(
+                -((((ROW - p[1]) * jnp.cos(p[5]) + (COLUMN - p[2]) * jnp.sin(p[5])) / p[3]) ** 2)
+                - (((COLUMN - p[2]) * jnp.cos(p[5]) - (ROW - p[1]) * jnp.sin(p[5])) / p[4]) ** 2
+            )
+        ),
+        ([0, 0, 0, 0.4, 0.4, 0], [100, 10, 10, 8, 8, np.pi / 2]),
+        ([2, 3, 3, 2, 0.8, 0], [6, 7, 7, 3, 1.4, 3.14]),
+        0.15,
+    ),
+    "a stretched decay on a log scale": Family(
+        lambda p: p[0] * jnp.exp(-((DOSES / p[1]) ** p[2])) + p[3],
+        ([1e-6, 1e-8, 0.1, -1e3], [1e6, 1e8, 4, 1e3]),
+        ([1, 0.05, 0.4, 0], [3, 30, 1.5, 1]),
+        0.03,
+        {"log_scale": [True, True, False, False]},
+    ),
+}
 
 
 def measure(family: Family, runs: int, thorough: int) -> list[str]:
@@ -153,7 +245,11 @@ def measure(family: Family, runs: int, thorough: int) -> list[str]:
         )
 
     fits = run(0)
-    from_truth = run(1, starts=1, per_dataset=lambda entry: {"x0": entry[1]})
+    from_truth = run(
+        1,
+        starts=1,
+        per_dataset=lambda entry: {"x0": jnp.clip(entry[1], *map(np.array, family.box))},
+    )
     best = np.fmin.reduce([fits.fun, from_truth.fun, run(2, tol=0, max_evals=thorough).fun])
     converged, missed = fits.status == jocfpa.Status.CONVERGED, fits.fun > best + 0.01
     cells = (converged & missed).sum(), (~converged & missed).sum(), (~converged).sum()

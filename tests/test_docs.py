@@ -43,7 +43,7 @@ PUBLIC = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_public_name_is_on_the_api_page_and_its_example_runs(name, lenient):
-    assert f":: {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert f"### {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = vars(inspect.getmodule(PUBLIC[name])).copy()
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
     outcome = doctest.DocTestRunner().run(test)

@@ -209,7 +209,7 @@ def test_a_mistake_is_explained(solver, options, message):
 
 @pytest.mark.slow
 def test_a_descent_leaps_over_a_region_in_which_the_model_fails():
-    """The best fits lie in a sliver at one wall, on a slope whose middle is NaN."""
+    """The best fits lie in a sliver at one bound, on a slope whose middle is NaN."""
 
     def residuals(p, side):
         u = side * p[0]

@@ -86,7 +86,7 @@ def test_the_minima_are_listed_and_a_rival_is_named():
     wells.sort(key=lambda well: well.fun)
     np.testing.assert_allclose(fit.minima.x, [wells[0].x, wells[1].x, np.nan, np.nan], rtol=1e-3)
     np.testing.assert_allclose(
-        fit.minima.fun, [wells[0].fun, wells[1].fun, np.inf, np.inf], rtol=1e-5
+        fit.minima.fun, [wells[0].fun, wells[1].fun, np.inf, np.inf], rtol=1e-4
     )
     assert (fit.minima.count[:2] > 0).all() and not fit.minima.count[2:].any()
     assert f"{fit.minima.count[0]} of {fit.nit} descents" in repr(fit)

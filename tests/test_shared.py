@@ -50,7 +50,7 @@ def test_it_matches_a_dense_fit_and_a_bad_row_spoils_no_other():
     data[[0, 7]] = np.nan
     fits, good = fit(data), ~np.isnan(data[:, 0])
     found, covariance = dense(data[good], fits.x[good])
-    assert (fits.status == np.where(good, Status.CONVERGED, Status.NO_FINITE_VALUE)).all()
+    assert (np.array(fits.status) == np.where(good, Status.CONVERGED, Status.NO_FINITE_VALUE)).all()
     np.testing.assert_allclose(fits.x[good], rows_of(found.x), rtol=1e-6)
     np.testing.assert_allclose(
         fits.covariance[1], covariance[np.ix_([0, 1, -1], [0, 1, -1])], rtol=1e-4

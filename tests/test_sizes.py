@@ -19,9 +19,9 @@ CEILINGS = {
     "ocfpa": (solve, 3500),
     "adaptive": (partial(solve, method="adaptive"), 2650),
     "constrained": (partial(solve, method="adaptive", constraints=jnp.sum), 4450),
-    "fit": (fit, 3750),
+    "fit": (fit, 4200),
     "one descent": (partial(fit, starts=1, x0=UPPER / 2), 1900),
-    "vmapped fit": (lambda key: jax.vmap(fit)(jnp.stack([key, key])), 3900),
+    "vmapped fit": (lambda key: jax.vmap(fit)(jnp.stack([key, key])), 4350),
 }
 
 

@@ -1,1 +1,5 @@
-"""Everything with a side effect: clocks, files, devices, and objectives outside JAX."""
+"""What runs outside the compiled loop: the runner, data, checkpoints, ``AskTell`` and SciPy's method.
+
+A *row* is one run of a batch, and a *chunk* is the rows of one compiled call. A *segment* is the
+evaluations that such a call makes, and a *round* advances each open chunk by one segment.
+"""

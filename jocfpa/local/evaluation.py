@@ -26,6 +26,7 @@ class Pattern(NamedTuple):
 
     nonzero: Scalar  # how many are not exactly 0; or −1, if a Poisson fit has a negative count
     correlation: Scalar  # of each with the next
+    serial_score: Scalar  # χ² of their products with the next, or the one after, if that is larger
     kurtosis: Scalar
 
 
@@ -39,7 +40,8 @@ class Evaluation(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, finds_patterns: bool = False) -> None:
+        self.finds_patterns = finds_patterns
         self.problem, self.objective = problem, problem.objective
         self.loss, self.squares = self.objective.loss, self.objective.is_squared
         self.jacobians = jacobians_for(problem)
@@ -55,7 +57,7 @@ class Evaluator:
             derivatives=jnp.zeros((dim + 1, dim + 1) if self.squares else dim, problem.dtype),
             constraints=jnp.zeros((dim + 1, count), problem.dtype),
             rough=jnp.zeros((), bool),
-            pattern=Pattern(zero, zero, zero),
+            pattern=Pattern(zero, zero, zero, zero),
         )
 
     def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Evaluation, Count]:
@@ -66,7 +68,11 @@ class Evaluator:
         weighted = self.weighted(own)
         ones = jnp.ones(own.shape[1], own.dtype)
         derivatives = qr_factor(weighted) if self.squares else dot(weighted[:-1], ones)
-        pattern = _pattern(weighted[-1], cost)
+        if self.finds_patterns:
+            pattern = _pattern(weighted[-1], cost)
+        else:
+            count = dot((weighted[-1] != 0).astype(own.dtype), jnp.ones_like(weighted[-1]))
+            pattern = self.blank().pattern._replace(nonzero=count)
         if self.loss == "poisson":
             negative = (jnp.split(own[-1], 2)[1] < 0).any()
             pattern = pattern._replace(nonzero=jnp.where(negative, -1, pattern.nonzero))
@@ -95,11 +101,24 @@ class Evaluator:
 
 def _pattern(residuals: Residuals, length: Scalar) -> Pattern:
     shares = residuals / nonzero(length)
-    squares, following = shares * shares, jnp.append(shares[1:], shares[:1])
-    terms = [(residuals != 0).astype(shares.dtype), shares, squares, shares * following, squares**2]
-    sums = dot(jnp.stack(terms), jnp.ones_like(shares))
-    count, total, second, product, fourth = sums
+    squares, next_, second = shares * shares, *(shares * jnp.roll(shares, -lag) for lag in (1, 2))
+    terms = [
+        (residuals != 0).astype(shares.dtype),
+        shares,
+        squares,
+        squares**2,
+        next_,
+        next_**2,
+        second,
+        second**2,
+    ]
+    count, total, square, fourth, *products = dot(jnp.stack(terms), jnp.ones_like(shares))
     offset = total**2 / nonzero(count)
+    # Each sum is measured against its own scatter, so that unequal noise is no pattern.
+    scores = (products[i] ** 2 / nonzero(products[i + 1]) for i in (0, 2))
     return Pattern(
-        count, (product - offset) / nonzero(second - offset), count * fourth / nonzero(second**2)
+        nonzero=count,
+        correlation=(products[0] - offset) / nonzero(square - offset),
+        serial_score=jnp.maximum(*scores),
+        kurtosis=count * fourth / nonzero(square**2),
     )

@@ -1,1 +1,1 @@
-"""Pure array functions, one idea each. Internal."""
+"""What several solvers share: ranking, random numbers, control flow and small linear algebra."""

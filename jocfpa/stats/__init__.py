@@ -1,1 +1,5 @@
-"""Derivatives of the solution, and the test of optimality that they rest on."""
+"""What follows from a solution: standard errors, intervals, bands and derivatives.
+
+A bound or constraint is *active* if it holds the solution. A *profile* is the best fit with one
+parameter held at each value, and its *rise* is how much worse that is, in standard deviations.
+"""

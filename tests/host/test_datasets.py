@@ -194,4 +194,4 @@ def test_too_many_seeds_and_too_large_integers_are_refused(float32):
     with pytest.raises(ValueError, match="`seeds`"):
         run(seeds=2**30)
     with pytest.raises(ValueError, match="32 bits"):
-        run(np.array([1, 3_000_000_000, 2]))
+        ocfpa_run(lambda x, n: x * n.astype(x.dtype), 0, 1, 0, datasets=[1, 3_000_000_000], **QUICK)

@@ -6,7 +6,7 @@ from jocfpa import problems
 
 CLASSICS = problems.names()[:14]
 
-# Worked out by hand at x = (1, -2), and at (13, -1) and (7, 1), beyond the penalties' walls.
+# Worked out by hand at x = (1, -2), and at (13, -1) and (7, 1), beyond the penalties' bounds.
 VALUES = {
     "sphere": 5,
     "schwefel_2_22": 5,

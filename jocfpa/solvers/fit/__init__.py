@@ -1,1 +1,5 @@
-"""A fit: its starts and stopping rule, losses, errors, intervals and bands."""
+"""A fit: descents from many starts, until the evidence is enough.
+
+*Screening* ranks points by their values alone, and the *table* is the fixed set of points that is
+screened first. A descent is a *hit* if it ends at the best cost, and a *miss* otherwise.
+"""

@@ -45,8 +45,14 @@ class Measuring:
     def has_zeros(self, best: Evaluation) -> Flag:
         return best.pattern.nonzero < self.objective.measurements
 
-    def evaluations(self, best: Evaluation) -> Array:
-        return self.least + jnp.where(self.has_zeros(best), PROBES + 1, 0)
+    def most(self, best: Evaluation) -> Count:
+        """Count the evaluations that it may take."""
+        wide = self.hessians.for_differences if self.hessians and self.hessians.checks else 0
+        return self.least + wide + jnp.where(self.has_zeros(best), PROBES + 1, 0)
+
+    def is_possible(self, best: Evaluation, room: Count) -> Flag:
+        """Tell whether there is anything to measure, and room for it."""
+        return room >= self.least if self.least else self.has_zeros(best) & (room > PROBES)
 
     def at(self, best: Evaluation, room: Count) -> tuple[Measures, Count]:
         """Also count the evaluations. ``room`` must hold ``self.least``."""

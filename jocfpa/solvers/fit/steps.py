@@ -26,7 +26,7 @@ from jocfpa.numerics.ranking import better, choose, feasible_value
 from jocfpa.problem.problem import Problem
 from jocfpa.result import Fit, Intervals, Minima, Spread, Status
 from jocfpa.shapes import Count, Flag, Mask, Points, Scalar
-from jocfpa.solvers.fit.evidence import Evidence, is_enough
+from jocfpa.solvers.fit.evidence import Best, Evidence, is_enough
 from jocfpa.solvers.fit.measures import Measuring
 from jocfpa.solvers.fit.minima import KEPT, Found, none_found
 from jocfpa.solvers.fit.screening import CANDIDATES, Screening, Table
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 REFINED = 1e-4  # of `tol`: a descent ends once it could gain less than this share of the sum
 NO_EFFECT = 0.1  # a variable is idle if its whole range moves the residuals by less than this share
 FLAT = 1e-6  # and is on a plateau below this share, or this change in −log L
+WEAK = 25  # it is weak if that range is less than so many of its standard errors
 GIVES_UP = 0.02  # a descent is left once its recent gain is this share of its lag behind the best,
 CREEPING = 5e-4  # or this share of its cost,
 AT_REST = 1e-3  # or once Gauss–Newton's whole step would gain this share of that lag
@@ -92,7 +93,7 @@ class Fitting(Steps):
             stopping = dataclasses.replace(stopping, target=cost)
         super().__init__(problem, stopping)
         self.tol = jnp.asarray(0 if stopping.tol is None else stopping.tol).astype(problem.dtype)
-        self.evaluator = Evaluator(problem)
+        self.evaluator = Evaluator(problem, finds_patterns=solver.starts is None and self.squares)
         self.jacobians, self.measuring = self.evaluator.jacobians, Measuring(self.evaluator)
         self.local = FitDescent(self.evaluator, REFINED * jnp.minimum(self.tol, 1e-8))
         self.searches, self.restarts = solver.starts is None, solver.starts != 1
@@ -187,16 +188,10 @@ class Fitting(Steps):
 
     def room(self, state: State) -> Count:
         """Count the evaluations that are left for descents, beside those kept for the errors."""
-        clock = state.clock
-        kept = self.measuring.evaluations(state.parts["fit"].at_best).astype(clock.nfev.dtype)
-        affordable = (
-            clock.max_evals
-            >= jnp.where(kept > self.measuring.least, 5, 2).astype(kept.dtype) * kept
-        )
+        clock, least = state.clock, self.measuring.least
+        most = self.measuring.most(state.parts["fit"].at_best).astype(clock.nfev.dtype)
         kept = jnp.where(
-            affordable,
-            kept,
-            self.measuring.least * (clock.max_evals >= 2 * self.measuring.least).astype(kept.dtype),
+            clock.max_evals >= 4 * most, most, jnp.where(clock.max_evals >= 2 * least, least, 0)
         )
         return clock.max_evals - clock.nfev - kept
 
@@ -220,9 +215,8 @@ class Fitting(Steps):
             over |= (clock.nfev >= FUTILE * self.box.dim) & (best == jnp.inf)
         descends = (self.room(state) >= self.jacobians.evaluations) & ~over
         measures = (fit.measures.point != state.best.point).any() & (fit.at_best.cost < jnp.inf)
-        needed = self.measuring.evaluations(fit.at_best).astype(clock.nfev.dtype)
         left = clock.max_evals - clock.nfev
-        measures &= (needed > 0) & (left >= (self.measuring.least or needed))
+        measures &= self.measuring.is_possible(fit.at_best, left)
         last = jnp.where(measures, jnp.int32(1 + self.restarts), FINISHED)
         if not self.jacobians.exact:
             last = jnp.where((clock.nfev == 0) & (left > 0), len(self.steps) - 1, last)
@@ -242,12 +236,12 @@ class Fitting(Steps):
         rounding = eps * self.jacobians.terms(at_best.point, row_sizes(at_best.derivatives[:-1]))
         return finite(jnp.maximum(self.tol, eps**0.6) / 2 * cost + jnp.minimum(4 * rounding, cost))
 
-    def idle(self, at_best: Evaluation) -> Mask:
+    def idle(self, at_best: Evaluation, share: Scalar | float = NO_EFFECT) -> Mask:
         """Mark the variables that have no effect of their own at a point."""
         if not self.squares:
             return (at_best.derivatives == 0) & self.problem.continuous()
         own = jnp.abs(jnp.diagonal(at_best.derivatives)[:-1])
-        return (own < NO_EFFECT * at_best.cost) & self.problem.continuous()
+        return (own < share * at_best.cost) & self.problem.continuous()
 
     def effective(self, evaluation: Evaluation) -> Mask:
         """Mark the variables that have any effect at a point."""
@@ -323,17 +317,19 @@ class Fitting(Steps):
         shift = dot(apart, at_best.derivatives[:-1]) / nonzero(at_best.cost)
         lag = descent.value / nonzero(at_best.cost) - 1
         near = (dot(shift, shift) < LANDING**2) & (lag >= 0) & (lag < LANDING)
+        near &= (descent.point != at_best.point).any()
         # That model is blind along a valley, whose floor may fall further on.
         return near & ~self.idle(at_best).any() & (self.problem.grid is None)
 
     def counted(self, fit: FitState, best: Scalar) -> Found:
         """Add the descent to the minima, if it has ended at one."""
         current, at_best = fit.current, fit.at_best
-        there = current.descent.point, current.descent.value
-        point, cost = choose(current.lands, (at_best.point, best), there)
+        there = current.descent.trial if self.local.is_marquardt else current.descent.point
+        point, cost = choose(current.lands, (at_best.point, best), (there, current.descent.value))
         margin = self.margin(at_best)
-        # With constraints, only a descent at the best cost is known to be feasible.
-        counts = current.ended & (current.lands | current.at_rest) & (cost >= best - margin)
+        # A start near a maximum has a small gradient too, but is left at once.
+        at_rest = current.at_rest & ((current.steps > 2) | current.descent.stuck)
+        counts = current.ended & (current.lands | at_rest) & (cost >= best - margin)
         if self.problem.constraint_count:
             counts &= (current.descent.inner.here.values[1:] <= 0).all() | (cost <= best + margin)
         slack = 2 * margin + 4 * AT_REST * finite(cost - best)
@@ -365,9 +361,9 @@ class Fitting(Steps):
         if not self.squares:  # at a likelihood's minimum, a gradient may be exactly 0 by chance
             plateau &= on_bound.any() | (idle.sum() > 1)
         behind = self.is_behind(state)
-        converged = is_enough(
-            evidence, descents, at_best.pattern, best, idle.any(), plateau, self.squares
-        )
+        weak = self.idle(at_best, WEAK / jnp.sqrt(nonzero(at_best.pattern.nonzero))).any()
+        pattern = at_best.pattern if self.squares else None
+        converged = is_enough(evidence, descents, Best(best, pattern, weak, idle.any(), plateau))
         converged &= (
             self.searches & ~behind & (descents >= self.starts.previews + self.problem.given)
         )

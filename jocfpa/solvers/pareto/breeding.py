@@ -27,6 +27,7 @@ RIVALS, NEARBY = (
     8,
     (0.0, 0.8, 0.2),
 )  # how often each operator takes the nearest of so many as a mate
+ENDS = 0.1  # the share of the batch whose parents are the best in some objective
 RATES = (0.5, 0.95, 0.15)  # the share of the variables that each operator changes
 
 
@@ -45,7 +46,12 @@ def offspring(
     parent = jnp.where(
         first * size < leaders.astype(jnp.float32), first, jnp.minimum(first, second)
     )
-    parent = (parent * size).astype(jnp.int32)
+    # The ends of the front breed more than their share, or it would spread slowly.
+    index = lax.iota(jnp.int32, size)
+    ends = lax.argmin(jnp.where((index < leaders)[:, None], places, jnp.inf), 0, jnp.int32)
+    parent = jnp.where(
+        index < round(ENDS * size), ends[index % len(ends)], (parent * size).astype(jnp.int32)
+    )
     rivals = (
         parent[None, None] + 1 + draws.below(Stream.MATES, (2, RIVALS, size), size - 1)
     ) % size

@@ -173,18 +173,21 @@ def _thinned(values: Array, front: Array, count: int) -> Array:
         jnp.add, ((points[:, k, None] - points[None, :, k]) ** 2 for k in range(dim))
     )
     distance = jnp.where(index[:, None] == index[None], jnp.inf, distance)
+    # An extreme point is the best in one objective, or in all the others.
+    rest = points.sum(axis=1, keepdims=True) - points
     merits = jnp.where(
-        front[:, None], points + TIE_BREAK * points.sum(axis=1, keepdims=True), jnp.inf
+        front[:, None], jnp.hstack([points + TIE_BREAK * rest, rest + TIE_BREAK * points]), jnp.inf
     )
-    extreme = (index[:, None] == lax.argmin(merits, 0, jnp.int32)[None]).any(axis=1)
+    weights = np.repeat(np.float32([1e3, 1e2]), dim)[None]
+    extreme = jnp.where(index[:, None] == lax.argmin(merits, 0, jnp.int32)[None], weights, 0).sum(
+        axis=1
+    )
 
     def excess(alive: Array) -> Count:
         return alive.sum(dtype=jnp.int32) - count
 
     def drop(alive: Array) -> Array:
-        volumes = jnp.where(
-            alive, contributions(alive) + 1e3 * extreme.astype(jnp.float32), jnp.inf
-        )
+        volumes = jnp.where(alive, contributions(alive) + extreme, jnp.inf)
         ties = (volumes[:, None] == volumes[None]) & (index[:, None] > index[None])
         lower = (volumes[:, None] < volumes[None]) | ties
         reach = NEIGHBOURHOOD**2 * jnp.where(alive[:, None], distance, jnp.inf).min(axis=0)
