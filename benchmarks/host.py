@@ -17,7 +17,6 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     rounds = parser.parse_args().rounds
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 2)
     problem = jocfpa.problems.get("rastrigin", 30, shift=1)
     solve = partial(jocfpa.ocfpa_solve, problem.fun, problem.lower, problem.upper)
     run = partial(jocfpa.ocfpa_run, problem.fun, problem.lower, problem.upper, 0)
@@ -33,8 +32,8 @@ def main() -> None:
         }
         many = {
             "ocfpa_solve, 30 seeds": lambda **budget: jax.vmap(partial(solve, **budget))(keys),
-            "ocfpa_run, 1 device": partial(run, seeds=30, devices=1),
-            "ocfpa_run, 2 devices": partial(run, seeds=30, devices=2),
+            "ocfpa_run, one core": partial(run, seeds=30, devices=1),
+            "ocfpa_run, all cores": partial(run, seeds=30),
         }
         for calls, budget in ((one, 6_000_000), (many, 250_000)):
             for call in calls.values():

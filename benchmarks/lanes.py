@@ -1,38 +1,53 @@
-"""Runs under ``vmap``, beside the same runs in turn under ``lax.map``."""
+"""What a user gains from more cores: the runs per second of ``ocfpa_run``, on one core and on all."""
 
+import argparse
+import time
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks.costs import constrained, fit, solver
+import jocfpa
 from benchmarks.support.common import hardware, interleaved, table
+from benchmarks.support.models import MODELS, TIMES
 
-SEEDS = np.arange(64)
-CASES = {  # with no early stop, and with one
-    "ocfpa": (solver(10, max_evals=20_000), solver(10, max_evals=20_000, target=5)),
-    "adaptive": (
-        solver(10, method="adaptive", max_evals=5000),
-        solver(10, method="adaptive", target=1e-8),
-    ),
-    "constrained": (partial(constrained, max_evals=3000), partial(constrained, target=1.7249)),
-    "fit": (partial(fit, tol=None, max_evals=500), fit),
-}
+
+def slow_wave(p: Any, y: Any) -> Any:
+    time.sleep(0.02)
+    return p[0] * np.exp(-p[1] * TIMES) * np.cos(5 * TIMES) + p[2] - y
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=7)
+    rounds = parser.parse_args().rounds
     jax.config.update("jax_enable_x64", True)
+    problem, model = jocfpa.problems.get("rastrigin", 30, shift=1), MODELS["peak"]
+    solves = partial(jocfpa.ocfpa_run, problem.fun, problem.lower, problem.upper, 0, seeds=48)
+    fits = partial(jocfpa.ocfpa_run, model.residuals, *model.bounds, 0, fit=True)
+    cases = {
+        "ocfpa, 48 seeds": (48, partial(solves, max_evals=100_000)),
+        "adaptive, 48 seeds": (48, partial(solves, method="adaptive", max_evals=30_000)),
+        "40,000 fits": (40_000, partial(fits, datasets=model.data(40_000)[1])),
+    }
+    calls = {name: (count, partial(run, devices=1), run) for name, (count, run) in cases.items()}
+    y = slow_wave([2, 0.5, 0], np.random.default_rng(0).normal(0, 0.05, len(TIMES)))
+    boxes = (jocfpa.black_box(slow_wave, workers=count) for count in (1, 2))
+    calls["A fit of a 20 ms black box, workers=2"] = (
+        1,
+        *(partial(jocfpa.ocfpa_fit, box, [0, 0, -1], 9, 0, args=y) for box in boxes),
+    )
     rows = []
-    for name, runs in CASES.items():
-        rows.append([name])
-        for run in runs:
-            ways = {"vmap": jax.vmap(run), "in turn": partial(jax.lax.map, run)}
-            calls = {
-                way: partial(jax.jit(f).lower(SEEDS).compile(), SEEDS) for way, f in ways.items()
-            }
-            together, in_turn = interleaved(calls, 9).values()
-            rows[-1].append(f"{together / in_turn:.2f} ({1e3 * together:.0f} ms)")
-    print(hardware(), table(["vmap over in turn", "Whole budget", "Early stops"], rows), sep="\n\n")
+    for name, (count, *ways) in calls.items():
+        interleaved(dict(enumerate(ways)), 1)  # compiles
+        one, every = interleaved(dict(enumerate(ways)), rounds).values()
+        rows.append([name, f"{count / one:,.1f}", f"{count / every:,.1f}", f"{every / one:.2f}"])
+    print(
+        hardware(),
+        table(["Runs per second", "One core", "All cores", "Ratio of times"], rows),
+        sep="\n\n",
+    )
 
 
 if __name__ == "__main__":

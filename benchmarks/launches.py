@@ -1,4 +1,4 @@
-"""Compile for an A100 without a GPU, and count the kernels that each loop launches.
+"""Compile for an A100 without a GPU, and count the memory and each loop's kernel launches.
 
 It needs ``jax[cuda12]``. This is a count, and not a timing.
 """
@@ -8,9 +8,11 @@ import os
 import re
 from collections.abc import Iterator
 from string import ascii_lowercase
+from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
@@ -51,16 +53,44 @@ def fit(seed: jax.Array, budget: jax.Array) -> jax.Array:
     return jocfpa.ocfpa_fit(model.residuals, *model.bounds, seed, args=y, max_evals=budget).stderr
 
 
-def compiled_text(name: str, seeds: int, dim: int) -> str:
+def long_fit(seed: jax.Array, budget: jax.Array) -> jax.Array:
+    t = jnp.linspace(0, 4, 100_000)
+    return jocfpa.ocfpa_fit(
+        lambda p: p[:5] @ jnp.exp(-p[5:, None] * t) - jnp.cos(t),
+        [0] * 10,
+        9,
+        seed,
+        max_evals=budget,
+    ).stderr
+
+
+def on_a_grid(seed: jax.Array, budget: jax.Array) -> jax.Array:
+    def fun(x: jax.Array) -> jax.Array:
+        field = jnp.sin(x[0] * jnp.linspace(0, 1, 400)[:, None] + x[1] * jnp.linspace(0, 1, 400))
+        return jnp.abs(jnp.fft.rfft2(field)).max() + x @ x
+
+    return jocfpa.ocfpa_solve(fun, [-1] * 10, 1, seed, max_evals=budget).fun
+
+
+# A function of a seed and a budget, and the number of seeds.
+BATCHES = {
+    "fit": (fit, 1000),
+    "fits in a pool": (fit, 100_000),
+    "long fits": (long_fit, 4096),
+    "a 400 × 400 grid": (on_a_grid, 2000),
+}
+
+
+def compiled(name: str) -> Any:
     info = " ".join(f"{field}: {value}" for field, value in A100.items())
     config = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "A100"'
     gpu = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     sharding = jax.NamedSharding(jax.sharding.Mesh(gpu.devices, "device"), jax.P())
-    task = Task(objective("sphere", dim, "float32"), dim, 20, np.float32)
-    run = fit if name == "fit" else COMPILED[name](task)
+    task = Task(objective("sphere", 30, "float32"), 30, 20, np.float32)
+    run, seeds = BATCHES.get(name) or (COMPILED[name](task), 1000)
     inputs = (jax.ShapeDtypeStruct(shape, np.int32, sharding=sharding) for shape in ((seeds,), ()))
     with mock.patch("jax.default_backend", lambda: "gpu"):  # which decides the number of lanes
-        return jax.jit(jax.vmap(run, (0, None))).lower(*inputs).compile().as_text()
+        return jax.jit(jax.vmap(run, (0, None))).lower(*inputs).compile()
 
 
 def loops(text: str) -> Iterator[tuple[str, int]]:
@@ -84,14 +114,20 @@ def loops(text: str) -> Iterator[tuple[str, int]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = ["ocfpa", "adaptive", "fit", "evosax PSO", "evosax DE"]
-    parser.add_argument("--contenders", nargs="+", choices=[*COMPILED, "fit"], default=default)
+    default = ["ocfpa", "adaptive", *BATCHES, "evosax PSO", "evosax DE"]
+    parser.add_argument("--contenders", nargs="+", choices=[*COMPILED, *BATCHES], default=default)
     names = parser.parse_args().contenders
     jax.config.update("jax_platforms", "cpu")
     os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 " + os.environ.get("XLA_FLAGS", "")
-    counts = {name: loops(compiled_text(name, seeds=1000, dim=30)) for name in names}
-    rows = [[name, ", ".join(f"{p}: {n}" for p, n in found)] for name, found in counts.items()]
-    header = ["", "Loop (1, 2, …) or branch (a, b, …): launches a pass"]
+    rows = []
+    for name in names:
+        program = compiled(name)
+        memory = program.memory_analysis()
+        size = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e9
+        rows.append(
+            [name, f"{size:.2f}", ", ".join(f"{p}: {n}" for p, n in loops(program.as_text()))]
+        )
+    header = ["", "Memory, GB", "Loop (1, 2, …) or branch (a, b, …): launches a pass"]
     print(f"JAX {jax.__version__}", table(header, rows), sep="\n\n")
 
 

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import functools
 import json
-import os
 import runpy
 import sys
 import time
@@ -83,10 +82,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _configure_jax(options: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", not options.float32)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        with contextlib.suppress(RuntimeError):  # JAX is running already
-            jax.config.update("jax_num_cpu_devices", max(1, min(cores or 1, options.seeds)))
 
 
 def _problem(options: argparse.Namespace) -> problems.Problem:

@@ -6,22 +6,27 @@ equations would square the condition number, and LAPACK would keep XLA from comp
 loop to one kernel.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, row_sizes
 from jocfpa.shapes import Factor, Rows, Vector
+from jocfpa.unstable import on_cpu
 
 LAPACK_ABOVE = 24  # rows; a blocked factorization then gains more than its call costs
+UNROLLED = 10  # rows; on an accelerator, a loop's every pass would launch its own kernels
 
 
 def _sweep(rows: Array, count: int) -> tuple[Array, Array]:
     """Take each of the first ``count`` rows out of the later ones. Return all, and the factor."""
     index = lax.iota(jnp.int32, len(rows))
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, factor = carry
         pivot = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
         products = dot(rows, pivot)
@@ -31,7 +36,12 @@ def _sweep(rows: Array, count: int) -> tuple[Array, Array]:
         factor = jnp.where(index[None] == k, column[:, None], factor)
         return rows - shares[:, None] * pivot[None], factor
 
-    return fori_loop(count, eliminate, (rows, jnp.zeros((len(rows),) * 2, rows.dtype)))
+    carry = rows, jnp.zeros((len(rows),) * 2, rows.dtype)
+    if on_cpu() or count > UNROLLED:
+        return fori_loop(count, eliminate, carry)
+    for k in range(count):
+        carry = eliminate(np.int32(k), carry)
+    return carry
 
 
 def qr_factor(rows: Rows) -> Factor:
