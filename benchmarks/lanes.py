@@ -1,7 +1,10 @@
-"""What a user gains from more cores: the runs per second of ``ocfpa_run``, on one core and on all."""
+"""What more cores gain: the runs per second of ``ocfpa_run``, on one core and on all."""
 
 import argparse
+import contextlib
+import os
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,10 +15,20 @@ import jocfpa
 from benchmarks.support.common import hardware, interleaved, table
 from benchmarks.support.models import MODELS, TIMES
 
+CORES = sorted(os.sched_getaffinity(0))
+
 
 def slow_wave(p: Any, y: Any) -> Any:
     time.sleep(0.02)
     return p[0] * np.exp(-p[1] * TIMES) * np.cos(5 * TIMES) + p[2] - y
+
+
+def on_cores(count: int | None, run: Callable[[], Any]) -> Any:
+    """Confine every thread of the process, XLA's own included. This needs Linux."""
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), CORES[:count])
+    return run()
 
 
 def main() -> None:
@@ -31,7 +44,10 @@ def main() -> None:
         "adaptive, 48 seeds": (48, partial(solves, method="adaptive", max_evals=30_000)),
         "40,000 fits": (40_000, partial(fits, datasets=model.data(40_000)[1])),
     }
-    calls = {name: (count, partial(run, devices=1), run) for name, (count, run) in cases.items()}
+    calls = {
+        name: (count, partial(on_cores, 1, run), partial(on_cores, None, run))
+        for name, (count, run) in cases.items()
+    }
     y = slow_wave([2, 0.5, 0], np.random.default_rng(0).normal(0, 0.05, len(TIMES)))
     boxes = (jocfpa.black_box(slow_wave, workers=count) for count in (1, 2))
     calls["A fit of a 20 ms black box, workers=2"] = (

@@ -21,6 +21,7 @@ from jocfpa.loop.loop import due
 from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task, prepare
+from jocfpa.numerics.control import cond_update
 from jocfpa.problem.objective import Answers
 from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Result
@@ -95,6 +96,9 @@ class AskTell:
         self._run, self._phase = self._start(None), 0
         self._asked: Asked | None = None
         self._may_ask_again = self._warned = False
+        # With small batches, the calls themselves would take most of the time.
+        self._asks_ahead = getattr(self._solver.method, "max_batch", None) is not None
+        self._ahead: Asked | None = None
 
     @property
     def done(self) -> bool:
@@ -116,6 +120,9 @@ class AskTell:
         return self._space.layout.unflatten(self._asked.x.copy())
 
     def _next_batch(self) -> Asked:
+        if self._ahead is not None:
+            ahead, self._ahead = self._ahead, None
+            return ahead
         points, x, self._run = _ask(self._run, self._phase)
         return Asked(points, np.asarray(x), self._phase)
 
@@ -147,11 +154,20 @@ class AskTell:
                 f"had {self._columns[0]} and {self._columns[1]} before. Give the same each time."
             )
         self._check_precision(values[:, 0], self._asked.x)
-        told: Any = [table if count else None for table, count in zip(tables, columns, strict=True)]
         with np.errstate(over="ignore"):
-            answers = jax.tree.map(lambda a: a.astype(dtype), Answers(values[:, 0], *told))
-        run, phase = _tell(run, self._asked.phase, self._asked.points, answers)
-        self._run, self._phase, self._columns, self._asked = run, int(phase), columns, None
+            told = np.hstack([values, *(table for table in tables if table is not None)]).astype(
+                dtype
+            )
+        points, phase = self._asked.points, self._asked.phase
+        if self._asks_ahead and phase != FOREIGN:
+            self._run, ahead, reply = _tell_and_ask(run, points, told, columns[0])
+            reply = np.asarray(reply)
+            self._phase, self._ahead = int(reply[0, -1]), Asked(ahead, reply[:, :-1], phase)
+        if self._ahead is None or self.done:  # the result must not show a batch that is never asked
+            self._ahead = None
+            self._run, due = _tell(run, points, told, columns[0], phase)
+            self._phase = int(due)
+        self._columns, self._asked = columns, None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
@@ -183,7 +199,7 @@ class AskTell:
             )
         self._run = _on_cpu(packed((task, state)))
         self._phase, self._columns = int(_next_phase(self._run)), stored.notes["columns"]
-        self._may_ask_again, self._asked = True, None
+        self._may_ask_again, self._asked, self._ahead = True, None, None
         if foreign is not None:
             self._wait_for(foreign)
         elif asked and not self.done:
@@ -289,18 +305,54 @@ def _ask(run: Packed, phase: int) -> tuple[Array, Array, Packed]:
     return points, task.problem.space.decode(points), packed((task, state))
 
 
-@partial(jax.jit, static_argnames="phase")
-def _tell(run: Packed, phase: int, points: Array, answers: Answers) -> tuple[Packed, Array]:
-    search, task, before = _search(run)
+@partial(jax.jit, static_argnames=("inequalities", "phase"))
+def _tell(
+    run: Packed, points: Array, told: Array, inequalities: int, phase: int
+) -> tuple[Packed, Array]:
+    search, task, state = _search(run)
+    state = _told(search, state, points, told, inequalities, phase)
+    return packed((task, state)), due(search, state)
+
+
+def _told(
+    search: Search, before: State, points: Array, told: Array, inequalities: int, phase: int
+) -> State:
+    """``told`` has a row for each point: its value, its inequalities and its equalities."""
+    parts = jnp.split(told[:, 1:], [inequalities], axis=1)
+    answers = Answers(told[:, 0], *(part if part.size else None for part in parts))
     if phase == FOREIGN:
         state, _ = search.record(before, points, answers, len(points))
         clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
         state = state._replace(clock=clock)
     else:
         state = search.tell(before, phase, points, answers)
-    if task.stopping.history:
+    if search.stopping.history:
         state = state._replace(history=closed(noted(opened(before), state)))
-    return packed((task, state)), due(search, state)
+    return state
+
+
+@partial(jax.jit, static_argnames="inequalities")
+def _tell_and_ask(
+    run: Packed, points: Array, told: Array, inequalities: int
+) -> tuple[Packed, Array, Array]:
+    """Do both in one call. The last column beside the next points holds the phase that is due."""
+
+    def both(carry: tuple[Packed, Array, Array]) -> tuple[Packed, Array, Array]:
+        search, task, state = _search(carry[0])
+        state = _told(search, state, carry[1], told, inequalities, 0)
+        phase = due(search, state)
+        points, state = search.ask(state, 0)
+        x = task.problem.space.decode(points)
+        return (
+            packed((task, state)),
+            points,
+            jnp.hstack([x, jnp.full((len(x), 1), phase.astype(x.dtype))]),
+        )
+
+    # Inside a loop, XLA launches small kernels at less cost. This one makes one pass.
+    return cond_update(
+        ~jnp.isnan(points[0, 0]), both, (run, points, jnp.pad(points, ((0, 0), (0, 1))))
+    )
 
 
 @jax.jit

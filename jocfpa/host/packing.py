@@ -12,6 +12,8 @@ import jax
 
 from jocfpa.checks import array_module
 
+LARGE = 128  # numbers
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -22,9 +24,9 @@ class Packed:
 
     def unpacked(self) -> Any:
         leaves, used = [], dict.fromkeys(self.vectors, 0)
-        for dtype, shape in self.leaves:
-            start, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
-            leaves.append(self.vectors[dtype][start : used[dtype]].reshape(shape))
+        for name, shape in self.leaves:
+            start, used[name] = used[name], used[name] + math.prod(shape)
+            leaves.append(self.vectors[name][start : used[name]].reshape(shape))
         return self.structure.unflatten(leaves)
 
 
@@ -32,9 +34,12 @@ def packed(tree: Any) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
     xp = array_module(leaves)
     leaves = [xp.asarray(leaf) for leaf in leaves]
-    kinds = tuple((leaf.dtype.name, leaf.shape) for leaf in leaves)
-    vectors = {
-        name: xp.concatenate([a.ravel() for a in leaves if a.dtype.name == name])
-        for name in dict(kinds)
-    }
-    return Packed(vectors, structure, kinds)
+    # A large array gets a vector of its own, since copying it would cost more than passing it.
+    names = [f"{a.dtype.name} {i if a.size > LARGE else ''}" for i, a in enumerate(leaves)]
+    groups: dict[str, list[Any]] = {}
+    for name, leaf in zip(names, leaves, strict=True):
+        groups.setdefault(name, []).append(leaf.ravel())
+    shapes = tuple(zip(names, (leaf.shape for leaf in leaves), strict=True))
+    return Packed(
+        {name: xp.concatenate(group) for name, group in groups.items()}, structure, shapes
+    )

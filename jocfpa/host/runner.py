@@ -33,6 +33,7 @@ CHUNKS_PER_WORKER = 4  # where their times differ, so that no worker waits long 
 GROWTH = 8  # of a segment over the one before, at most
 CPU_CHUNK = 512  # data sets; the host's work for a chunk is then a few percent of small fits'
 CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused rows cost a little too
+COSTLY_CHUNK = 32  # data sets that go together only to fill the vector units
 ACCELERATOR_CHUNK = 2**14  # a guess at what fills one, not a measurement
 CHUNK_ENTRIES = 2**26  # in a chunk's states and data
 MAX_SEEDS = 2**20
@@ -75,7 +76,7 @@ class Runner:
         self.opened = self.finished = self.spent = self.turn = 0  # rows, rows, their nfev, chunks
         self.sample: tuple[int, State] | None = None  # a finished run, to check the functions by
         self.work = 1.0  # the evaluations in a segment, over all rows of a chunk
-        self.has_begun = False
+        self.has_begun = self.has_shown = False
 
     def layout(self) -> tuple[int, bool, bool]:
         """Return the rows in a chunk, and whether they go in turn or all together."""
@@ -90,9 +91,11 @@ class Runner:
         size = max(1, CHUNK_ENTRIES // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
         share = math.ceil(max(rows.count, 1) / len(self.workers))
         with jax.default_device(self.workers[0] if _is_local(self.workers[0]) else None):
-            in_turn = lanes.lane_count(self.task, width, max(share, 2), self.threads > 1) == 1
+            in_turn = lanes.lane_count(self.task, width, max(share, 2)) == 1
             if self.has_data and self.workers[0].platform == "cpu":
                 size = min(size, CPU_CHUNK, max(1, CPU_CHUNK_ENTRIES // each))
+                if not in_turn and self.task.problem.objective.program.goes_in_turn():
+                    size = min(size, COSTLY_CHUNK)
             elif self.has_data:
                 size = min(size, ACCELERATOR_CHUNK)
             if self.has_data and in_turn:  # few sizes, so that other counts rarely compile anew
@@ -103,7 +106,7 @@ class Runner:
             return (
                 size,
                 in_turn,
-                lanes.lane_count(self.task, width, size, self.threads > 1) == size > 1,
+                lanes.lane_count(self.task, width, size) == size > 1,
             )
 
     def set_budget(self, max_evals: Any) -> None:
@@ -146,6 +149,7 @@ class Runner:
                 shown = time.monotonic() if first else shown  # compiling does not count
                 waited = time.monotonic() >= min(shown + ROUND_SECONDS, deadline)
                 if not self.has_data or self.finished > finished or waited or not goes_on:
+                    self.has_shown = True
                     yield
                     shown = time.monotonic()
                 if not goes_on:
@@ -185,12 +189,9 @@ class Runner:
     def chunks(self) -> Iterator[Chunk]:
         """Yield the open chunks, and open more while there is room."""
         yield from list(self.open)
-        room = (
-            (CHUNKS_PER_WORKER * self.threads if self.threads > 1 else 1)
-            if self.has_data
-            else math.inf
-        )
-        while len(self.open) < room or self.resumed:
+        # The first data sets go alone, which shows their speed and gives a first answer soon.
+        room = CHUNKS_PER_WORKER * self.threads if self.threads > 1 and self.has_shown else 1
+        while len(self.open) < room or self.resumed or not self.has_data:
             if self.resumed:
                 rows, earlier = self.resumed[0]
             elif self.opened < self.rows.count:
@@ -226,7 +227,7 @@ class Runner:
 
     def program(self, device: Any, inputs: Any) -> Any:
         if device not in self.programs:
-            options = {"threaded": self.threads > 1, "lockstep": self.lockstep}
+            options = {"lockstep": self.lockstep}
             with jax.default_device(device):
                 self.programs[device] = (
                     self.task.jitted(_advance, *options).lower(*inputs, **options).compile()
@@ -238,7 +239,7 @@ class Runner:
             own = self.rows.own(
                 np.zeros(self.size, int), None if self.lockstep else np.ones(self.size, bool)
             )
-            options = {"threaded": self.threads > 1, "lockstep": self.lockstep}
+            options = {"lockstep": self.lockstep}
             state = self.task.jitted(_begin).eval_shape(self.task, own, None)
             self.keep_in(
                 self.task.jitted(_advance, *options).eval_shape(
@@ -360,13 +361,11 @@ def _begin(task: Task, own: Own, earlier: State | None) -> State:
     return jax.vmap(lambda own, earlier: own.task(task).begin(own.key, earlier))(own, earlier)
 
 
-def _advance(
-    task: Task, own: Own, states: State, pause_at: Array, threaded: bool, lockstep: bool
-) -> Result:
+def _advance(task: Task, own: Own, states: State, pause_at: Array, lockstep: bool) -> Result:
     def lane(own: Own, state: State) -> Result:
         if lockstep:  # with one clock for all, vmap adds no masking of finished lanes
             state = state._replace(clock=jax.tree.map(lambda leaf: leaf[0], states.clock))
-        return lanes.advance(own.task(task), state, pause_at, threaded)
+        return lanes.advance(own.task(task), state, pause_at)
 
     if len(own.key) > 1:
         return jax.vmap(lane)(own, states)

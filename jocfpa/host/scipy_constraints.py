@@ -66,8 +66,13 @@ def constraints_at(ranges: list[Range], points: Floats, vectorized: bool) -> Con
             )
         return answer.reshape(-1, len(points)).T
 
-    parts = [np.broadcast_arrays(table(r.fun), r.low, r.high, r.kept) for r in ranges]
-    value, low, high, kept = np.concatenate(parts, axis=2, dtype=float)
+    def with_limits(own: Range) -> Floats:
+        values = table(own.fun)
+        stacked = np.empty((4, *values.shape))
+        stacked[0], stacked[1], stacked[2], stacked[3] = values, own.low, own.high, own.kept
+        return stacked
+
+    value, low, high, kept = np.concatenate(list(map(with_limits, ranges)), axis=2)
     equal = low[0] == high[0]  # as in SciPy, `keep_feasible` does not bind an equality
     floored, capped = np.isfinite(low[0]) & ~equal, np.isfinite(high[0]) & ~equal
     with np.errstate(invalid="ignore"):

@@ -51,11 +51,8 @@ class Width(NamedTuple):
     copies: int  # of the objective's arrays, for each point
 
 
-def advance(task: Task, state: State, pause_at: Array, threaded: bool = False) -> Any:
-    """Run on to the end or to ``pause_at`` evaluations, and return the result.
-
-    ``threaded`` says that other threads keep the other cores busy.
-    """
+def advance(task: Task, state: State, pause_at: Array) -> Any:
+    """Run on to the end or to ``pause_at`` evaluations, and return the result."""
     steps = task.bind()
     width = Width(steps.widest, steps.copies)
 
@@ -68,7 +65,7 @@ def advance(task: Task, state: State, pause_at: Array, threaded: bool = False) -
     @with_rule.def_vmap
     def _(size: int, batched: list[Run], run: Run) -> tuple[Outcome, Any]:
         runs = Batched(run, batched[0])
-        lanes = size if has_automatic_axes(run) else lane_count(run.task, width, size, threaded)
+        lanes = size if has_automatic_axes(run) else lane_count(run.task, width, size)
         if lanes == 1:
             outcome = lax.map(lambda own: with_rule(runs.one(own)), runs.own)
         elif lanes < size and not run.task.ends_together:
@@ -80,21 +77,21 @@ def advance(task: Task, state: State, pause_at: Array, threaded: bool = False) -
     return steps.result(*with_rule(Run(task, steps.before_loop(state), pause_at)))
 
 
-def lane_count(task: Task, width: Width, size: int, threaded: bool) -> int:
+def lane_count(task: Task, width: Width, size: int) -> int:
     """Choose how many of ``size`` runs advance together."""
     objective = task.problem.objective
     most = min(size, lanes_that_fit(objective, *width))
     if objective.program.batches_calls():
         return most
-    spreads = task.ends_together and not threaded and _gains_from_cores(task, width.points, size)
+    spreads = task.ends_together and _gains_from_width(task, width.points, size)
     if objective.program.calls_back() or (objective.program.goes_in_turn() and not spreads):
         return 1
     least, largest = CPU_POOL if on_cpu() else ACCELERATOR_POOL
     return most if task.ends_together else min(max(least, size // REFILLS), largest, most)
 
 
-def _gains_from_cores(task: Task, points: int, size: int) -> bool:
-    """Runs in turn share one core, unless their arrays are large. Tell whether that is a loss."""
+def _gains_from_width(task: Task, points: int, size: int) -> bool:
+    """Tell whether runs together fill the vector units and the cores better than runs in turn."""
     program = task.problem.objective.program
     dim, work = task.problem.space.layout.dim, program.work()
     if program.largest_array() >= LARGE_ARRAY:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.unstable import on_cpu
+
 Shape = tuple[int, ...]
 
 
@@ -46,8 +48,9 @@ class Draws(NamedTuple):
     def bits(self, stream: int, shape: Shape) -> Array:
         step = self.step.astype(jnp.uint32)
         # Two words, so that steps whose first words overlap still differ.
-        first = pcg(pcg(pcg(step) + self.seed[0]) + self.seed[1])
-        second = pcg(pcg(pcg(~step) + self.seed[1]) + self.seed[0])
+        words = pcg(pcg(pcg(jnp.stack([step, ~step])) + self.seed) + self.seed[::-1])
+        # A CPU would otherwise repeat this chain in every kernel that reads the numbers.
+        first, second = lax.optimization_barrier(words) if on_cpu() else words
         position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
         return pcg(pcg(position + first) + pcg(second + np.uint32(stream)))
 

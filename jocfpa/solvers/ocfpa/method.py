@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
-from jocfpa.numerics.control import computed_once
+from jocfpa.numerics.control import computed_once, cond_value
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import (
     Batch,
@@ -214,9 +214,12 @@ class Pollination(Algorithm):
 
     def forced(self, state: PollinationState) -> Array:
         """Mark the flowers that the catfish replaces in this generation."""
+        none = jnp.zeros(self.size, bool)
         if not self.settings.catfish:
-            return jnp.zeros(self.size, bool)
-        return worst(state.flowers.score, jnp.where(self.catfish_due(state), self.catfish_count, 0))
+            return none
+        return cond_value(
+            self.catfish_due(state), lambda: worst(state.flowers.score, self.catfish_count), none
+        )
 
     def pollinated(self, points: Array, view: View) -> Array:
         draws, size = view.draws, self.size
