@@ -1,7 +1,7 @@
 """How often a fit's 95% intervals, value ± t · stderr, cover the truth.
 
-The model is a straight line through 100 points. A cell is one loss, precision, kind of derivative and
-place of the covariate, and for a robust loss one ``f_scale`` over the noise. Robust fits have
+The model is a straight line through 100 points. A cell is one loss, precision, kind of derivative
+and place of the covariate, and for a robust loss one ``f_scale`` over the noise. Robust fits have
 Student's noise with four degrees of freedom, and the likelihoods are logistic and Laplace's.
 """
 

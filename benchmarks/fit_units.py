@@ -1,8 +1,9 @@
 """The time of a fit with its standard errors, in units of a bare local fit.
 
 The unit is six Levenberg–Marquardt steps on the normal equations, from a start within 7% of the
-truth. It has no bounds, checks or errors. All run one fit after another, on one core. A fit is right
-if its sum of squares is within 1e-6 of the unit's or lower, or its deviance below the truth's.
+truth. It has no bounds, checks or errors. All run one fit after another, on one core. A fit is
+right if its sum of squares is within 1e-6 of the unit's or lower, or its deviance below the
+truth's.
 """
 
 import argparse

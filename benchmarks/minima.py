@@ -1,8 +1,9 @@
 """How often a fit says CONVERGED at a minimum that is not the best, in families of ordinary fits.
 
-Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a descent
-from the true parameters, and that of a search which spends a long budget. A run is false if it has
-converged more than 0.01 above that in χ². The stopping rule was tuned on the first twelve alone.
+Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a
+descent from the true parameters, and that of a search which spends a long budget. A run is false if
+it has converged more than 0.01 above that in χ². The stopping rule was tuned on the first twelve
+alone.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """A fit of two shared lifetimes, beside SciPy's ``least_squares`` with a sparse Jacobian.
 
-Each curve has 60 points, and two amplitudes and an offset of its own. SciPy starts within 10% of the
-truth, and gives no errors. We get only a box. Our memory is XLA's buffers.
+Each curve has 60 points, and two amplitudes and an offset of its own. SciPy starts within 10% of
+the truth, and gives no errors. We get only a box. Our memory is XLA's buffers.
 """
 
 import argparse

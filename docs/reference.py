@@ -16,7 +16,7 @@ HEAD = """# API reference
 
 <!-- `make reference` writes this page from the docstrings. Edit those. -->
 
-This page lists what is public. A program that is written against it keeps working in later releases.
+This page lists what is public. A program that uses these names keeps working in later releases.
 [Guarantees and limits](guarantees.md) says what holds for every call, and
 [the command](command.md) has its own page.
 """

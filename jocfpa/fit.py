@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -162,9 +163,8 @@ def fit_shared(
             raise ValueError(f"A fit with `shared` does not take `{name}`. Leave it out.")
     task, own, rows = all_rows(call, datasets, core_dims, where)
     if call.options["max_evals"] is None:  # the rows of the sample make many searches
-        budget = np.minimum(SHARED_BUDGET * task.stopping.max_evals, 2**30).astype(
-            task.stopping.max_evals.dtype
-        )
+        usual = task.stopping.max_evals
+        budget = jnp.minimum(usual, 2**30 // SHARED_BUDGET) * SHARED_BUDGET
         task = task._replace(stopping=dataclasses.replace(task.stopping, max_evals=budget))
     mask = static_mask("shared", shared, task.problem)
     if mask is None or not any(mask):

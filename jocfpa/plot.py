@@ -158,7 +158,8 @@ def profiles(fit: Fit, ax: Axes | None = None) -> Axes:
 def front(front: Front, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """Draw a Pareto front: two objectives as points, and a third as their colour.
 
-    Four or five are drawn as parallel coordinates, each scaled from its least to its greatest value.
+    Four or five are drawn as parallel coordinates, each scaled from its least to its greatest
+    value.
 
     >>> from jocfpa import ocfpa_pareto
     >>> front(ocfpa_pareto(lambda x: (x**2, (x - 2) ** 2), -5, 5, key=0)).get_xlabel()

@@ -22,7 +22,7 @@ _REASONS = {
     Missing.TOO_FEW: "too few residuals to tell the noise",
     Missing.ROUNDED: "float32's rounding is as large as the scatter: use float64",
     Missing.NOT_TAKEN: "the fit failed or was cut short, or has no curvature here",
-    Missing.SMALL_SCALE: "`f_scale` is far below the noise: raise it to an ordinary residual's size",
+    Missing.SMALL_SCALE: "`f_scale` is far below the noise: raise it to a typical residual",
 }
 _QUANTITIES = {"linear": "Sum of squares", "likelihood": "−log L", "poisson": "Deviance"}
 

@@ -79,7 +79,8 @@ class Data:
             )
         if where.shape != self.shape:
             raise ValueError(
-                f"`where` has shape {where.shape}, but the batch dimensions have shape {self.shape}."
+                f"`where` has shape {where.shape}, but the batch dimensions have shape "
+                f"{self.shape}."
             )
         return np.flatnonzero(where)
 
@@ -121,7 +122,8 @@ def data_of(datasets: Any, core_dims: Any) -> Data:
     is_count = isinstance(core_dims, int | np.integer)
     if is_count and whole_number("core_dims", core_dims, 0) >= widest.ndim:
         raise ValueError(
-            f"`core_dims` = {core_dims} leaves no batch dimension of data with shape {widest.shape}."
+            f"`core_dims` = {core_dims} leaves no batch dimension of data with shape "
+            f"{widest.shape}."
         )
     labelled = [is_instance(leaf, "xarray", "DataArray") for leaf in leaves.values()]
     if core_dims is not None and all(labelled):
@@ -130,12 +132,14 @@ def data_of(datasets: Any, core_dims: Any) -> Data:
         )
     if core_dims is not None and not is_count:
         raise TypeError(
-            f"`core_dims` = {core_dims!r} names dimensions, which needs xarray's DataArray for every "
+            f"`core_dims` = {core_dims!r} names dimensions, which needs xarray's "
+            "DataArray for every "
             "array of `datasets`. For plain arrays, give the number of trailing axes."
         )
     if core_dims is None and any(labelled) and widest.ndim > 2:
         warnings.warn(
-            f"Without `core_dims`, one data set is a whole slice of shape {widest.shape[1:]}. To run "
+            "Without `core_dims`, one data set is a whole slice of shape "
+            f"{widest.shape[1:]}. To run "
             "each pixel of a cube, name the dimensions of one data set in `core_dims`.",
             stacklevel=4,
         )
@@ -246,7 +250,8 @@ def _in_order_of(labels: Labels, where: Any) -> Any:
             return where
         if unknown := [dim for dim in where.dims if dim not in labels.dims]:
             raise ValueError(
-                f"`where` has the dimension {unknown[0]!r}, but the batch dimensions are {list(labels.dims)}."
+                f"`where` has the dimension {unknown[0]!r}, but the batch dimensions are "
+                f"{list(labels.dims)}."
             )
         for dim in where.dims:
             if (

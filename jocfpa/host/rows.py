@@ -217,7 +217,7 @@ def all_rows(
 
 
 def row_keys(key: Array, count: int | None) -> Array:
-    """Return the words (count, 2) of ``jax.random.split(key, count)``, or those of the key itself."""
+    """Return the words (count, 2) of ``jax.random.split(key, count)``, or the key's own."""
     seed = seed_of(jnp.asarray(key))
     if count is None:
         return seed[None]
@@ -250,6 +250,7 @@ def _data(datasets: Any, core_dims: Any) -> Data:
 def _checked_start(own: Any) -> dict[str, Any]:
     if not isinstance(own, dict) or not own.keys() <= {"x0", "lower", "upper"}:
         raise TypeError(
-            f'`per_dataset` must return a dict with any of "x0", "lower" and "upper", not {own!r:.80}.'
+            '`per_dataset` must return a dict with any of "x0", "lower" and "upper", not '
+            f"{own!r:.80}."
         )
     return own

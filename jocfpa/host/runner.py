@@ -31,6 +31,7 @@ from jocfpa.unstable import process_allgather
 ROUND_SECONDS = 0.25  # long against the host's work between rounds, short for a person
 CHUNKS_PER_WORKER = 4  # where their times differ, so that no worker waits long for another
 GROWTH = 8  # of a segment over the one before, at most
+LONG_RUN = 16  # times the evaluations of the mean run
 CPU_CHUNK = 512  # data sets; the host's work for a chunk is then a few percent of small fits'
 CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused rows cost a little too
 COSTLY_CHUNK = 32  # data sets that go together only to fill the vector units
@@ -162,7 +163,7 @@ class Runner:
         segments, rates = [], []
         for chunk in self.chunks():
             going = chunk.nfev[chunk.wanted]
-            pause_at = min(int(going.min()) + max(1, int(self.work / len(going))), self.end)
+            pause_at = min(int(going.min()) + self.stride(len(going)), self.end)
             own = (
                 chunk.own
                 if self.lockstep
@@ -185,6 +186,14 @@ class Runner:
             seconds = min(seconds, deadline - time.monotonic())
             most = GROWTH * max(self.work, spent / len(rates))
             self.work = max(1, min(most, seconds * spent / max(took, 1e-6)))
+
+    def stride(self, going: int) -> int:
+        """Count the evaluations that each of ``going`` rows of a chunk may make in a segment."""
+        stride = self.work / going
+        if self.has_data and self.in_turn and self.finished:
+            # A few long runs would otherwise keep their chunk open for a round of their own.
+            stride = max(stride, min(LONG_RUN * self.spent / self.finished, self.work))
+        return max(1, int(stride))
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the open chunks, and open more while there is room."""
@@ -214,7 +223,7 @@ class Runner:
         """Count the rows of a new chunk. Data sets that go in turn should end within a segment."""
         if not (self.has_data and self.in_turn):
             return self.size
-        return int(np.clip(self.work * self.finished / max(4 * self.spent, 1), 1, self.size))
+        return int(np.clip(self.work * self.finished / max(2 * self.spent, 1), 1, self.size))
 
     def begun(self, rows: np.ndarray, earlier: State | None, device: Any) -> Chunk:
         own = jax.device_put(

@@ -31,7 +31,7 @@ class Table:
         return jax.tree.map(lambda column: column[positions], self.results)
 
     def outcome(self, reason: Status, final: bool) -> Result:
-        """Return the results in the batch's shape, with this status for those that are unfinished."""
+        """Return the results in the batch's shape, with this status for the unfinished ones."""
         shape, has_data = self.rows.shape, self.rows.data is not None
 
         def shaped(column: np.ndarray) -> np.ndarray:

@@ -78,9 +78,9 @@ class Jacobians:
 class Derivatives(Jacobians):
     """Forward mode, or reverse mode for a likelihood that has no other.
 
-    The chain rule gives NaN for some derivatives of a sound model, such as that of t**p at t = 0. Those
-    entries are then taken from differences. The loop for that holds the only copy of the model,
-    and makes one pass where nothing is amiss.
+    The chain rule gives NaN for some derivatives of a sound model, such as that of t**p at t = 0.
+    Those entries are then taken from differences. The loop for that holds the only copy of the
+    model, and makes one pass where nothing is amiss.
     """
 
     evaluations, exact = 1, True

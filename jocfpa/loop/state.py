@@ -62,7 +62,7 @@ def named(tree: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def listed(part: Any) -> tuple[list[Any], list[Any]]:
-    """List the arrays of a part of a state: those that every run has, and those that ``tol`` adds."""
+    """List the arrays of a part of a state: those of every run, and those that ``tol`` adds."""
     leaves = named(part)
     usual = [leaf for name, leaf in leaves.items() if not _is_for_tol(name)]
     return usual, [leaf for name, leaf in leaves.items() if _is_for_tol(name)]

@@ -98,7 +98,8 @@ def layout_of(lower: PyTree, upper: PyTree, x0: PyTree = None) -> Layout:
         and _any_infinite(lower, upper)
     ):
         warnings.warn(
-            f"The bounds are scalars, so `x0` is read as {len(x0)} starts for one variable. For one "
+            f"The bounds are scalars, so `x0` is read as {len(x0)} starts for one "
+            "variable. For one "
             "point of several variables, give a bound the shape of `x0`. For several starts, give "
             "the bounds as lists of one number, and `x0` as a column.",
             stacklevel=6,

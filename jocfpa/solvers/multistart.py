@@ -46,7 +46,7 @@ def falls_behind(descent: Any, best: Scalar, share: float = DESCENT_GIVES_UP) ->
 
 
 def exhausted(low: Scalar, spread: Scalar, best: Scalar) -> Flag:
-    """Tell whether a population, whose values lie within ``spread`` of ``low``, has no more to give.
+    """Tell whether a population with values within ``spread`` of ``low`` has no more to give.
 
     That is so once they agree to rounding, or differ by far less than they lag behind the best.
     """

@@ -89,7 +89,7 @@ def _of_one(model: Callable[[PyTree], Any], fit: Fit, level: float) -> tuple[Arr
 
 
 def _responses(curve: Callable[[Vector], Array], x: Vector, moves: Points, bounds: Array) -> Array:
-    """Return the curve's derivative along each move: JAX's, or a difference where that is missing."""
+    """Return the curve's derivative along each move: JAX's, or failing that a difference."""
     size = jnp.maximum(jnp.abs(x), norm(moves[: len(moves) - len(x)].T))
     longest = (jnp.abs(moves) / nonzero(size)[None]).max(axis=1)
     shares = jnp.minimum(STEP, finite(float(jnp.finfo(x.dtype).eps) ** (1 / 3) / longest))

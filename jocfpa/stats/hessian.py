@@ -76,7 +76,7 @@ class HessianEstimator:
         return Information(jnp.diag(zeros), zeros, zeros > 0, zeros[0])
 
     def at(self, best: Evaluation, room: Count) -> tuple[Information, Count]:
-        """Also count the evaluations. They exceed ``self.evaluations`` only if there is ``room``."""
+        """Also count the evaluations, which exceed ``self.evaluations`` only given ``room``."""
         jacobians, point = self.jacobians, best.point
         active = active_set(jacobians, best, jnp.full(self.box.dim, jnp.inf, self.dtype))
         weights = self.weights(best, active.inequalities | active.equalities, ~active.on_bound)

@@ -48,7 +48,7 @@ def test_a_version_1_file_of_ask_tell_opens_whole():
     assert (opt.result.nfev, opt.result.fun) == (28, -20)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", [slow(name) if name != "paper" else name for name in write.RUNS])
 def test_a_run_goes_on(version, name, tmp_path):
     file = shutil.copy(FOLDER / f"v{version}-run-{name}.npz", tmp_path)
@@ -65,7 +65,7 @@ def test_a_run_goes_on(version, name, tmp_path):
         np.testing.assert_allclose(finished.population, then[f"{name}.end"], **ROUNDING)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", [n if n in ("first", "late") else slow(n) for n in write.WAITING])
 def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_path):
     then = dict(np.load(FOLDER / f"v{version}-expected.npz"))
@@ -81,7 +81,7 @@ def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_
     assert opt.result.nfev > write.BUDGET - 20
 
 
-@pytest.mark.parametrize("version", [2, slow(3)])
+@pytest.mark.parametrize("version", [2, slow(3), 4])
 @pytest.mark.parametrize("name", ["paused", slow("seeds"), "ended"])
 def test_a_fit_goes_on(version, name, tmp_path):
     file = shutil.copy(FOLDER / f"v{version}-fit-{name}.npz", tmp_path)
@@ -99,10 +99,11 @@ def test_a_fit_goes_on(version, name, tmp_path):
         )
 
 
-def test_a_survey_goes_on(tmp_path):
-    then = dict(np.load(FOLDER / "v3-fits-expected.npz"))["survey.x"]
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_survey_goes_on(version, tmp_path):
+    then = dict(np.load(FOLDER / f"v{version}-fits-expected.npz"))["survey.x"]
     finished, done = (
-        write.survey(shutil.copy(FOLDER / "v3-survey.npz", tmp_path)),
+        write.survey(shutil.copy(FOLDER / f"v{version}-survey.npz", tmp_path)),
         np.isfinite(then),
     )
     assert done.any() and not done.all() and finished.success.all()

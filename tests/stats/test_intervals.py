@@ -40,8 +40,12 @@ def test_a_line_has_its_closed_forms(known, through):
         edges = band(model, fit, level=0.9)
         np.testing.assert_allclose(edges, design @ x + np.array([-width, width]), rtol=1e-5)
 
-    drawn = plot.profiles(fit)
-    assert len(np.ravel(drawn)) >= 1 and all(ax.lines for ax in np.ravel(drawn))
+    drawn = [line for line in plot.profiles(fit).lines if not line.get_label().startswith("_")]
+    assert [line.get_label() for line in drawn] == ["x[0]", "x[1]"]
+    for line in drawn:  # the profile of a linear parameter is the diagonal, up to the threshold
+        offsets, rises = line.get_data()
+        np.testing.assert_allclose(offsets, rises, atol=1e-3)
+        assert min(-offsets.min(), offsets.max()) > 0.99 * quantile
     pyplot.close("all")
 
 

@@ -54,7 +54,7 @@ def _digest(args: Any) -> str | None:
 
 
 def cleaned(old: dict[str, Any], fresh: State) -> dict[str, Any]:
-    """Keep the entries that format 2 shared with format 1, and add what it ranked constraints by."""
+    """Keep the entries that formats 1 and 2 share, and add what 2 ranks constraints by."""
     kept = ["state.clock", "state.seed", "state.best", "state.history"]
     if fresh.signature.solver == "OCFPA":
         kept.append("state.method")

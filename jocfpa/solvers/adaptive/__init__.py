@@ -1,5 +1,5 @@
 """The adaptive method: a quasi-Newton search, a coordinate search, CMA-ES and L-SHADE in turns.
 
-An *episode* is one turn of one search, and its *kind* says which. The *accounts* hold what each kind
-has cost and achieved. Under noise, an *audit* draws many values at a few candidates.
+An *episode* is one turn of one search, and its *kind* says which. The *accounts* hold what each
+kind has cost and achieved. Under noise, an *audit* draws many values at a few candidates.
 """

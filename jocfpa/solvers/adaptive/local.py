@@ -1,8 +1,8 @@
 """A local search without derivatives: BFGS or SQP on differences, in batches.
 
 A *stencil* is a trial point, a forward step from it in each variable and, once progress has
-stalled, a backward step too. It takes as many batches as it needs. Rows that are left over try other
-lengths of the last move, or of a move along each axis at first.
+stalled, a backward step too. It takes as many batches as it needs. Rows that are left over try
+other lengths of the last move, or of a move along each axis at first.
 """
 
 from typing import Any, NamedTuple

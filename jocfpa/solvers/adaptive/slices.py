@@ -1,7 +1,7 @@
 """A method's batches, given in slices, for an objective whose every call is costly.
 
-The last slices of a batch are dropped if the method does not need them. Without noise, a slice whose
-points have all been evaluated is answered from memory.
+The last slices of a batch are dropped if the method does not need them. Without noise, a slice
+whose points have all been evaluated is answered from memory.
 """
 
 from typing import Any, NamedTuple

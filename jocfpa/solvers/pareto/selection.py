@@ -1,9 +1,9 @@
 """Which points survive: the feasible ones, then the undominated, then those that contribute most.
 
-That is the order of SMS-EMOA (Beume, Naujoks and Emmerich, "SMS-EMOA: Multiobjective selection based
-on dominated hypervolume", 2007). With up to three objectives the contributions are exact. With more they are
-estimated from the lengths of a few rays (Shang, Ishibuchi and Ni, "R2-based hypervolume contribution
-approximation", 2020).
+That is the order of SMS-EMOA (Beume, Naujoks and Emmerich, "SMS-EMOA: Multiobjective selection
+based on dominated hypervolume", 2007). With up to three objectives the contributions are exact.
+With more they are estimated from the lengths of a few rays (Shang, Ishibuchi and Ni, "R2-based
+hypervolume contribution approximation", 2020).
 """
 
 import functools
@@ -178,7 +178,7 @@ def _thinned(values: Array, front: Array, count: int) -> Array:
     merits = jnp.where(
         front[:, None], jnp.hstack([points + TIE_BREAK * rest, rest + TIE_BREAK * points]), jnp.inf
     )
-    weights = np.repeat(np.float32([1e3, 1e2]), dim)[None]
+    weights = np.repeat(np.array([1e3, 1e2], np.float32), dim)[None]
     extreme = jnp.where(index[:, None] == lax.argmin(merits, 0, jnp.int32)[None], weights, 0).sum(
         axis=1
     )

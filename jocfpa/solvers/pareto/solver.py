@@ -58,17 +58,20 @@ class ParetoSolver(Solver):
             )
         if isinstance(self.maximize, tuple) and len(self.maximize) != count:
             raise ValueError(
-                f"`maximize` has {len(self.maximize)} entries, but `fun` returns {count} objectives."
+                f"`maximize` has {len(self.maximize)} entries, but `fun` returns {count} "
+                "objectives."
             )
         if self.points < count:
             raise ValueError(f"`points` must be at least the number of objectives, {count}.")
         if problem.given > size:
             raise ValueError(
-                f"`x0` holds {problem.given} points, but the population only {size}. Raise `points`."
+                f"`x0` holds {problem.given} points, but the population only {size}. "
+                "Raise `points`."
             )
         checks.require(
             stopping.max_evals >= size,
-            f"`max_evals` = {stopping.max_evals} is less than one population of {size}. Raise it, or lower `points`.",
+            f"`max_evals` = {stopping.max_evals} is less than one population of {size}. "
+            "Raise it, or lower `points`.",
         )
         return self
 

@@ -36,7 +36,7 @@ def shared_errors(
     rough_noise = cost / jnp.sqrt(nonzero(count))
 
     def of_row(at: Evaluation, own: Any) -> tuple[Analysis, Matrix, Matrix, Array]:
-        """Also return, for each shared parameter: the move that follows it, its effect and error."""
+        """Also return each shared parameter's effect and error, and the move that follows it."""
         analysis = covariance.analyse(evaluator, at, own, rough_noise, free & ~shared)
         matrix, lengths, error = covariance.curvature_at(evaluator, at, own)
         matrix, root = finite(matrix), analysis.directions.root

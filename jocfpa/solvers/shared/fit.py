@@ -120,7 +120,7 @@ def _status(task: Task, search: Search, success: Array, escapes: Array) -> Array
 
 
 def _minima(searcher: SharedSearch, search: Search, x: Array) -> Minima:
-    """List the joint minima in each row. Of those after the first, only the shared values are kept."""
+    """List the joint minima in each row. Those after the first have only the shared values."""
     is_whole = searcher.sample_blocks == searcher.all_blocks and searcher.starts != 1
     found, space = search.of_sample if is_whole else search.of_all, searcher.problem.space
     known = (found.costs < jnp.inf)[:, None] & searcher.shared[None]

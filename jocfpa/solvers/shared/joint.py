@@ -1,9 +1,9 @@
 """Levenberg–Marquardt on the joint problem, in time and memory linear in the rows.
 
-Each row's own parameters are eliminated by its QR factor, which leaves a small problem in the shared
-ones. That is the Schur complement of bundle adjustment (Triggs and others, "Bundle adjustment: A
-modern synthesis", 2000), in its square-root form. Each row has its own damping, so that one
-awkward row does not slow the others.
+Each row's own parameters are eliminated by its QR factor, which leaves a small problem in the
+shared ones. That is the Schur complement of bundle adjustment (Triggs and others, "Bundle
+adjustment: A modern synthesis", 2000), in its square-root form. Each row has its own damping, so
+that one awkward row does not slow the others.
 """
 
 from collections.abc import Callable

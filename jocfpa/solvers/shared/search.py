@@ -4,7 +4,8 @@ An *attempt* holds the shared parameters at a start, lets each row search for it
 descends on the joint problem. It repeats the two for as long as a row finds a better minimum.
 
 The first attempts use a sample of the rows. Their starts are the user's, the values that single
-rows prefer, and random ones. The best distinct minima of the sample then get an attempt on all rows.
+rows prefer, and random ones. The best distinct minima of the sample then get an attempt on all
+rows.
 """
 
 import dataclasses
