@@ -2,8 +2,8 @@
 
 Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a
 descent from the true parameters, and that of a search which spends a long budget. A run is false if
-it has converged more than 0.01 above that in χ². The stopping rule was tuned on the first twelve
-alone.
+it has converged more than 0.01 above that in χ². The stopping rule was tuned on the first
+twelve families alone.
 """
 
 import argparse

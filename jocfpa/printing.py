@@ -62,7 +62,8 @@ def _summary(result: Result) -> str:
 
     lines = [line(name, *columns.parameter(i)) for i, name in enumerate(names[:SUMMARIZED])]
     lines += [f"and {len(names) - SUMMARIZED:,} more parameters"] * (len(names) > SUMMARIZED)
-    lines += [line(name, np.asarray(getattr(result, name), float)) for name in ("fun", "nfev")]
+    ran = np.asarray(result.status) != Status.SKIPPED
+    lines += [line(n, np.asarray(getattr(result, n), float)[ran]) for n in ("fun", "nfev")]
     head = f"{type(result).__name__} of {' × '.join(map(str, np.shape(result.fun)))} runs"
     header = " " * width + "".join(f" {title:>14}" for title in titles)
     return "\n".join([head, header, *lines, statuses(result.status)])
