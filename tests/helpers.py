@@ -65,7 +65,7 @@ def assert_same(a, b):
 def opaque(x):
     """Pass a value on, but refuse forward mode, so that a fit takes differences."""
     same = jax.custom_vjp(lambda x: x)
-    same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    same.defvjp(lambda x: (x, None), lambda _, gradient: (gradient,))
     return same(x)
 
 

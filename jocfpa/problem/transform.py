@@ -44,12 +44,12 @@ class Transform(NamedTuple):
 
     def derivative(self, x: Vector) -> Vector:
         """Return dx / dv."""
-        slope = jnp.ones_like(x) if self.logs is None else jnp.where(self.logs, x, 1)
+        derivative = jnp.ones_like(x) if self.logs is None else jnp.where(self.logs, x, 1)
         if self.unit is None or self.origin is None:
-            return slope
+            return derivative
         reach = (x - self.origin) / nonzero(self.unit)
         opened = self.unit * jnp.hypot(1, reach) * jnp.hypot(1, jnp.arcsinh(reach))
-        return jnp.where(self.unit > 0, opened, slope)
+        return jnp.where(self.unit > 0, opened, derivative)
 
     def magnitude(self, point: Vector) -> Vector:
         """Return each variable's size in the box's units: a point is rounded in proportion."""

@@ -35,8 +35,8 @@ class Influence(NamedTuple):
     """Means over the residuals, in units of ``f_scale``."""
 
     square: Scalar  # of ψ²
-    slope: Scalar  # of ψ′
-    slope_square: Scalar
+    curvature: Scalar  # of ψ′
+    curvature_square: Scalar
     interpolated: Scalar  # the part of a residual's ψ′ that it has only for lying at 0
     noise: Scalar  # from the median residual
 
@@ -54,12 +54,12 @@ def influence_of(loss: str, residuals: Residuals, f_scale: Scalar) -> Influence:
         return z * losses.terms(loss, z, one)[1]
 
     smooths = reach > 0.1
-    slopes = jnp.where(
+    curvatures = jnp.where(
         smooths,
         (psi(z + reach) - psi(z - reach)) / nonzero(2 * reach),
         losses.terms(loss, z, one)[2],
     )
-    means = dot(jnp.stack([psi(z) ** 2, slopes, slopes**2]), counted / count)
+    means = dot(jnp.stack([psi(z) ** 2, curvatures, curvatures**2]), counted / count)
     return Influence(
         means[0], means[1], means[2], jnp.where(smooths, psi(reach) / (1 + reach), 0), noise
     )
@@ -89,7 +89,7 @@ def robust_noise(
         sample = jnp.asarray(NORMAL_SAMPLE, count.dtype)
         psi = sample * losses.terms(loss, sample, f_scale)[1]
         # For normal residuals E[ψ′] = E[r ψ] (Stein's identity), which needs no derivative.
-        size, slope, correction = (
+        size, curvature, correction = (
             jnp.sqrt((psi**2).mean()),
             (sample * psi).mean(),
             jnp.ones_like(count),
@@ -98,8 +98,10 @@ def robust_noise(
     else:
         share, noise = rank / nonzero(count), influence.noise
         size = f_scale * jnp.sqrt(influence.square / nonzero(1 - share))
-        slope = influence.slope - share * jnp.maximum(influence.interpolated - influence.slope, 0)
-        correction = 1 + share * (influence.slope_square / influence.slope**2 - 1)
-    s = jnp.where(slope > 0, correction * size / slope, jnp.inf)
-    too_small = (loss in losses.REDESCENDING) & ((LEAST_SCALE * noise > 1) | ~(slope > 0))
-    return s, s * jnp.sqrt(nonzero(slope)), too_small
+        curvature = influence.curvature - share * jnp.maximum(
+            influence.interpolated - influence.curvature, 0
+        )
+        correction = 1 + share * (influence.curvature_square / influence.curvature**2 - 1)
+    s = jnp.where(curvature > 0, correction * size / curvature, jnp.inf)
+    too_small = (loss in losses.REDESCENDING) & ((LEAST_SCALE * noise > 1) | ~(curvature > 0))
+    return s, s * jnp.sqrt(nonzero(curvature)), too_small

@@ -121,8 +121,8 @@ def test_nested_vmap_with_a_pause_and_a_derivative():
         return result.x, result.status
 
     nested = jax.vmap(jax.vmap(jax.grad(solve, has_aux=True), (None, 0)), (0, None))
-    slopes, status = nested(jnp.array([1.0, 2.0]), jnp.arange(3))
-    np.testing.assert_allclose(slopes, [[2] * 3, [4] * 3])
+    gradients, status = nested(jnp.array([1.0, 2.0]), jnp.arange(3))
+    np.testing.assert_allclose(gradients, [[2] * 3, [4] * 3])
     assert (status == Status.TARGET_REACHED).all()
 
 

@@ -157,13 +157,15 @@ def test_folding_covers_the_box_and_can_be_undone():
 def test_a_quasi_newton_move_is_the_models_minimum_along_the_walls_that_it_meets():
     rng, walk, bounds = np.random.default_rng(0), jax.jit(Inverse.move), 0
     for _ in range(30):
-        root, slope = rng.normal(size=(6, 6)), rng.normal(size=6)
+        root, gradient = rng.normal(size=(6, 6)), rng.normal(size=6)
         hessian = root @ root.T + 0.01 * np.eye(6)
         low, high = -rng.uniform(0, 2, 6), rng.uniform(0, 2, 6)
-        move = np.array(walk(Inverse(np.linalg.inv(hessian)), slope, np.zeros(6, bool), low, high))
+        move = np.array(
+            walk(Inverse(np.linalg.inv(hessian)), gradient, np.zeros(6, bool), low, high)
+        )
         free = (low + 1e-9 < move) & (move < high - 1e-9)
         bounds += (~free).sum()
         assert ((low - 1e-9 <= move) & (move <= high + 1e-9)).all()
-        assert slope @ move + move @ hessian @ move / 2 < 0
-        np.testing.assert_allclose((slope + hessian @ move)[free], 0, atol=1e-9)
+        assert gradient @ move + move @ hessian @ move / 2 < 0
+        np.testing.assert_allclose((gradient + hessian @ move)[free], 0, atol=1e-9)
     assert 30 < bounds < 150

@@ -92,9 +92,9 @@ def test_an_optimizer_takes_the_steps_that_optax_documents(optimizer, lenient):
     x, state = jnp.asarray(points[0]), optimizer.init(jnp.asarray(points[0]))
     assert len(points) == 5
     for point in points[1:]:
-        value, slope = jax.value_and_grad(fun)(x)
+        value, gradient = jax.value_and_grad(fun)(x)
         update, state = optax.with_extra_args_support(optimizer).update(
-            slope, state, x, value=value
+            gradient, state, x, value=value
         )
         x = optax.apply_updates(x, update)
         np.testing.assert_allclose(point, x, rtol=1e-6)

@@ -51,8 +51,8 @@ def test_no_unit_origin_order_box_or_idle_limit_changes_an_error(dtype, through,
     y = line + bend * np.sin(line) + rng.normal(0, 0.05, 30)
     best = curve_fit(lambda d, *p: d @ p + bend * np.sin(d @ p), design, y, np.zeros(3))[0]
     line = design @ best
-    slopes = design * (1 + bend * np.cos(line))[:, None]
-    expected = linear_errors(slopes, line + bend * np.sin(line) - y)
+    jacobian = design * (1 + bend * np.cos(line))[:, None]
+    expected = linear_errors(jacobian, line + bend * np.sin(line) - y)
 
     order, unit = rng.permutation(3), 10 ** rng.uniform(-15, 15, 3)
     origin = unit * rng.choice([0, 1, 100], 3) * rng.normal(size=3) - unit * best[order] * (
@@ -107,18 +107,18 @@ def quadratic(t, a, b, c, xp=np):
         slow(lorentz, 2.4e9 + 3e4 * T, [4, 2.40001e9, 4e3], opaque),
         slow(quadratic, 1990 + 20 * T, [4e4, -40, 0.01], opaque),
     ],
-    ids=["NaN slope", "NaN slope of a dose", "narrow line", "parallel columns"],
+    ids=["NaN derivative", "NaN derivative of a dose", "narrow line", "parallel columns"],
 )
-def test_awkward_slopes(model, t, truth, through):
+def test_awkward_jacobians(model, t, truth, through):
     y, truth = model(t, *truth) + NOISE, np.array(truth)
     box = np.sort([truth / 3, truth * 3], axis=0)
     fit = ocfpa_fit(lambda p: model(t, *through(p), jnp) - y, *box, 0, x0=truth, max_evals=5000)
     with np.errstate(all="ignore"):
         steps = np.asarray(fit.x) + 1e-30j * np.eye(3) * truth[None]  # the complex step is exact
-        slopes = np.nan_to_num([model(t, *p).imag / 1e-30 for p in steps]).T
+        jacobian = np.nan_to_num([model(t, *p).imag / 1e-30 for p in steps]).T
     left = model(t, *np.asarray(fit.x)) - y
     noise = (left @ left / (len(t) - 3)) ** 0.5
-    expected = noise * np.linalg.norm(np.linalg.pinv(slopes), axis=1) * abs(truth)
+    expected = noise * np.linalg.norm(np.linalg.pinv(jacobian), axis=1) * abs(truth)
     assert fit.fun < NOISE @ NOISE
     np.testing.assert_allclose(fit.stderr, expected, rtol=5e-3)
     assert through is opaque or fit.status == Status.CONVERGED

@@ -58,11 +58,10 @@ def is_enough(evidence: Evidence, descents: Count, best: Best) -> Flag:
         count, explained = nonzero(pattern.nonzero), cost < EXPLAINED * evidence.typical
         spiky = pattern.kurtosis > 3 + SPIKY[0] / count + SPIKY[1] / jnp.sqrt(count)
         patterned = spiky | (pattern.serial_score > SERIAL)
-        clean = ~patterned & ~idle & explained & (evidence.correlation > ORDERED)
+        contested = (patterned | weak) & (misses > hits)
+        clean = ~patterned & ~contested & ~idle & explained & (evidence.correlation > ORDERED)
         clean &= pattern.nonzero >= len(evidence.untried) + LEAST_SPARE
-        least = jnp.where(
-            (patterned | weak) & (misses > hits), CONTESTED, jnp.where(patterned, PATTERNED, 0)
-        )
+        least = jnp.where(contested, CONTESTED, jnp.where(patterned, PATTERNED, 0))
         least = jnp.maximum(least, jnp.where(~explained & (evidence.typical > 0), UNEXPLAINED, 0))
         agreed &= descents >= least.astype(jnp.int32)
         agreed |= clean & (hits >= CLEAN_HITS)
