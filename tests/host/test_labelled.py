@@ -145,8 +145,11 @@ def test_chick_weights(data):
     box = {"A": 10, "mid": -20, "s": 0.5}, {"A": 2000, "mid": 60, "s": 50}
     fits = ocfpa_run(growth, *box, 0, fit=True, datasets=chicks)
     frame, on_bound = fits.to_frame(), np.any(list(fits.at_bound.values()), axis=0)
-    on_bound &= frame.index != 18  # whose two points many curves pass through
-    assert on_bound.sum() == 5 and not np.isfinite(frame.loc[18, "A_stderr"])
+    on_bound &= frame.index != 18
+    assert on_bound.sum() == 5
+    # Chick 18 went from 39 g to 35 g. The best curve is flat, and says nothing of its growth.
+    assert frame.loc[18, "A"] == pytest.approx(37)
+    assert np.isinf(frame.loc[18, ["mid_stderr", "s_stderr"]].astype(float)).all()
     for chick in frame.index[~on_bound].drop(18):
         rows, own = chicks.get_group(chick), frame.loc[chick].drop("status").astype(float)
         start = own[["A", "mid", "s"]] * 1.01
