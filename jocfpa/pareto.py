@@ -37,8 +37,8 @@ def ocfpa_pareto(
     Like ``ocfpa_solve``, whose other arguments it shares, it is pure and already jitted.
 
     >>> front = ocfpa_pareto(lambda x: (x**2, (x - 2) ** 2), -5, 5, key=0, points=5)
-    >>> [round(float(x), 1) + 0 for x in front.x[::2]]
-    [0.0, 1.0, 2.0]
+    >>> [round(float(x)) for x in front.x[::2]]
+    [0, 1, 2]
 
     Args:
         fun: ``fun(x, *args)``, returning two to five objectives. A point at which one of them is

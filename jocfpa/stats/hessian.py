@@ -30,6 +30,8 @@ from jocfpa.unstable import vary, varying_axes
 
 NEWTON_STEPS = 4
 ROUNDS = 4  # of differences, each along the axes that the one before has found
+WIDE_ROUNDS = 12  # with kinks, each round finds the axes only roughly
+SETTLED = 2  # the most that the last of those may still want to change a step by
 GROWTH = 30  # the most by which a step may grow or shrink from one round to the next
 STEPS = (0.01, 0.3)  # the shortest and the longest step to aim at, in standard errors
 WIDE_STEP = 2.5  # and that for a likelihood with kinks
@@ -37,7 +39,8 @@ LONGEST = 0.02  # of a variable's size, or of the box; or so many of its own sta
 LONGEST_ALONE = 3
 LONGEST_WIDE = 0.1  # of the box
 PRESSING = 1e-3  # the rise in −log L across the box, from which a bound holds a variable
-MISPREDICTED = 2.5  # the factor by which both sides must miss the parabola, to show a kink
+# The factors by which both sides must lie above the parabola, or below it, to show a kink.
+STEEPER, FLATTER = 2.5, 1.3
 
 
 class Information(NamedTuple):
@@ -65,11 +68,12 @@ class HessianEstimator:
             except NO_DERIVATIVE:
                 self.exact = None
         self.pairs = np.triu_indices(dim)
-        self.for_differences = ROUNDS * (2 * len(self.pairs[0]) + 1)
+        per_round = 2 * len(self.pairs[0]) + 1
+        self.for_wide = WIDE_ROUNDS * per_round
         self.checks = self.exact is None or self.objective.program.may_have_kinks()
         self.newton_steps = 1 if self.objective.constraint_count else NEWTON_STEPS
-        self.evaluations = self.for_differences if self.exact is None else self.newton_steps
-        self.evaluations += self.checks * (2 * dim + 1)
+        self.evaluations = ROUNDS * per_round if self.exact is None else self.newton_steps
+        self.evaluations += self.checks * (4 * dim + 1)
 
     def blank(self) -> Information:
         zeros = jnp.zeros(self.box.dim, self.dtype)
@@ -92,12 +96,12 @@ class HessianEstimator:
         nfev = jnp.full_like(room, self.evaluations)
         if self.checks:
             kinked, steps = self.is_kinked(point, weights, free, information)
-            widens = kinked & (room >= self.evaluations + self.for_differences)
+            widens = kinked & (room >= self.evaluations + self.for_wide)
             failed = information._replace(hessian=jnp.where(kinked, jnp.nan, information.hessian))
             information = cond_value(
                 widens, lambda: self.by_differences(point, weights, free, steps, True), failed
             )
-            nfev += jnp.where(widens, self.for_differences, 0).astype(nfev.dtype)
+            nfev += jnp.where(widens, self.for_wide, 0).astype(nfev.dtype)
         return information._replace(held=held), nfev
 
     def weights(self, best: Evaluation, active: Array, moving: Mask) -> Array:
@@ -194,18 +198,30 @@ class HessianEstimator:
     def is_kinked(
         self, point: Vector, weights: Array, free: Mask, information: Information
     ) -> tuple[Flag, Vector]:
-        """Tell whether the values along some axis belie the Hessian. Also return those steps."""
+        """Tell whether the values belie the Hessian. Also return the steps along the variables.
+
+        It looks along each variable and each principal axis. Along the latter, only values below
+        the parabola count, since a smooth valley that curves away gives higher ones.
+        """
         curvatures = jnp.abs(finite(jnp.diagonal(information.hessian)))
         steps = jnp.minimum(jnp.where(curvatures > 0, lax.rsqrt(curvatures), 1), LONGEST)
         gap = (
             jnp.minimum(point - self.box.lower, self.box.upper - point) / self.jacobians.width
         ).astype(self.dtype)
-        taken = jnp.where(free, jnp.minimum(steps, gap), 0)
-        ahead, behind, rounding = self.rises(point, jnp.diag(taken), weights)
-        predicted, slack = curvatures * taken**2 / 2, ROUNDINGS * rounding + PRESSING
-        steeper = jnp.minimum(ahead, behind) > MISPREDICTED * predicted + slack
-        flatter = jnp.maximum(ahead, behind) < predicted / MISPREDICTED - slack
-        return (steeper | flatter).any(), steps
+        moves = jnp.diag(jnp.where(free, jnp.minimum(steps, gap), 0))
+        hessian, lengths = finite(information.hessian), jnp.sqrt(nonzero(curvatures))
+        roots, axes = jnp.linalg.eigh(hessian / lengths[:, None] / lengths[None])
+        principal = axes.T / lengths[None] * lax.rsqrt(nonzero(jnp.abs(roots)))[:, None]
+        principal = jnp.where((free & (gap > 0))[None], principal, 0)
+        excess = (jnp.abs(principal) / nonzero(jnp.minimum(gap, LONGEST))[None]).max(axis=1)
+        moves = jnp.concatenate([moves, principal / jnp.maximum(excess, 1)[:, None]])
+
+        ahead, behind, rounding = self.rises(point, moves, weights)
+        predicted = jnp.abs((dot(moves, hessian) * moves).sum(axis=1)) / 2
+        slack = ROUNDINGS * rounding + PRESSING
+        steeper = jnp.minimum(ahead, behind) > STEEPER * predicted + slack
+        flatter = jnp.maximum(ahead, behind) < predicted / FLATTER - slack
+        return steeper[: len(steps)].any() | flatter.any(), steps
 
     def by_differences(
         self, point: Vector, weights: Array, free: Mask, first_steps: Vector, wide: bool
@@ -234,6 +250,9 @@ class HessianEstimator:
             growth = jnp.clip(lax.rsqrt(jnp.abs(roots)), GROWTH**-2, GROWTH)
             growth = jnp.where(jnp.isfinite(seen).all(), growth, 1 / GROWTH)
             error = jnp.sqrt(jnp.maximum(ROUNDINGS * rounding, 1e-2 * aim**2)) / longest
+            if wide:  # steps of the wrong length or direction give a wrong curvature
+                settled = (jnp.abs(jnp.log(growth)) < np.log(SETTLED).item()).all()
+                hessian = jnp.where(settled, hessian, jnp.nan)
             hessian = jnp.where(free[:, None] & free[None], hessian, 0)
             return dot(axes.T * growth[:, None], steps), Information(
                 hessian, error, ~free, rounding
@@ -242,4 +261,4 @@ class HessianEstimator:
         start = vary(
             (jnp.diag(first_steps), self.blank()), varying_axes(point, weights, self.objective)
         )
-        return fori_loop(ROUNDS, round_, start)[1]
+        return fori_loop(WIDE_ROUNDS if wide else ROUNDS, round_, start)[1]

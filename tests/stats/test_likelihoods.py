@@ -21,7 +21,9 @@ DESIGN = np.c_[np.ones(200), T]
         slow("soft_l1", "float32", False, True, 0.03),
         slow("cauchy", "float64", True, True, 3.0),
         slow("logistic", "float64", False, False, 1.0),
+        slow("laplace", "float64", True, False, 1.0),
         slow("laplace", "float64", True, True, 1.0),
+        slow("laplace", "float32", False, True, 1.0),
         slow("poisson", "float32", True, False, 1.0),
     ],
 )

@@ -47,7 +47,7 @@ class Measuring:
 
     def most(self, best: Evaluation) -> Count:
         """Count the evaluations that it may take."""
-        wide = self.hessians.for_differences if self.hessians and self.hessians.checks else 0
+        wide = self.hessians.for_wide if self.hessians and self.hessians.checks else 0
         return self.least + wide + jnp.where(self.has_zeros(best), PROBES + 1, 0)
 
     def is_possible(self, best: Evaluation, room: Count) -> Flag:
