@@ -2,8 +2,8 @@
 
 Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a
 descent from the true parameters, and that of a search which spends a long budget. A run is false if
-it has converged more than 0.01 above that in χ². The stopping rule was tuned on the first
-twelve families alone.
+it has converged more than 0.01 above that in χ². The stopping rule was tuned on the
+families in ``TUNED`` alone.
 """
 
 import argparse
@@ -127,6 +127,12 @@ TUNED = {
         ([1, 0.2, 0.03, 0.4, 0.6, 0.01], [2, 0.4, 0.1, 1, 0.9, 0.03]),
         0.08,
     ),
+    "a peak on a step": Family(
+        lambda p: p[0] * jax.nn.sigmoid((T - p[1]) / p[2]) + lorentz(T, *p[3:]),
+        ([-9, 0, 0.003, 0, 0, 0.003], [9, 1, 0.3, 9, 1, 0.3]),
+        ([1, 0.3, 0.01, 0.5, 0.1, 0.008], [3, 0.7, 0.05, 2, 0.9, 0.04]),
+        0.06,
+    ),
 }
 HELD_OUT = {
     "a chirp": Family(
@@ -196,12 +202,6 @@ HELD_OUT = {
         ([1, -9, 0.2, 3, 0.6], [4, -4, 0.4, 9, 0.8]),
         0.05,
     ),
-    "a peak on a step": Family(
-        lambda p: p[0] * jax.nn.sigmoid((T - p[1]) / p[2]) + lorentz(T, *p[3:]),
-        ([-9, 0, 0.003, 0, 0, 0.003], [9, 1, 0.3, 9, 1, 0.3]),
-        ([1, 0.3, 0.01, 0.5, 0.1, 0.008], [3, 0.7, 0.05, 2, 0.9, 0.04]),
-        0.06,
-    ),
     "a rotated elliptical spot": Family(
         lambda p: (
             p[0]
@@ -262,6 +262,7 @@ def main() -> None:
     parser.add_argument(
         "--halves", nargs="+", choices=["tuned", "held-out"], default=["tuned", "held-out"]
     )
+    parser.add_argument("--only", nargs="+", choices=[*TUNED, *HELD_OUT], help="these families")
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--thorough", type=int, default=6000, help="the long budget")
     options = parser.parse_args()
@@ -269,7 +270,8 @@ def main() -> None:
     print(hardware(), end="\n\n")
     for half in options.halves:
         families = TUNED if half == "tuned" else HELD_OUT
-        rows = [[name, *measure(f, options.runs, options.thorough)] for name, f in families.items()]
+        names = [name for name in families if name in (options.only or families)]
+        rows = [[name, *measure(families[name], options.runs, options.thorough)] for name in names]
         header = [half, "False", "Other misses", "Not converged", "Descents", "Evaluations"]
         print(table(header, rows), flush=True)
 

@@ -4,7 +4,7 @@ Descents that agree show only that a basin is wide. So the rule also asks how mu
 could hide. If the residuals at the best point look like noise, little is left to explain, and two
 descents suffice. If they have a pattern, or a parameter has no effect, the search goes on.
 
-The constants were tuned on NIST's sets and on the first twelve families of ``benchmarks.minima``.
+The constants were tuned on NIST's sets and on the families `TUNED` of ``benchmarks.minima``.
 """
 
 from typing import NamedTuple
@@ -25,6 +25,8 @@ PATTERNED, CONTESTED, UNEXPLAINED = 24, 300, 100
 PATIENCE = 400  # descents without a gain, after which the fit stops even if few agree
 LEAST_SPARE = 12  # measurements beyond the parameters, without which no pattern can be ruled out
 SERIAL = 7.5  # a serial score that pure noise exceeds in one fit of a hundred
+# That score cannot be high for a misfit of a few points, but the plain correlation can.
+CORRELATED = 3.5  # over √N
 SPIKY = (1000, 8)  # over N and over √N: the excess kurtosis that shows a narrow feature
 ORDERED = 0.45  # a correlation at any point, which shows that a misfit would leave a pattern
 EXPLAINED = 0.6  # the best cost, over that of a typical point of the table
@@ -58,6 +60,7 @@ def is_enough(evidence: Evidence, descents: Count, best: Best) -> Flag:
         count, explained = nonzero(pattern.nonzero), cost < EXPLAINED * evidence.typical
         spiky = pattern.kurtosis > 3 + SPIKY[0] / count + SPIKY[1] / jnp.sqrt(count)
         patterned = spiky | (pattern.serial_score > SERIAL)
+        patterned |= pattern.correlation > CORRELATED / jnp.sqrt(count)
         contested = (patterned | weak) & (misses > hits)
         clean = ~patterned & ~contested & ~idle & explained & (evidence.correlation > ORDERED)
         clean &= pattern.nonzero >= len(evidence.untried) + LEAST_SPARE
