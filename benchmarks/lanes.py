@@ -1,11 +1,12 @@
 """What more cores gain: the runs per second of ``ocfpa_run``, on one core and on all."""
 
 import argparse
-import contextlib
 import os
 import time
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from benchmarks.support.common import hardware, interleaved, table
 from benchmarks.support.models import MODELS, TIMES
 
 CORES = sorted(os.sched_getaffinity(0))
+RUNS = {"ocfpa": 48, "adaptive": 48, "fits": 40_000}
 
 
 def slow_wave(p: Any, y: Any) -> Any:
@@ -23,12 +25,24 @@ def slow_wave(p: Any, y: Any) -> Any:
     return p[0] * np.exp(-p[1] * TIMES) * np.cos(5 * TIMES) + p[2] - y
 
 
-def on_cores(count: int | None, run: Callable[[], Any]) -> Any:
-    """Confine every thread of the process, XLA's own included. This needs Linux."""
-    for thread in os.listdir("/proc/self/task"):
-        with contextlib.suppress(ProcessLookupError):
-            os.sched_setaffinity(int(thread), CORES[:count])
-    return run()
+@cache
+def call_for(name: str) -> Callable[[], Any]:
+    jax.config.update("jax_enable_x64", True)
+    if name == "fits":
+        model = MODELS["peak"]
+        options = {"fit": True, "datasets": model.data(RUNS[name])[1]}
+        return partial(jocfpa.ocfpa_run, model.residuals, *model.bounds, 0, **options)
+    problem = jocfpa.problems.get("rastrigin", 30, shift=1)
+    options = {"seeds": RUNS[name], "method": name, "max_evals": 100_000}
+    return partial(jocfpa.ocfpa_run, problem.fun, problem.lower, problem.upper, 0, **options)
+
+
+def run(name: str) -> None:
+    call_for(name)()
+
+
+def run_in(process: ProcessPoolExecutor, name: str) -> None:
+    process.submit(run, name).result()
 
 
 def main() -> None:
@@ -36,17 +50,14 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     rounds = parser.parse_args().rounds
     jax.config.update("jax_enable_x64", True)
-    problem, model = jocfpa.problems.get("rastrigin", 30, shift=1), MODELS["peak"]
-    solves = partial(jocfpa.ocfpa_run, problem.fun, problem.lower, problem.upper, 0, seeds=48)
-    fits = partial(jocfpa.ocfpa_run, model.residuals, *model.bounds, 0, fit=True)
-    cases = {
-        "ocfpa, 48 seeds": (48, partial(solves, max_evals=100_000)),
-        "adaptive, 48 seeds": (48, partial(solves, method="adaptive", max_evals=30_000)),
-        "40,000 fits": (40_000, partial(fits, datasets=model.data(40_000)[1])),
-    }
+    # Each process is confined to its cores from its start. This needs Linux.
+    processes = [
+        ProcessPoolExecutor(1, get_context("spawn"), os.sched_setaffinity, (0, cores))
+        for cores in (CORES[:1], CORES)
+    ]
     calls = {
-        name: (count, partial(on_cores, 1, run), partial(on_cores, None, run))
-        for name, (count, run) in cases.items()
+        f"{name}, {count:,} runs": (count, *(partial(run_in, p, name) for p in processes))
+        for name, count in RUNS.items()
     }
     y = slow_wave([2, 0.5, 0], np.random.default_rng(0).normal(0, 0.05, len(TIMES)))
     boxes = (jocfpa.black_box(slow_wave, workers=count) for count in (1, 2))
