@@ -35,7 +35,10 @@ def ours(data: Any) -> Any:
 
 def peer(data: Any, start: Any) -> float:
     pattern = sparse.hstack(
-        [sparse.block_diag([np.ones((len(TIMES), 3))] * len(data)), np.ones((data.size, 2))]
+        [
+            sparse.block_diag([sparse.coo_array(np.ones((len(TIMES), 3)))] * len(data)),
+            np.ones((data.size, 2)),
+        ]
     )
     found = optimize.least_squares(
         lambda v: (curves(v[:-2].reshape(-1, 3), v[-2:]) - data).ravel(),

@@ -36,7 +36,7 @@ def test_convergence_shows_the_median_down_to_exact_zeros(result, ax):
 def test_convergence_takes_a_dict_of_results(result, ax):
     doubled = dataclasses.replace(result, history=2 * result.history)
     assert jocfpa.plot.convergence({"once": result, "twice": doubled}, ax) is ax
-    once, twice = (line.get_ydata() for line in ax.lines)
+    once, twice = (line.get_ydata() for line in ax.get_legend_handles_labels()[0])
     np.testing.assert_array_equal(2 * once, twice)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["once", "twice"]
     with pytest.raises(ValueError, match="empty"):

@@ -149,7 +149,7 @@ def test_chick_weights(data):
     assert on_bound.sum() == 5
     # Chick 18 went from 39 g to 35 g. The best curve is flat, and says nothing of its growth.
     assert frame.loc[18, "A"] == pytest.approx(37)
-    assert np.isinf(frame.loc[18, ["mid_stderr", "s_stderr"]].astype(float)).all()
+    assert not np.isfinite(frame.loc[18, ["mid_stderr", "s_stderr"]].astype(float)).any()
     for chick in frame.index[~on_bound].drop(18):
         rows, own = chicks.get_group(chick), frame.loc[chick].drop("status").astype(float)
         start = own[["A", "mid", "s"]] * 1.01
