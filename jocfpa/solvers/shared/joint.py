@@ -61,14 +61,15 @@ class Blocks(NamedTuple):
         total: Any,
         add: Callable[[Any, Any], Any],
     ) -> tuple[Any, Any]:
-        """Replace the rows of ``count`` blocks of a state in place, and add up what they yield.
+        """Replace the rows of ``count`` blocks of a state, and add up what they yield.
 
         ``function(problem, row)`` returns both. ``add`` takes the total and a block's yields.
         """
         block = self.blockwise(function)
 
         def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            new, yields = block(self.rows(index, (self.own, carry[0])))
+            # Reading from the carry would make XLA copy all rows at every block.
+            new, yields = block(self.rows(index, (self.own, state)))
             return self.put(index, carry[0], new), add(carry[1], yields)
 
         return fori_loop(count, step, (state, total))
