@@ -118,7 +118,7 @@ def test_vmapped_seeds_do_no_hidden_work(options):
 
 
 def terraced(x):
-    """Values on a grid, with their true gradients: the last bits cannot decide when a descent ends."""
+    """Values on a grid, with true gradients: the last bits cannot decide when a descent ends."""
     value = rugged(x)
     fixed = jax.lax.stop_gradient(value)
     return jnp.round(fixed * 2**20) / 2**20 + (value - fixed)
