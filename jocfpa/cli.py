@@ -145,7 +145,7 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
         "device": f"{min(jax.device_count(), options.seeds)} x {jax.devices()[0].device_kind}",
         "compile_seconds": times[1] - times[0],
         "run_seconds": times[-1] - times[1],
-        "x": host.x[best].tolist(),
+        "x": (problem.repair or np.asarray)(host.x[best]).tolist(),
     }
 
 

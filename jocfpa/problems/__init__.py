@@ -7,6 +7,7 @@ from jocfpa.problems.base import Problem
 from jocfpa.problems.classic import CLASSICS, classic_problem
 from jocfpa.problems.clusters import cluster
 from jocfpa.problems.design import DESIGNS
+from jocfpa.problems.dispatch import DISPATCH
 
 __all__ = ["Problem", "get", "names"]
 
@@ -15,12 +16,12 @@ _classic_problem = functools.lru_cache(maxsize=256)(classic_problem)
 
 
 def names() -> list[str]:
-    """List the problems: the paper's 14 functions, the design problems and the clusters.
+    """List the problems: the paper's 14 functions, and then those from engineering and physics.
 
     >>> names()[:2]
     ['sphere', 'schwefel_2_22']
     """
-    return [*CLASSICS, *DESIGNS, "lennard_jones"]
+    return [*CLASSICS, *DESIGNS, "lennard_jones", "dispatch"]
 
 
 def get(name: str, dim: int | None = None, shift: int | None = None) -> Problem:
@@ -30,9 +31,11 @@ def get(name: str, dim: int | None = None, shift: int | None = None) -> Problem:
     array([5.12, 5.12, 5.12])
 
     Args:
-        name: One of ``names()``.
+        name: One of ``names()``. "dispatch" shares a demand of 10,500 MW among 40 generators at the
+            least cost (Sinha, Chakrabarti and Chattopadhyay, 2003). Their outputs are
+            ``problem.repair(x)``.
         dim: The number of variables: by default 30, or 39 (13 atoms) for "lennard_jones".
-            The design problems have their own.
+            The design problems and "dispatch" have their own.
         shift: A seed. It moves the optimum of one of the paper's functions off the centre, by
             up to 0.6 half-widths in each variable.
     """
@@ -45,8 +48,10 @@ def get(name: str, dim: int | None = None, shift: int | None = None) -> Problem:
         problem = _classic_problem(name, dim or 30, shift)
     elif shift is not None:
         raise ValueError(f"`shift` is for the paper's functions. Leave it out for {name}.")
+    elif name == "lennard_jones":
+        problem = cluster(dim or 39)
     else:
-        problem = DESIGNS[name] if name in DESIGNS else cluster(dim or 39)
+        problem = DISPATCH if name == "dispatch" else DESIGNS[name]
     if dim not in (None, len(problem.lower)):
         raise ValueError(f"{name} has {len(problem.lower)} variables. Leave `dim` out.")
     for bound in (problem.lower, problem.upper):

@@ -27,6 +27,8 @@ class Problem:
         stochastic: As for ``ocfpa_solve``.
         constraints: As for ``ocfpa_solve``.
         integer: As for ``ocfpa_solve``.
+        repair: If it is given, ``fun`` evaluates the feasible design ``repair(x)`` in place of
+            ``x``. Apply it to ``result.x`` to get that design.
     """
 
     fun: Callable[..., Array]
@@ -37,6 +39,7 @@ class Problem:
     stochastic: bool = False
     constraints: Callable[[Array], Array] | None = None
     integer: NDArray[np.bool_] | None = None
+    repair: Callable[[Array], Array] | None = None
 
     @property
     def options(self) -> dict[str, Any]:

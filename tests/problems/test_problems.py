@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jocfpa import problems
+from jocfpa.problems.dispatch import GENERATORS
 
 CLASSICS = problems.names()[:14]
 
@@ -44,6 +45,36 @@ def test_the_optimum_lies_at_the_solution_centred_and_shifted(name):
             assert (problem.solution != problems.get(name, 2).solution).all()
 
 
+# The outputs in MW of the best published dispatch.
+BEST_DISPATCH = np.r_[
+    [110.7998, 110.7998, 97.3999, 179.7331, 87.7999, 140, 259.5997, 284.5997, 284.5997, 130],
+    [94, 94, 214.7598, 394.2794, 394.2794, 394.2794, 489.2794, 489.2794, 511.2794, 511.2794],
+    [523.2794] * 6,
+    [10, 10, 10, 87.7999, 190, 190, 190, 164.7998, 194.3978, 200, 110, 110, 110, 511.2794],
+]
+
+
+def test_the_dispatch_has_its_published_cost():
+    problem = problems.get("dispatch")
+    assert problem.fun(BEST_DISPATCH) == pytest.approx(problem.optimum, abs=0.02)
+    np.testing.assert_allclose(problem.repair(BEST_DISPATCH), BEST_DISPATCH, atol=1e-3)
+
+
+def test_any_dispatch_is_repaired_to_meet_the_demand_within_the_limits():
+    problem, rng = problems.get("dispatch"), np.random.default_rng(0)
+    lower, upper = problem.lower, problem.upper
+    for x in (lower, upper, *(lower + (upper - lower) * rng.uniform(size=(5, 40)) ** 0.4)):
+        outputs = np.asarray(problem.repair(x))
+        assert outputs.sum() == pytest.approx(10_500)
+        assert ((lower <= outputs) & (outputs <= upper)).all()
+        assert problem.fun(x) == pytest.approx(problem.fun(outputs))
+
+
+def test_the_dispatch_has_the_published_coefficients(data):
+    published = np.loadtxt(data / "dispatch" / "units_40.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(GENERATORS, published)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -53,6 +84,7 @@ def test_the_optimum_lies_at_the_solution_centred_and_shifted(name):
         (["rosenbrock", 1], "at least 2"),
         (["spring", 5], "has 3 variables"),
         (["spring", None, 1], "`shift` is for"),
+        (["dispatch", 13], "has 40 variables"),
         (["lennard_jones", 13], "such as 39"),
     ],
 )
