@@ -16,7 +16,7 @@ from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, whole_
 from jocfpa.fit import FIT_TOL, check_counts, fit_shared
 from jocfpa.host import saved_runs
 from jocfpa.host.checkpoint import Checkpoint
-from jocfpa.host.devices import Devices, is_same_everywhere, workers_for
+from jocfpa.host.devices import Devices, is_same_everywhere, spans_processes, workers_for
 from jocfpa.host.progress import ProgressBar
 from jocfpa.host.rows import Call, Rows
 from jocfpa.host.runner import MAX_SEEDS, Runner
@@ -98,8 +98,9 @@ def ocfpa_run(
             nothing, and have NaN and ``Status.SKIPPED`` in the result.
         per_dataset: ``per_dataset(entry)`` returns a dict with any of "x0", "lower" and "upper"
             for that data set.
-        devices: The devices that share the runs, or how many. Each gets one thread. By default
-            the runs use every accelerator, or every core of the CPU.
+        devices: The devices that share the runs, or how many, counted from JAX's default device.
+            Each gets one thread. By default the runs use every accelerator, or every core of the
+            CPU.
         progress: Show a progress bar.
         callback: Called with the result so far, about four times a second. Return True to stop.
         max_seconds: Stop this long after the call, compilation included.
@@ -183,21 +184,22 @@ def ocfpa_run(
             if checkpoint is not None and Path(checkpoint).exists():
                 Checkpoint(Path(checkpoint), {"args": digest_of(as_tuple(args))}, args).read()
             raise
-        watched = any(control is not None for control in controls.values())
-        runner, file = _runner(rows, devices, watched, checkpoint, pause_at, datasets)
+        runner, file = _runner(rows, devices, checkpoint, max_seconds, pause_at, datasets)
         result = _watch(runner, file, progress, callback, deadline)
     return result if datasets is not None else check_counts(result)
 
 
 def _runner(
-    rows: Rows, devices: Devices, watched: bool, checkpoint: Any, pause_at: Any, datasets: Any
+    rows: Rows, devices: Devices, checkpoint: Any, max_seconds: Any, pause_at: Any, datasets: Any
 ) -> tuple[Runner, Checkpoint | None]:
     """Set the runner up: with the other processes, and with the states to go on from."""
-    together = jax.process_count() > 1 and datasets is None
-    workers = workers_for(devices, bool(rows.shape), together)
-    spans = len({device.process_index for device in workers}) > 1
-    # A single run is shared too, so that only one process writes its file.
-    together = spans or (together and rows.seeds is None and watched and devices is None)
+    on_cluster = jax.process_count() > 1 and datasets is None
+    workers = workers_for(devices, bool(rows.shape), on_cluster and rows.seeds is not None)
+    on_cluster &= spans_processes(workers) or not isinstance(devices, Sequence)
+    shares_seeds = on_cluster and rows.seeds is not None
+    # A single run is shared if only one process may write its file, or all must stop together.
+    # `progress` and `callback` have no say, since scripts often give them to one process alone.
+    together = shares_seeds or (on_cluster and (checkpoint is not None or max_seconds is not None))
     settings = saved_runs.settings_of(rows) if checkpoint is not None or together else {}
     file = (
         None
@@ -211,13 +213,14 @@ def _runner(
         else digest([np.asarray(a).tobytes() for a in stored.arrays.values()])
     )
     joined = together and is_same_everywhere(digest([json.dumps([settings, begun]).encode()]))
-    if spans and not joined:
+    if shares_seeds and not joined:
         raise ValueError(
             "The processes were given different arguments, or see different checkpoints. "
-            "Give all the same, or give each its own `devices`."
+            "Give all the same, or let each work alone with `devices=jax.local_devices()`."
         )
     pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
-    runner = Runner(rows, jax.devices()[:1] if joined and not spans else workers, pause, joined)
+    workers = jax.devices()[:1] if joined and not shares_seeds else workers
+    runner = Runner(rows, workers, pause, joined)
     if file is not None and stored is not None:
         saved_runs.resume(file, stored, runner)
     elif (state := rows.call.options["state"]) is not None:

@@ -1,7 +1,10 @@
 """``AskTell``: the search with the objective left to the user."""
 
+import functools
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -37,6 +40,21 @@ class Asked(NamedTuple):
     phase: int
 
 
+@functools.cache
+def _cpu() -> Any:
+    """A step is tiny and waits for the host, so an accelerator would only add its latency."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `jax_platforms` leaves the CPU out
+        return None
+
+
+@contextmanager
+def _on_cpu() -> Iterator[None]:
+    with jax.default_device(_cpu()):
+        yield
+
+
 class AskTell:
     """Optimize any Python function: ask for points, evaluate them, and tell their values.
 
@@ -50,6 +68,7 @@ class AskTell:
     True
     """
 
+    @_on_cpu()
     def __init__(
         self,
         lower: PyTree,
@@ -86,7 +105,7 @@ class AskTell:
             tol=tol,
             history=history,
         )
-        self._task, self._key, self._max_evals = task, key, max_evals
+        self._task, self._key, self._max_evals = task, jax.device_put(key, _cpu()), max_evals
         self._space = jax.device_get(task.problem.space)
         self._columns: list[int] | None = None  # constraints and equalities, once told
         self._run, self._phase = self._start(None), 0
@@ -104,10 +123,12 @@ class AskTell:
         return self._phase == FINISHED
 
     @property
+    @_on_cpu()
     def result(self) -> Result:
         """The best so far."""
         return steps.summarize(self._caught_up(), not self.done)
 
+    @_on_cpu()
     def ask(self) -> PyTree:
         """Return the next batch: NumPy arrays shaped like ``x``, with a leading axis."""
         if self.done:
@@ -153,6 +174,7 @@ class AskTell:
         sign, target = self._task.problem.sign, self._task.stopping.target
         return bool((sign * values <= (-np.inf if target is None else sign * target)).any())
 
+    @_on_cpu()
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
         """Take the values of the last batch, in its order. NaN, or a mask, marks a failure.
 
@@ -174,7 +196,7 @@ class AskTell:
         if self._columns is None:
             run = self._start(columns) if any(columns) else run
             if columns[1]:
-                self._solver.warn_of_equalities(stacklevel=3)
+                self._solver.warn_of_equalities(stacklevel=4)
         elif columns != self._columns:
             raise ValueError(
                 f"Each point has {columns[0]} `constraints` and {columns[1]} `equalities`, but "
@@ -196,6 +218,7 @@ class AskTell:
             self._go_on(*self._tell_slices(run, [*self._held, told], columns, asks_first=is_new))
         self._columns, self._asked = columns, None
 
+    @_on_cpu()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
         asked = self._asked
@@ -208,6 +231,7 @@ class AskTell:
         state = jax.device_get(self._caught_up()).unpacked()[1]
         self._checkpoint(path).write(state, notes, **pending)
 
+    @_on_cpu()
     def load(self, path: str | os.PathLike[str]) -> Self:
         """Take up a saved run, on an optimizer made with the same arguments, and return it.
 
@@ -225,7 +249,7 @@ class AskTell:
             state = with_budget(
                 jax.tree.map(jnp.asarray, state), jnp.asarray(task.stopping.max_evals)
             )
-        self._run = _on_cpu(packed((task, state)))
+        self._run = jax.device_put(packed((task, state)), _cpu())
         self._phase, self._columns = int(steps.next_phase(self._run)), stored.notes["columns"]
         self._may_ask_again, self._asked, self._ahead, self._held = True, None, [], []
         if foreign is not None:
@@ -258,11 +282,8 @@ class AskTell:
 
     def _start(self, columns: list[int] | None) -> Packed:
         inequalities, equalities = columns or (0, 0)
-        return steps.start(
-            *_on_cpu(
-                (self._task.with_problem(constraint_count=inequalities + 2 * equalities), self._key)
-            )
-        )
+        task = self._task.with_problem(constraint_count=inequalities + 2 * equalities)
+        return steps.start(jax.device_put(task, _cpu()), self._key)
 
     def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
         own = {"driver": "AskTell", "stochastic": self._task.problem.noisy or None}
@@ -291,16 +312,8 @@ class AskTell:
             warnings.warn(
                 "float32 loses the differences between the told values. Use float64, by turning "
                 "on `jax_enable_x64`, or shift and scale the values.",
-                stacklevel=3,
+                stacklevel=4,
             )
-
-
-def _on_cpu(tree: Any) -> Any:
-    """A step is tiny and waits for the host, so an accelerator would only add its latency."""
-    try:
-        return jax.device_put(tree, jax.local_devices(backend="cpu")[0])
-    except RuntimeError:  # `jax_platforms` leaves the CPU out
-        return jax.device_put(tree)
 
 
 def _rows(name: str, numbers: Any, size: int) -> np.ndarray:

@@ -16,20 +16,27 @@ BLOCK = 2**20  # numbers that are read at once, where all the data are gone thro
 
 
 class Column(NamedTuple):
-    """One array of the data sets. It may lie on a disk, and is never read whole."""
+    """One array of the data sets. It may lie on a disk or a device, and stays there."""
 
     name: str
     values: Any  # its batch axes come first
     axes: tuple[int, ...]  # which of the batch dimensions those are
 
-    def read(self, index: tuple[np.ndarray, ...]) -> np.ndarray:
+    def read(self, index: tuple[np.ndarray, ...]) -> Any:
         values, own = self.values, [index[axis] for axis in self.axes]
         if not own:
             return np.broadcast_to(np.asarray(values), (len(index[0]), *values.shape))
-        if not isinstance(values, np.ndarray) and not is_traced(values):  # a lazy array
+        if isinstance(values, jax.Array):
+            return _gather(values, own)
+        if not isinstance(values, np.ndarray):  # a lazy array
             slices, own[0] = np.unique(own[0], return_inverse=True)
             values = np.asarray(values[slices])
         return values[*own]
+
+
+@jax.jit
+def _gather(values: jax.Array, index: list[jax.Array]) -> jax.Array:
+    return values[*index]
 
 
 class Data:
@@ -48,7 +55,8 @@ class Data:
 
     def entries(self, rows: np.ndarray) -> list[Any]:
         """Return these data sets as the user knows them."""
-        return [self.structure.unflatten(leaves) for leaves in zip(*self.read(rows), strict=True)]
+        columns = jax.device_get(self.read(rows))
+        return [self.structure.unflatten(leaves) for leaves in zip(*columns, strict=True)]
 
     def contents(self) -> Iterator[bytes]:
         """Yield all that tells these data from others."""
@@ -87,7 +95,7 @@ class Data:
 
 def for_jax(name: str, array: np.ndarray) -> np.ndarray:
     """Return an array in this machine's byte order, having checked that JAX can hold it."""
-    if is_traced(array):
+    if isinstance(array, jax.Array):
         return array
     array = np.asarray(array, array.dtype.newbyteorder("="))
     if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size and not x64_is_on():
@@ -154,7 +162,9 @@ def _checked(path: Any, leaf: Any) -> Any:
     is_lazy = hasattr(leaf, "chunks") and hasattr(
         leaf, "ndim"
     )  # dask's, xarray's, HDF5's or Zarr's
-    array = leaf if is_lazy or is_traced(leaf) else np.asarray(leaf)
+    # An array that is sharded over several devices is collected on the host.
+    stays = is_lazy or is_traced(leaf) or (isinstance(leaf, jax.Array) and len(leaf.devices()) == 1)
+    array = leaf if stays else np.asarray(leaf)
     if array.dtype.kind not in "biufc" and is_instance(leaf, "pandas", "DataFrame"):
         raise ValueError(
             f"`{name}` is a table with columns that are not numbers. For a run on each group of "

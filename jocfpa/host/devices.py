@@ -1,5 +1,6 @@
 """Which devices and processes share the runs of a batch, and how many threads feed them."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -13,32 +14,41 @@ from jocfpa.unstable import process_allgather
 Devices = int | Sequence[Any] | None
 
 
-def workers_for(devices: Devices, is_batch: bool, spans_processes: bool) -> list[Any]:
-    """Return a device for each thread. By default a CPU has a thread for each core."""
-    if devices is not None:
-        return _checked(devices, is_batch)
+def workers_for(devices: Devices, is_batch: bool, shares_seeds: bool) -> list[Any]:
+    """Return a device for each thread. By default a CPU has a thread for each core.
+
+    Only a call that ``shares_seeds`` among processes may use the devices of the others.
+    """
     default = min(jax.numpy.zeros(()).devices(), key=lambda device: device.id)
+    if shares_seeds:
+        available = _alternating_processes(jax.devices(default.platform))
+    else:
+        local = jax.local_devices(backend=default.platform)
+        available = [default, *(device for device in local if device != default)]
+    if devices is not None:
+        return _chosen(devices, available, is_batch, shares_seeds)
     if not is_batch:
         return [default]
-    if spans_processes:
-        chosen = jax.devices(default.platform)
-    elif isinstance(jax.config.jax_default_device, jax.Device):
-        chosen = [default]
-    else:
-        chosen = jax.local_devices(backend=default.platform)
     if default.platform != "cpu":
-        return chosen
+        has_chosen = isinstance(jax.config.jax_default_device, jax.Device) and not shares_seeds
+        return [default] if has_chosen else available
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    if not spans_processes:
+    if not shares_seeds:
         return [default] * cores
-    first = {device.process_index: device for device in reversed(chosen)}
-    return [first[index] for index in sorted(first)] * int(process_allgather(np.array(cores)).min())
+    return available[: jax.process_count()] * int(process_allgather(np.array(cores)).min())
 
 
-def _checked(devices: Devices, is_batch: bool) -> list[Any]:
-    available = jax.devices()
+def _alternating_processes(devices: list[Any]) -> list[Any]:
+    """List the first device of each process, then the second of each, and so on."""
+    own = [[d for d in devices if d.process_index == i] for i in range(jax.process_count())]
+    return [d for turn in itertools.zip_longest(*own) for d in turn if d is not None]
+
+
+def _chosen(
+    devices: Devices, available: list[Any], is_batch: bool, shares_seeds: bool
+) -> list[Any]:
     if isinstance(devices, int):
         if whole_number("devices", devices, 1) > len(available):
             raise ValueError(
@@ -46,13 +56,26 @@ def _checked(devices: Devices, is_batch: bool) -> list[Any]:
                 "core of a CPU."
             )
         devices = available[:devices]
-    if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
+    elif not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
         raise TypeError(f"`devices` must be a number or a list of JAX devices, not {devices!r}.")
-    if not 0 < len(set(devices)) == len(devices):
+    elif not 0 < len(set(devices)) == len(devices):
         raise ValueError("`devices` must list at least one device, and none twice.")
+    elif not all(map(is_local, devices)) and not (shares_seeds and spans_processes(devices)):
+        raise ValueError(
+            "`devices` lists a device of another process. List some of `jax.local_devices()`. "
+            "To share `seeds` among the processes, give a number or leave `devices` out."
+        )
     if not is_batch and len(devices) > 1:
         raise ValueError("Several `devices` share out seeds, so give `seeds` too.")
     return list(devices)
+
+
+def is_local(device: Any) -> bool:
+    return device.process_index == jax.process_index()
+
+
+def spans_processes(devices: Sequence[Any]) -> bool:
+    return len({device.process_index for device in devices}) > 1
 
 
 def is_same_everywhere(digest: str) -> bool:

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import x64_is_on
+from jocfpa.host.devices import is_local
 from jocfpa.host.rows import Own, Rows
 from jocfpa.host.table import Table, without_state
 from jocfpa.loop import lanes
@@ -62,7 +63,7 @@ class Runner:
                 ::-1
             ]
         self.workers = workers[: max(rows.count, 1)]
-        self.threads = sum(device.process_index == jax.process_index() for device in self.workers)
+        self.threads = sum(map(is_local, self.workers))
         self.size, self.in_turn, together = self.layout()
         # Seeds that all take the same steps together can share one clock.
         self.lockstep = (
@@ -91,7 +92,7 @@ class Runner:
             )
         size = max(1, CHUNK_ENTRIES // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
         share = math.ceil(max(rows.count, 1) / len(self.workers))
-        with jax.default_device(self.workers[0] if _is_local(self.workers[0]) else None):
+        with jax.default_device(self.workers[0] if is_local(self.workers[0]) else None):
             in_turn = lanes.lane_count(self.task, width, max(share, 2)) == 1
             if self.has_data and self.workers[0].platform == "cpu":
                 size = min(size, CPU_CHUNK, max(1, CPU_CHUNK_ENTRIES // each))
@@ -117,7 +118,7 @@ class Runner:
         self.tasks = {
             d: jax.device_put(jax.device_get(self.task), d)
             for d in set(self.workers)
-            if _is_local(d)
+            if is_local(d)
         }
         self.end = int(max_evals) if self.pause_at is None else self.pause_at
 
@@ -211,7 +212,7 @@ class Runner:
             else:
                 return
             device = self.workers[self.turn % len(self.workers)]
-            chunk = self.begun(rows, earlier, device) if _is_local(device) else None
+            chunk = self.begun(rows, earlier, device) if is_local(device) else None
             self.turn, self.opened = self.turn + 1, max(self.opened, rows[-1] + 1)
             if earlier is not None:
                 self.resumed.popleft()
@@ -352,10 +353,6 @@ def footprint(task: Task) -> tuple[int, lanes.Width]:
 def _held(task: Task) -> tuple[State, Array]:
     steps = task.bind()
     return task.begin(np.zeros(2, np.uint32)), jax.numpy.zeros((steps.widest, steps.copies))  # type: ignore[arg-type]
-
-
-def _is_local(device: Any) -> bool:
-    return device.process_index == jax.process_index()
 
 
 def _timed(program: Any, inputs: Any, x64: bool) -> tuple[Result, float]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.problem.precision import highest_precision
 from jocfpa.shapes import Rows, Vector
 from jocfpa.unstable import vary, varying_axes
 
@@ -25,6 +26,7 @@ def first_that_traces(candidates: Sequence[Callable[..., Any]], *like: Any) -> C
     return candidate
 
 
+@highest_precision()
 def forward(function: Callable[..., Array], x: Vector, units: Vector, *args: Any) -> Rows:
     """Return the transposed Jacobian, per ``units`` of the variables, above the values."""
 
@@ -36,6 +38,7 @@ def forward(function: Callable[..., Array], x: Vector, units: Vector, *args: Any
     return jnp.concatenate([jacobian, values[None]])
 
 
+@highest_precision()
 def reverse(function: Callable[..., Array], x: Vector, units: Vector, *args: Any) -> Rows:
     """The same in reverse mode, which suits few outputs."""
     jacobian, values = jax.jacrev(lambda x: (function(x, *args),) * 2, has_aux=True)(x)

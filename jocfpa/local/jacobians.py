@@ -28,6 +28,7 @@ class Jacobians:
     """The residuals and the constraints as one vector, at points of the box."""
 
     evaluations: int  # for one point, at the least
+    copies = 1  # of the model's arrays that each evaluation holds
     exact = takes_hints = False
 
     def __init__(self, problem: Problem) -> None:
@@ -87,6 +88,7 @@ class Derivatives(Jacobians):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
+        self.copies = self.box.dim + 1
         modes: list[Any] = [partial(forward, self.outputs)]
         if problem.objective.loss == "likelihood":
             modes.append(self.backward)

@@ -4,7 +4,7 @@ import functools
 import types
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -18,13 +18,15 @@ LOOKED_AT = 2**14  # entries of a large array, evenly spread
 NESTING = 4  # of functions that call functions, in the search for closed-over arrays
 
 
-def highest_precision() -> AbstractContextManager[Any]:
+@contextmanager
+def highest_precision() -> Iterator[None]:
     """Trace products at full precision, unless the user has chosen one.
 
     A GPU's float32 products keep 10 bits by default. Derivatives and differences count on 23.
+    JAX traces a custom derivative only when it is applied, so differentiating needs this too.
     """
-    chosen = jax.config.jax_default_matmul_precision is not None
-    return nullcontext() if chosen else jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        yield
 
 
 def loss_in(array: Any) -> str | None:

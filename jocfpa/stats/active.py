@@ -1,6 +1,8 @@
 """The bounds and constraints that hold a fit's answer, and the moves that they leave free."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax import Array
 
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.jacobians import ROUNDINGS, Jacobians
+from jocfpa.loop.blocks import in_blocks, lanes_that_fit
 from jocfpa.numerics.linear import dot, finite, nonzero, norm
 from jocfpa.shapes import Mask, Matrix, Vector
 
@@ -52,9 +55,19 @@ def dependence(jacobians: Jacobians) -> float:
     return ROUNDINGS * jacobians.eps if jacobians.exact else jacobians.share
 
 
+def within_memory(jacobians: Jacobians, factorize: Callable[..., Any]) -> Callable[..., Any]:
+    """Factorize the matrices of no more fits at once than the loop may advance together.
+
+    A GPU's library takes a workspace for each matrix that is far larger than the matrix.
+    """
+    lanes = lanes_that_fit(jacobians.objective, jacobians.evaluations, jacobians.copies)
+    return in_blocks(factorize, lanes)
+
+
 def projector(jacobians: Jacobians, normals: Array, moving: Mask) -> Matrix:
     """Return the projection onto the moves of these variables that keep these constraints."""
     free = jnp.diag(moving.astype(normals.dtype))
     if not len(normals):
         return free
-    return free - dot(jnp.linalg.pinv(normals, rtol=dependence(jacobians)), normals)
+    pinv = within_memory(jacobians, partial(jnp.linalg.pinv, rtol=dependence(jacobians)))
+    return free - dot(pinv(normals), normals)

@@ -15,6 +15,7 @@ step below depends on a unit, and none squares a number that float32 could not h
    ends at a bound is still a valley.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -138,7 +139,8 @@ def analyse(
         projector = active.projector(
             jacobians, active.normals_of(best, holds, moving, lengths), moving
         )
-        return directions_of(curvature, projector, isinstance(own, Information))
+        eigh = active.within_memory(jacobians, jnp.linalg.eigh)
+        return directions_of(curvature, projector, eigh if isinstance(own, Information) else None)
 
     holds, moving = holding.equalities | holding.inequalities, free & ~on_bound
     normals = active.normals_of(best, holding.inequalities, moving, lengths)
@@ -189,12 +191,14 @@ def curvature_at(evaluator: Evaluator, best: Evaluation, own: object) -> Curvatu
     return Curvature(matrix, lengths, jnp.where(lengths > 0, error / nonzero(lengths), 1))
 
 
-def directions_of(curvature: Curvature, projector: Matrix, squared: bool) -> Directions:
-    """Step 2. The rows of the projector span the free moves."""
+def directions_of(
+    curvature: Curvature, projector: Matrix, eigh: Callable[[Matrix], Any] | None = None
+) -> Directions:
+    """Step 2. The rows of the projector span the free moves. ``eigh`` takes the root of AᵀA."""
     dim, eps = len(projector), float(jnp.finfo(projector.dtype).eps)
     effects = dot(projector, finite(curvature.matrix))
-    if squared:
-        roots, axes = jnp.linalg.eigh(dot(effects, projector))
+    if eigh is not None:
+        roots, axes = eigh(dot(effects, projector))
         effects = dot(projector, axes * jnp.sqrt(jnp.maximum(roots, 0))[None])
     index = jax.lax.iota(jnp.int32, dim)
 

@@ -24,6 +24,7 @@ from jocfpa.local.jacobians import NEAR_ZERO, ROUNDINGS, Jacobians
 from jocfpa.numerics.control import cond_value, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
+from jocfpa.problem.precision import highest_precision
 from jocfpa.shapes import Count, Flag, Mask, Matrix, Scalar, Vector
 from jocfpa.stats.active import active_set, dependence, pressed
 from jocfpa.unstable import vary, varying_axes
@@ -122,6 +123,7 @@ class HessianEstimator:
     def derivatives_by(self, mode: Callable[..., Any]) -> Callable[..., Any]:
         """Make a function of the Lagrangian's Hessian and gradient, and of its terms' sizes."""
 
+        @highest_precision()
         def derivatives(x: Vector, units: Vector, weights: Array) -> tuple[Matrix, Vector, Scalar]:
             def total(move: Vector) -> tuple[Scalar, Scalar]:
                 # It is linear in x, whatever scale is searched.

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.problem.objective import Objective
+from jocfpa.problem.precision import highest_precision
 from jocfpa.problem.problem import Problem
 from jocfpa.problem.space import Space
 from jocfpa.problem.tracing import Operands
@@ -91,6 +92,7 @@ def _solution(
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
+@highest_precision()
 def _solution_jvp(bare: Objective, noisy: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     if noisy:
         raise TypeError(

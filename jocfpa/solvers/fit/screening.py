@@ -18,6 +18,7 @@ from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.draws import low_discrepancy
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.problem.linearity import linear_parameters
+from jocfpa.problem.precision import highest_precision
 from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Points, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes
@@ -128,6 +129,7 @@ class Screening:
         found = self.box.clip(jnp.where(self.linear & free, space.encode(inside), point))
         return found, jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
+    @highest_precision()
     def columns(self, x: Vector, moves: Points) -> tuple[Array, Array]:
         objective = self.problem.objective
 

@@ -72,8 +72,7 @@ class Fitting(Steps):
         self.judge = Judge(self.local, self.evaluator, problem, self.tol, solver.starts, previews)
         self.steps = [self.descend, *[self.restart] * self.restarts, self.measure]
         self.steps += [self.evaluate_start] * (not self.jacobians.exact)
-        self.widest = self.jacobians.evaluations
-        self.copies = self.box.dim + 1 if self.jacobians.exact else 1
+        self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
         if self.starts.screening is not None and not on_cpu():
             self.copies = max(
                 self.copies,

@@ -65,7 +65,7 @@ def shared_errors(
         & ((point <= evaluator.problem.box.lower) | (point >= evaluator.problem.box.upper))
     )
     common = covariance.directions_of(
-        curvature, jnp.diag((free & ~on_bound)[places].astype(cost.dtype)), False
+        curvature, jnp.diag((free & ~on_bound)[places].astype(cost.dtype))
     )
 
     def total(values: Array) -> Array:
