@@ -19,21 +19,8 @@ from jax import Array, lax
 
 import jocfpa
 from benchmarks.support.common import hardware, interleaved, table
-from benchmarks.support.models import MODELS, Model
+from benchmarks.support.models import MODELS, SPOTS, Model
 
-ROW, COLUMN = np.divmod(np.arange(49.0), 7)
-
-
-def spot(p: Any, xp: Any) -> Any:
-    return p[0] * xp.exp(-((COLUMN - p[1]) ** 2 + (ROW - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
-
-
-SPOTS = Model(
-    spot,
-    np.array([[0, 0, 0, 0.3, 0], [2000, 6, 6, 4, 200]]),
-    np.array([[300, 1.5, 1.5, 0.9, 5], [700, 4.5, 4.5, 1.4, 20]]),
-    0,
-)
 CASES = {"spot": (SPOTS, [0, 4]), "peak": (MODELS["peak"], [0, 3]), "wave": (MODELS["wave"], [0])}
 
 

@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 import itertools
 import time
-import tracemalloc
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.support.common import hardware, interleaved, seconds, table
+from benchmarks.support.common import hardware, interleaved, table
 from benchmarks.support.contenders import COMPILED, ON_HOST, Task
-
-SAMPLE_SECONDS = 0.2
+from benchmarks.support.entrant import Entrant
 
 
 class Setting(NamedTuple):
@@ -52,39 +50,6 @@ def objective(name: str, dim: int, dtype: str = "float64") -> Any:
         return (100 * valley**2 + z[..., :-1] ** 2).sum(axis=-1)
 
     return fun
-
-
-class Entrant:
-    """A contender, compiled for a task."""
-
-    def __init__(self, name: str, task: Task, seeds: int) -> None:
-        self.compile_seconds = self.bytes = np.nan
-        self.seed = np.arange(seeds) if seeds > 1 else np.asarray(0)
-        if name in ON_HOST:  # its seeds run one after another, so one stands for all
-            self.run, self.seed = ON_HOST[name](task), 0
-            self.run(0, 2 * (task.members or 20))  # imports what it needs
-            return
-        run = COMPILED[name](task)
-        jax.clear_caches()
-        start = time.perf_counter()
-        self.run = (
-            jax.jit(jax.vmap(run, (0, None)) if seeds > 1 else run).lower(self.seed, 0).compile()
-        )
-        self.compile_seconds = time.perf_counter() - start
-        memory = self.run.memory_analysis()
-        self.bytes = memory.temp_size_in_bytes + memory.output_size_in_bytes
-
-    def calibrate(self, budget: int) -> None:
-        """Find a budget that takes long enough to time."""
-        tracemalloc.start()
-        jax.block_until_ready(self.run(self.seed, budget))
-        if np.isnan(self.bytes):  # a contender on the host, whose arrays are NumPy's
-            self.bytes = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        while (took := seconds(partial(self.run, self.seed, budget))) < SAMPLE_SECONDS / 2:
-            budget = int(budget * min(20, SAMPLE_SECONDS / took))
-        self.call = partial(self.run, self.seed, budget)
-        self.evaluations = int(np.sum(self.call()[1]))
 
 
 def rates(setting: Setting, names: list[str], rounds: int) -> dict[str, tuple[float, float, float]]:

@@ -18,13 +18,18 @@ HALF_WIDTH = 100.0
 
 
 class Task(NamedTuple):
-    """One problem, on the box ±100."""
+    """One problem, on the box ±100. Ours, evosax's and the objective alone take any ``box``."""
 
     fun: Callable[[Any], Any]  # takes (..., D), in NumPy or JAX
     dim: int
     members: int | None  # None: each contender's own default
     dtype: Any
     target: float | None = None
+    box: tuple[Any, Any] = (-HALF_WIDTH, HALF_WIDTH)
+
+    @property
+    def bounds(self) -> list[np.ndarray]:
+        return [np.full(self.dim, bound, self.dtype) for bound in self.box]
 
 
 # Takes a seed and a budget; returns the best value and the evaluations spent.
@@ -49,11 +54,10 @@ def objective_alone(task: Task) -> Run:
 
 def ours(settings: type, task: Task) -> Run:
     method = settings() if task.members is None else settings(pop_size=task.members)
-    upper = np.full(task.dim, HALF_WIDTH, task.dtype)
 
     def run(seed: Array, budget: Array) -> tuple[Array, Array]:
         result = jocfpa.ocfpa_solve(
-            task.fun, -upper, upper, seed, method=method, max_evals=budget, target=task.target
+            task.fun, *task.bounds, seed, method=method, max_evals=budget, target=task.target
         )
         return result.fun, result.nfev
 
@@ -163,7 +167,7 @@ def niapy_fpa(task: Task) -> Run:
 
 
 def _uniform(key: Array, task: Task, members: int) -> Array:
-    return jax.random.uniform(key, (members, task.dim), task.dtype, -HALF_WIDTH, HALF_WIDTH)
+    return jax.random.uniform(key, (members, task.dim), task.dtype, *task.bounds)
 
 
 COMPILED: dict[str, Callable[[Task], Run]] = {

@@ -76,3 +76,18 @@ MODELS = {
         [1.1, 0.35, 100, 2.5],
     ),
 }
+
+# A microscope's spots of 7 × 7 pixels. Their noise is that of counts, which the caller draws.
+ROW, COLUMN = np.divmod(np.arange(49.0), 7)
+
+
+def spot(p: Any, xp: Any) -> Any:
+    return p[0] * xp.exp(-((COLUMN - p[1]) ** 2 + (ROW - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
+
+
+SPOTS = Model(
+    spot,
+    np.array([[0, 0, 0, 0.3, 0], [2000, 6, 6, 4, 200]]),
+    np.array([[300, 1.5, 1.5, 0.9, 5], [700, 4.5, 4.5, 1.4, 20]]),
+    0,
+)

@@ -1,0 +1,48 @@
+"""The parts, in their order."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from benchmarks.accelerator import answers, large, seeds, settings
+from benchmarks.accelerator.processes import Job
+from benchmarks.accelerator.rows import Row, Sizes
+from benchmarks.support.common import hardware
+
+
+class Part(NamedTuple):
+    caption: str
+    header: list[str]
+    jobs: dict[Job, int]  # with each one's share of the time, in seconds of the eight minutes
+
+
+def describe_device(_: Sizes) -> Iterator[Row]:
+    yield Row([hardware()])
+
+
+PARTS = {
+    "seeds": Part(
+        "Millions of evaluations a second, with 20 members in float32.",
+        seeds.HEADER,
+        {seeds.on_the_device: 95, seeds.on_one_core: 25},
+    ),
+    "answers": Part(
+        "Right answers, beside the same calls on the CPU.",
+        answers.HEADER,
+        {answers.in_both_precisions: 80},
+    ),
+    "large": Part(
+        "Large jobs in float32. A fit is right if it is at least as good as the true parameters.",
+        large.HEADER,
+        {large.large_jobs: 120},
+    ),
+    "pool": Part(
+        "The width of the pool, for fits of spots in float32.",
+        settings.POOL_HEADER,
+        {settings.pool_widths: 70},
+    ),
+    "graphs": Part(
+        f"One CUDA graph for each loop, with `{settings.GRAPH_FLAG}`. A CPU ignores that flag.",
+        settings.GRAPH_HEADER,
+        {settings.without_graphs: 45, settings.with_graphs: 45},
+    ),
+}
