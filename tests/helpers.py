@@ -17,6 +17,11 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def one_descent(x0):
+    """A fit's options for a test that is not about its search, which is half of the compiling."""
+    return {"starts": 1, "x0": x0}
+
+
 def bowl(x):
     return jnp.sum((x - CENTRE.astype(x.dtype)) ** 2)
 
@@ -34,13 +39,13 @@ class Spy:
 
     def __call__(self, x, *args):
         value = self.fun(x, *args)
-        like = jax.ShapeDtypeStruct((), value.dtype)
+        like = jax.ShapeDtypeStruct(value.shape, value.dtype)
         seen = jax.lax.stop_gradient((x, value))
         return value + jax.pure_callback(self.note, like, *seen, vmap_method="broadcast_all")
 
     def note(self, x, value):
         self.batches.append(np.array(x).reshape(-1, x.shape[-1]))
-        self.answers.append(np.array(value).ravel())
+        self.answers.append(np.array(value).reshape(-1, *value.shape[x.ndim - 1 :]))
         return np.zeros(value.shape, value.dtype)
 
     def watch(self, result):
@@ -60,6 +65,24 @@ def assert_same(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     for (path, left), right in zip(jax.tree.leaves_with_path(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_array_equal(left, right, jax.tree_util.keystr(path), strict=True)
+
+
+def assert_is_a_front(front, signs=1):
+    valid = np.asarray(front.valid)
+    values = np.asarray(front.fun)[valid] * signs
+    assert front.success and (np.diff(valid.astype(int)) <= 0).all()
+    assert (
+        np.isnan(front.fun[~valid]).all() and (np.diff(np.asarray(front.fun)[valid, 0]) >= 0).all()
+    )
+    assert ((values[:, None] <= values[None]).all(axis=2).sum(axis=0) == 1).all()
+
+
+def assert_were_evaluated(front, points, values):
+    """Assert that each point of a front was evaluated, and gave the objectives that it lists."""
+    rows = np.hstack([front.x, front.fun])[np.asarray(front.valid)]
+    rounding = 16 * np.finfo(rows.dtype).eps  # XLA may compute a value twice, in two kernels
+    same = np.isclose(rows[:, None], np.hstack([points, values])[None], rounding, 0)
+    assert same.all(axis=2).any(axis=1).all()
 
 
 def opaque(x):

@@ -10,10 +10,11 @@ import sysconfig
 import venv
 
 import pytest
-from matplotlib import pyplot
 
 import jocfpa
 from tests.helpers import ROOT, python
+
+pytest.importorskip("matplotlib")
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -42,12 +43,11 @@ PUBLIC = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
-def test_each_public_name_is_on_the_api_page_and_its_example_runs(name, lenient):
+def test_each_public_name_is_on_the_api_page_and_its_example_runs(name, lenient, pyplot):
     assert f"### {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = vars(inspect.getmodule(PUBLIC[name])).copy()
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
     outcome = doctest.DocTestRunner().run(test)
-    pyplot.close("all")
     assert outcome.failed == 0 < outcome.attempted
 
 
@@ -91,5 +91,11 @@ def test_the_installed_package_runs_the_readmes_example(source, tmp_path):
     assert (site / "jocfpa" / "py.typed").exists()
 
     assert "median" in run(home / "bin" / "jocfpa", "sphere", "--dim", "2")
-    script = f"{examples(PAGES[0])}\nassert jocfpa.__file__.startswith({str(site)!r})"
-    assert "CONVERGED" in run(python_there, "-c", script)
+    assert run(python_there, "-c", "import jocfpa; print(jocfpa.__file__)").startswith(str(site))
+    installed, sources = (
+        {path.relative_to(root): path.read_bytes() for path in root.glob("jocfpa/**/*.py")}
+        for root in (site, ROOT)
+    )
+    assert installed == sources
+    if source == "wheel":  # the same files need not run twice
+        assert "CONVERGED" in run(python_there, "-c", examples(PAGES[0]))

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from benchmarks.support import datasets
 from jocfpa import Status, ocfpa_fit, ocfpa_run
-from tests.helpers import assert_same, slow
+from tests.helpers import assert_same, one_descent, slow
 
 T = np.linspace(0, 4, 30)
 TRUTH = np.array([2.0, 0.7, 7.0])
@@ -142,25 +141,13 @@ def test_a_model_without_forward_derivatives(kind):
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_truth_under_vmap_in_float32():
-    data = wave(T, *TRUTH) + np.random.default_rng(1).normal(0, 0.05, (400, len(T)))
-    t = T.astype(np.float32)
-
-    def fit(y):
-        return ocfpa_fit(lambda p: wave(t, *p, jnp) - y, LOWER, UPPER, 0, max_evals=1500)
-
-    with jax.enable_x64(False):
-        fits = jax.device_get(jax.vmap(fit)(data.astype(np.float32)))
-    covered = np.abs(fits.x - TRUTH) < 2.052 * fits.stderr  # Student's t, 27 degrees of freedom
-    np.testing.assert_allclose(covered.mean(axis=0), 0.95, atol=0.03)
-
-
-@pytest.mark.slow
 def test_the_derivative_by_the_data_is_the_pseudoinverse():
     design = np.vander(T, 3)
 
     def fitted(y):
-        return ocfpa_fit(lambda p, y: design @ p - y, np.full(3, -9.0), 9, 0, args=y).x
+        return ocfpa_fit(
+            lambda p, y: design @ p - y, np.full(3, -9.0), 9, 0, args=y, **one_descent([1, 1, 1])
+        ).x
 
     np.testing.assert_allclose(jax.jit(jax.jacrev(fitted))(Y), np.linalg.pinv(design), atol=1e-9)
 
@@ -175,16 +162,6 @@ def test_ocfpa_run_drives_a_fit(tmp_path):
     assert_same(fits, run())
     errors = np.sqrt(np.diag(curve_fit(wave, T, Y, TRUTH)[1]))
     np.testing.assert_allclose(fits.stderr, np.tile(errors, (4, 1)), rtol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["Eckerle4", "MGH10"])  # a wide plateau, and an endless valley
-def test_certified_values_and_errors(name, data):
-    problem = datasets.nist(data, name)
-    for key in range(12):
-        fit = ocfpa_fit(problem.residuals, problem.lower, problem.upper, key)
-        assert fit.fun <= problem.solved_at
-        np.testing.assert_allclose(fit.stderr, problem.stderr, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

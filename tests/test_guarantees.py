@@ -1,7 +1,8 @@
-"""What holds for every method."""
+"""What holds for every method, for fits and for fronts."""
 
 import dataclasses
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jocfpa import OCFPA, AdaptiveOCFPA, Status, ocfpa_solve
-from tests.helpers import CENTRE, LOWER, UPPER, Spy, assert_same, bowl, rugged, slow
+from jocfpa import OCFPA, AdaptiveOCFPA, Status, ocfpa_fit, ocfpa_pareto, ocfpa_solve
+from tests.helpers import (
+    CENTRE,
+    LOWER,
+    UPPER,
+    Spy,
+    assert_is_a_front,
+    assert_same,
+    assert_were_evaluated,
+    bowl,
+    rugged,
+    slow,
+)
 
 VARIANTS = ["ocfpa", "fpa", "ofpa", "cfpa", OCFPA(ol_timing="random", max_factors=2), "adaptive"]
 main_methods = pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])
@@ -23,7 +35,30 @@ def holed(x, centre, width, hole):
     return jnp.where(z[0] > 0.3, hole, jnp.sum(z**2))
 
 
-spy = Spy(holed)
+def holed_residuals(x, centre, width, hole):
+    z = (x - centre) / width
+    return jnp.where(z[0] > 0.3, hole, jnp.append(z, z.sum() - 0.1))
+
+
+def holed_objectives(x, centre, width, hole):
+    return jnp.stack([holed(x, centre, width, hole), jnp.sum(((x - centre) / width + 0.2) ** 2)])
+
+
+spy, residual_spy, objectives_spy = Spy(holed), Spy(holed_residuals), Spy(holed_objectives)
+
+
+def draw_problem(data, dim, dtype, sign=1):
+    """Return the bounds, a key, and the arguments of `holed`."""
+
+    def vector(elements):
+        return np.array(data.draw(st.lists(elements, min_size=dim, max_size=dim)), dtype)
+
+    lower = vector(st.floats(-1e12, 1e12).map(lambda v: round(v, 9)))
+    upper = lower + vector(st.sampled_from([0, 1e-9, 1e-3, 1, 7.3, 1e9]))
+    centre = lower + (upper - lower) * vector(st.floats(-0.5, 1.5))
+    hole = dtype(data.draw(st.sampled_from([np.nan, sign * np.inf, 1.0])))
+    args = centre, np.where(upper > lower, upper - lower, 1), hole
+    return lower, upper, data.draw(st.integers(0, 2**40)), args
 
 
 @pytest.mark.parametrize(
@@ -40,18 +75,10 @@ spy = Spy(holed)
 @settings(max_examples=25)
 @given(data=st.data())
 def test_guarantees_hold_for_any_box_and_budget(method, dim, dtype, data):
-    def vector(elements):
-        return np.array(data.draw(st.lists(elements, min_size=dim, max_size=dim)), dtype)
-
-    lower = vector(st.floats(-1e12, 1e12).map(lambda v: round(v, 9)))
-    upper = lower + vector(st.sampled_from([0, 1e-9, 1e-3, 1, 7.3, 1e9]))
-    centre = lower + (upper - lower) * vector(st.floats(-0.5, 1.5))
-    sign = data.draw(st.sampled_from([1, -1]))
-    hole = dtype(data.draw(st.sampled_from([np.nan, sign * np.inf, 1.0])))
-    budget = data.draw(st.integers(20, 4000))
-    args = centre, np.where(upper > lower, upper - lower, 1), hole
+    sign, budget = data.draw(st.sampled_from([1, -1])), data.draw(st.integers(20, 4000))
+    lower, upper, key, args = draw_problem(data, dim, dtype, sign)
     options = {"method": method, "max_evals": budget, "maximize": sign < 0, "history": 5}
-    result = ocfpa_solve(spy, lower, upper, data.draw(st.integers(0, 2**40)), args=args, **options)
+    result = ocfpa_solve(spy, lower, upper, key, args=args, **options)
     points, values = spy.watch(result)
 
     assert points.dtype == result.x.dtype == result.fun.dtype == dtype
@@ -66,6 +93,48 @@ def test_guarantees_hold_for_any_box_and_budget(method, dim, dtype, data):
         assert (history[1:] <= history[:-1]).all()
     else:
         assert result.status == Status.NO_FINITE_VALUE
+
+
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@settings(max_examples=25)
+@given(data=st.data())
+def test_a_fits_guarantees_hold_for_any_box_and_budget(dtype, data):
+    lower, upper, key, args = draw_problem(data, 3, dtype)
+    budget = data.draw(st.integers(1, 1000))
+    fit = ocfpa_fit(residual_spy, lower, upper, key, args=args, max_evals=budget, history=5)
+    points, residuals = residual_spy.watch(fit)
+
+    assert points.dtype == fit.x.dtype == fit.fun.dtype == fit.stderr.dtype == dtype
+    assert ((lower <= points) & (points <= upper)).all()
+    assert len(points) == fit.nfev <= budget
+    sums = (residuals.astype(float) ** 2).sum(axis=1)
+    assert fit.success == np.isfinite(sums).any()
+    if fit.success:
+        there = sums[(points == np.asarray(fit.x)).all(axis=1)]
+        assert fit.fun == fit.history[-1] == pytest.approx(there[0], rel=1e-5)
+        assert (fit.history[1:] <= fit.history[:-1]).all()
+    else:
+        assert fit.status == Status.NO_FINITE_VALUE and np.isnan(fit.stderr).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@settings(max_examples=25)
+@given(data=st.data())
+def test_a_fronts_guarantees_hold_for_any_box_and_budget(dtype, data):
+    lower, upper, key, args = draw_problem(data, 3, dtype)
+    budget = data.draw(st.integers(24, 1000))
+    front = ocfpa_pareto(objectives_spy, lower, upper, key, args=args, max_evals=budget, points=9)
+    points, values = objectives_spy.watch(front)
+
+    assert points.dtype == front.x.dtype == front.fun.dtype == dtype
+    assert ((lower <= points) & (points <= upper)).all()
+    assert budget - 24 < len(points) == front.nfev <= budget
+    assert front.success == np.isfinite(values).all(axis=1).any()
+    if front.success:
+        assert_is_a_front(front)
+        assert_were_evaluated(front, points, values)
+    else:
+        assert front.status == Status.NO_FINITE_VALUE and not front.valid.any()
 
 
 @pytest.mark.parametrize("method", [VARIANTS[0], *map(slow, VARIANTS[1:])], ids=str)
@@ -207,17 +276,26 @@ def test_vmap_over_bounds_args_starts_budgets_and_settings(method):
     assert result.nfev[2] == result.nfev[3] == 0
 
 
-@pytest.mark.parametrize("options", [{}, slow({"method": "adaptive", "polish": True})], ids=str)
-def test_it_lowers_for_gpu_and_tpu_without_a_host_callback(options):
+@pytest.mark.parametrize(
+    ("solver", "fun"),
+    [
+        (partial(ocfpa_solve, history=3), rugged),
+        slow(partial(ocfpa_solve, history=3, method="adaptive", polish=True), rugged),
+        slow(ocfpa_fit, jnp.sin),
+        slow(ocfpa_pareto, jnp.sin),
+    ],
+    ids=["ocfpa", "adaptive", "fit", "pareto"],
+)
+def test_it_lowers_for_gpu_and_tpu_without_a_host_callback(solver, fun):
     def lowered(fun):
-        solve = jax.vmap(lambda key: ocfpa_solve(fun, LOWER, UPPER, key, history=3, **options).fun)
+        solve = jax.vmap(lambda key: solver(fun, LOWER, UPPER, key).fun)
         return jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(jnp.arange(4))
 
-    module = lowered(rugged).mlir_module()
+    module = lowered(fun).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
     with pytest.raises((NotImplementedError, ValueError), match="callback"):
-        lowered(Spy(rugged))
+        lowered(Spy(fun))
 
 
 @main_methods

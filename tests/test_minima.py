@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, optimize, stats
 
-from benchmarks.support import datasets
 from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
 from jocfpa.problem.linearity import interactions, linear_parameters
-from tests.helpers import slow
+from tests.helpers import one_descent, slow
 
 T = np.linspace(0, 4, 40)
 
@@ -41,22 +40,16 @@ def test_linear_parameters_are_found_and_never_invented(model, expected):
     assert not hessian[np.ix_(linear, linear)].any()
 
 
-@pytest.mark.parametrize(("centre", "hump"), [(71.0, 30.0), slow(12.0, 60.0)])
+@pytest.mark.parametrize(("centre", "hump"), [(71.0, 30.0), (12.0, 60.0)])
 def test_a_narrow_line_beside_a_broad_hump(centre, hump):
     t = np.linspace(0, 100, 300)
     y = peak(t, 5, centre, 0.5) + peak(t, 0.4, hump, 10) + noise(300, 0.1)
-    fits = ocfpa_run(
-        lambda p, y: peak(t, *p[:3]) + p[3] - y,
-        [0, 0, 0.1, -1],
-        [10, 100, 30, 1],
-        0,
-        fit=True,
-        datasets=np.tile(y, (20, 1)),
-    )
-    assert (fits.status == Status.CONVERGED).all()
-    np.testing.assert_allclose(fits.x[:, 1], centre, atol=0.05)
+    fit = ocfpa_fit(lambda p: peak(t, *p[:3]) + p[3] - y, [0, 0, 0.1, -1], [10, 100, 30, 1], 0)
+    assert fit.status == Status.CONVERGED
+    assert fit.x[1] == pytest.approx(centre, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true", [1.0, 359.5])
 def test_an_angle_near_the_seam(true):
     angles = np.deg2rad(np.arange(0, 360, 10.0))
@@ -131,12 +124,11 @@ def test_a_wrong_linear_mask_gives_the_right_answer(linear):
             linear=linear,
         )
 
-    np.testing.assert_allclose(jax.vmap(fit)(np.arange(10)).x[:, 2], 7, atol=0.05)
+    np.testing.assert_allclose([fit(key).x[2] for key in range(10)], 7, atol=0.05)
 
 
 def test_poisson_counts_match_a_generalized_linear_model(lenient):
-    import statsmodels.api as sm
-
+    sm = pytest.importorskip("statsmodels.api")
     design = np.c_[np.ones(40), T]
     counts = np.random.default_rng(1).poisson(np.exp(2 - 1.2 * T))
     assert (counts == 0).any()
@@ -156,7 +148,13 @@ def test_poisson_counts_match_a_generalized_linear_model(lenient):
         )
     traced = jax.jit(
         lambda y: ocfpa_fit(
-            lambda p, y: (jnp.exp(design @ p), y), [-9, -9], 9, 0, args=y, loss="poisson"
+            lambda p, y: (jnp.exp(design @ p), y),
+            [-9, -9],
+            9,
+            0,
+            args=y,
+            loss="poisson",
+            **one_descent([0, 0]),
         )
     )
     assert traced(counts - 1).status == Status.INVALID_INPUT
@@ -175,6 +173,7 @@ def test_poisson_fits_take_zero_counts_and_zero_expectations():
             args=np.array(counts),
             loss="poisson",
             intervals=0.95,
+            **one_descent(1.0),
         )
 
     some, none = fit([0.0, 3, 0, 5]), fit([0.0, 0, 0, 0])
@@ -184,31 +183,15 @@ def test_poisson_fits_take_zero_counts_and_zero_expectations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", ["poisson", "likelihood"])
-def test_bright_spots_do_not_end_at_no_amplitude(loss):
-    rng, (row, column) = np.random.default_rng(3), np.divmod(np.arange(81.0), 9)
-    truths = rng.uniform([20, 2, 2, 1, 1], [200, 6, 6, 1.3, 3], (30, 5))
-
-    def spot(p):
-        return peak(row, p[0], p[1], p[3]) * peak(column, 1, p[2], p[3]) + p[4]
-
-    def terms(p, y):
-        return (spot(p), y) if loss == "poisson" else spot(p) - y * jnp.log(spot(p))
-
-    counts = rng.poisson(jax.vmap(spot)(truths)).astype(float)
-    fits = ocfpa_run(
-        terms, [0, 0, 0, 0.3, 0], [65535, 8, 8, 5, 65535], 0, fit=True, loss=loss, datasets=counts
-    )
-    found, true = (special.kl_div(counts, jax.vmap(spot)(x)).sum(axis=1) for x in (fits.x, truths))
-    assert (found <= true).all()
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("bend", [0.02, 0.2])
 def test_a_fit_that_runs_away_has_no_finite_error(bend):
     y = T + bend * T**2 + noise(40, 0.02)
     fit = ocfpa_fit(lambda p: p[0] * (1 - jnp.exp(-T / p[1])) - y, 0, [np.inf] * 2, 0, x0=[1, 1])
-    assert not fit.success or not np.isfinite(fit.stderr).any()
+    # The best curve is the limit of the model, a straight line through the origin.
+    slope = T @ y / (T @ T)
+    assert fit.x[0] / fit.x[1] == pytest.approx(slope, rel=0.02) and fit.x[1] > 1e3
+    assert fit.fun <= 1.001 * ((slope * T - y) ** 2).sum()
+    assert (fit.stderr == np.inf).all() and "do not determine" in repr(fit)
 
 
 def test_an_array_of_starts_without_bounds_is_warned_of():
@@ -239,25 +222,6 @@ def test_a_black_box_ode_of_six_parameters_takes_few_calls():
     )
     assert fit.status == Status.CONVERGED and len(calls) == fit.nfev + 1 <= 1000
     assert (np.abs(fit.x - truth) < 4 * fit.stderr).all()
-
-
-@pytest.mark.slow
-def test_two_planets_and_a_rival_period(data):
-    problem = datasets.orbits(data, "HD 164922")
-    fits = ocfpa_run(
-        problem.residuals,
-        problem.lower,
-        problem.upper,
-        0,
-        fit=True,
-        seeds=4,
-        log_scale=problem.log_scale,
-    )
-    assert ((fits.status == Status.CONVERGED) & (fits.fun < problem.solved_at)).sum() >= 3
-    problem = datasets.orbits(data, "TOI-141")
-    fit = ocfpa_fit(problem.residuals, problem.lower, problem.upper, 0, log_scale=problem.log_scale)
-    np.testing.assert_allclose(fit.minima.x[:2, 0], [4.73577, 4.74867], atol=1e-4)
-    assert "cannot tell this minimum from another" in repr(fit)
 
 
 @pytest.mark.parametrize(

@@ -6,21 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
-from jocfpa import Status, black_box, ocfpa_pareto, plot
+import jocfpa
+from jocfpa import Status, black_box, ocfpa_pareto
 from jocfpa.solvers.pareto import selection
-from tests.helpers import slow
-
-
-def assert_is_a_front(front, signs=1):
-    valid = np.asarray(front.valid)
-    values = np.asarray(front.fun)[valid] * signs
-    assert front.success and (np.diff(valid.astype(int)) <= 0).all()
-    assert (
-        np.isnan(front.fun[~valid]).all() and (np.diff(np.asarray(front.fun)[valid, 0]) >= 0).all()
-    )
-    assert ((values[:, None] <= values[None]).all(axis=2).sum(axis=0) == 1).all()
+from tests.helpers import assert_is_a_front, slow
 
 
 def zdt(x, ripple, units):
@@ -50,23 +40,8 @@ def test_it_finds_a_whole_front_in_any_units(ripple):
     np.testing.assert_array_equal(front([2.0**-40, 2.0**30]).x, found.x)
 
 
-@pytest.mark.slow
-def test_it_passes_most_of_many_local_fronts():
-    """DTLZ1, shifted. Along each variable, its local fronts lie 1, 4, 9, ... above the true one."""
-
-    def rippled(x):
-        z = x[1:] - np.linspace(0.2, 0.77, 9)
-        height = 1 + 100 * (z**2 + 1 - jnp.cos(20 * np.pi * z)).sum()
-        return x[0] * height, (1 - x[0]) * height
-
-    fronts = jax.lax.map(
-        lambda key: ocfpa_pareto(rippled, np.zeros(10), 1, key, max_evals=20_000), np.arange(80)
-    )
-    assert np.nanmedian(fronts.fun.sum(axis=2) - 1, axis=1).mean() < 1.7
-
-
 @pytest.mark.parametrize("count", [3, slow(5)])
-def test_several_objectives_under_vmap(count):
+def test_several_objectives_under_vmap(count, pyplot):
     def sphere(x):
         direction = x[:count] + 1e-9
         return (1 + ((x[count:] - 0.5) ** 2).sum()) * direction / jnp.linalg.norm(direction)
@@ -79,8 +54,7 @@ def test_several_objectives_under_vmap(count):
         assert_is_a_front(front)
         assert np.median(np.linalg.norm(front.fun, axis=1)) < 1.01
         assert (front.fun.max(axis=0) > 0.9).all() and (front.fun.min(axis=0) < 0.01).all()
-    assert plot.front(front).has_data()
-    pyplot.close("all")
+    assert jocfpa.plot.front(front).has_data()
 
 
 def test_the_contributions_of_three_objectives_are_exact():
@@ -98,7 +72,7 @@ def test_the_contributions_of_three_objectives_are_exact():
     np.testing.assert_allclose(found, np.insert(expected, 2, 0), atol=1e-6)
 
 
-def test_integers_logs_pytrees_constraints_and_failures():
+def test_integers_logs_pytrees_constraints_and_failures(pyplot):
     def fun(p):
         cost = p["count"] + jnp.log(p["size"] / 3) ** 2
         return jnp.where(p["count"] == 4, jnp.nan, cost), p["count"] ** 2
@@ -118,8 +92,7 @@ def test_integers_logs_pytrees_constraints_and_failures():
     assert_is_a_front(front, np.array([1, -1]))
     assert front.x["count"][front.valid].tolist() == [-3, 5, 6, 7]
     np.testing.assert_allclose(front.x["size"][front.valid], 3, rtol=0.02)
-    assert len(plot.front(front).collections[0].get_offsets()) == 4
-    pyplot.close("all")
+    assert len(jocfpa.plot.front(front).collections[0].get_offsets()) == 4
 
 
 def on_a_sphere(x):
@@ -134,13 +107,6 @@ def test_an_equality_holds_along_the_front():
         assert_is_a_front(front)
         assert front.valid.sum() > 30 and np.nanmax(np.abs((front.x**2).sum(axis=1) - 1)) <= 1e-3
         assert (np.nanmax(front.x, axis=0) > 0.98).all()
-
-
-@pytest.mark.slow
-def test_a_front_on_a_curved_surface_reaches_its_ends():
-    options = {"equalities": on_a_sphere, "maximize": True, "points": 40}
-    fronts = [ocfpa_pareto(lambda x: x[1:3], [0] * 5, 3, key, **options) for key in range(10)]
-    assert np.median([np.nanmax(front.fun, axis=0).min() for front in fronts]) > 0.96
 
 
 @pytest.mark.slow

@@ -2,10 +2,11 @@ import dataclasses
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import jocfpa
 from jocfpa import problems
+
+pytestmark = pytest.mark.usefixtures("pyplot")
 
 PROBLEM = problems.get("step", 2)
 BOX = PROBLEM.lower, PROBLEM.upper
@@ -17,11 +18,10 @@ def result():
 
 
 @pytest.fixture
-def ax():
+def ax(pyplot):
     figure, ax = pyplot.subplots()
     yield ax
     figure.canvas.draw()
-    pyplot.close(figure)
 
 
 def test_convergence_shows_the_median_down_to_exact_zeros(result, ax):

@@ -45,10 +45,16 @@ def fit(data, **options):
     return ocfpa_fit(lambda p, y: decay(p) - y, *BOX, 0, datasets=data, shared=SHARED, **options)
 
 
+def weighted_fit(data, weights):
+    return ocfpa_fit(
+        lambda p, d: (decay(p) - d[0]) * d[1], *BOX, 0, datasets=(data, weights), shared=SHARED
+    )
+
+
 def test_it_matches_a_dense_fit_and_a_bad_row_spoils_no_other():
     data = curves(21)
     data[[0, 7]] = np.nan
-    fits, good = fit(data), ~np.isnan(data[:, 0])
+    fits, good = weighted_fit(data, np.ones_like(data)), ~np.isnan(data[:, 0])
     found, covariance = dense(data[good], fits.x[good])
     assert (np.array(fits.status) == np.where(good, Status.CONVERGED, Status.NO_FINITE_VALUE)).all()
     np.testing.assert_allclose(fits.x[good], rows_of(found.x), rtol=1e-6)
@@ -64,14 +70,10 @@ def test_it_matches_a_dense_fit_and_a_bad_row_spoils_no_other():
     np.testing.assert_allclose((upper - lower)[good], 2 * 1.9645 * fits.stderr[good, 2], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_row_that_does_not_determine_its_own_parameters_is_flagged():
-    data, weights = curves(5), np.ones((5, len(T)))
+    data, weights = curves(21), np.ones((21, len(T)))
     weights[2, 1:] = 0
-    fits = ocfpa_fit(
-        lambda p, d: (decay(p) - d[0]) * d[1], *BOX, 0, datasets=(data, weights), shared=SHARED
-    )
-    others = np.arange(5) != 2
+    fits, others = weighted_fit(data, weights), np.arange(21) != 2
     assert not np.isfinite(fits.stderr[2, :2]).any()
     np.testing.assert_allclose(
         fits.stderr[others],
@@ -106,9 +108,18 @@ def test_a_robust_loss_matches_least_squares():
     np.testing.assert_allclose(
         fits.x, rows_of(dense(data, fits.x, loss="soft_l1", f_scale=0.3)[0].x), rtol=1e-4
     )
-    np.testing.assert_allclose(
-        fits.stderr[:, 2], dense(curves(4), fits.x)[1][-1, -1] ** 0.5, rtol=0.4
-    )
+
+    # Huber's covariance, for the influence ψ(z) = z / √(1 + z²) of all residuals together.
+    def scaled(v):
+        return np.ravel([decay(p, np) for p in rows_of(v)] - data) / 0.3
+
+    v = joined(fits.x)
+    z, jacobian = scaled(v), optimize.approx_fprime(v, scaled)
+    influence, slope = z / np.sqrt(1 + z**2), (1 + z**2) ** -1.5
+    correction = 1 + len(v) / len(z) * slope.var() / slope.mean() ** 2
+    noise = correction * np.sqrt(influence @ influence / (len(z) - len(v))) / slope.mean()
+    errors = noise * np.diag(np.linalg.inv(jacobian.T @ jacobian)) ** 0.5
+    np.testing.assert_allclose(fits.stderr, rows_of(errors), rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -11,6 +11,8 @@ from jocfpa import black_box, ocfpa_fit, ocfpa_solve
 from jocfpa.unstable import all_steps
 from tests.helpers import LOWER, UPPER, rugged
 
+pytestmark = pytest.mark.usefixtures("cpus")  # an accelerator unrolls some loops
+
 solve = partial(ocfpa_solve, rugged, LOWER, UPPER)
 fit = partial(ocfpa_fit, jnp.sin, LOWER, UPPER)
 

@@ -1,7 +1,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +8,6 @@ import pytest
 
 from jocfpa import OCFPA, Status, ocfpa_solve
 from tests.helpers import CENTRE, LOWER, UPPER, Spy, bowl, python, slow
-
-
-class Line(eqx.Module):
-    slope: jax.Array
-    offset: jax.Array
 
 
 class Pair(NamedTuple):
@@ -27,7 +21,6 @@ class Pair(NamedTuple):
         (-2, 2, 0.0),
         (-2, [[2, 2], [2, 2]], np.zeros((2, 2))),
         ({"w": [-2, -2], "b": -2.0}, {"w": 2, "b": 2}, {"w": np.zeros(2), "b": 0.0}),
-        (Line(jnp.full(2, -2.0), jnp.array(-2.0)), 2, Line(np.zeros(2), 0.0)),
         (Pair(-2, -2), Pair(2, 2), Pair(0.0, 0.0)),
     ],
 )
@@ -41,6 +34,15 @@ def test_x_has_the_structure_of_the_bounds(lower, upper, like):
     shapes = jax.tree.map(lambda leaf: (20, *np.shape(leaf)), like)
     assert jax.tree.map(np.shape, result.population) == shapes
     assert result.fun.dtype == np.float64
+
+
+def test_x_may_be_an_equinox_module():
+    class Line(pytest.importorskip("equinox").Module):
+        slope: jax.Array
+        offset: jax.Array
+
+    lower = Line(jnp.full(2, -2.0), jnp.array(-2.0))
+    test_x_has_the_structure_of_the_bounds(lower, 2, Line(np.zeros(2), 0.0))
 
 
 @pytest.mark.parametrize("method", ["ocfpa", slow("adaptive")])

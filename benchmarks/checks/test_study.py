@@ -17,7 +17,6 @@ from tests.helpers import Spy, python
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "function", "error"),
     [
@@ -53,7 +52,6 @@ def test_signed_ranks():
     assert signed_ranks(ours, ours) == (0, 0, 1, "=")
 
 
-@pytest.mark.slow
 def test_the_quick_study_writes_everything_and_skips_what_is_finished(tmp_path):
     def study():
         folders = "--runs", tmp_path / "runs", "--out", tmp_path

@@ -1,6 +1,7 @@
 import functools
 import io
 import os
+import shutil
 import signal
 import stat
 import subprocess
@@ -45,6 +46,7 @@ def offer(self, state):  # saving all the time, so that many kills land in a wri
     for _ in range(4):
         self.save(state)
 Saver.offer = offer
+jocfpa.host.runner.ROUND_SECONDS = 0.001
 jocfpa.ocfpa_run(rugged, LOWER, UPPER, 5, max_evals=300_000, checkpoint=sys.argv[1])
 sys.stdin.read()
 """
@@ -54,23 +56,26 @@ sys.stdin.read()
 def test_a_killed_run_ends_as_the_unbroken_one(tmp_path):
     call = CALL | {"max_evals": 300_000}
     whole, rng = ocfpa_run(**call), np.random.default_rng(0)
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    resumed_at = set()
-    for trial in range(20):
-        file = tmp_path / f"{trial}.npz"
-        command = [sys.executable, "-c", VICTIM, file]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        with subprocess.Popen(command, cwd=ROOT, env=os.environ | cache, **pipes) as victim:
-            for _ in range(rng.integers(2, 6)):
+    file, copies = tmp_path / "run.npz", [tmp_path / f"{trial}.npz" for trial in range(20)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", VICTIM, file], cwd=ROOT, **pipes) as victim:
+        try:
+            victim.stdout.readline()
+            # A frozen process leaves on the disk just what a killed one would, and can go on.
+            for copy in copies:
+                victim.send_signal(signal.SIGCONT)
                 victim.stdout.readline()
-            time.sleep(rng.uniform(0, 0.02))
+                time.sleep(rng.uniform(0, 0.02))
+                victim.send_signal(signal.SIGSTOP)
+                os.waitid(os.P_PID, victim.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+                shutil.copy(file, copy)
+        finally:
             victim.kill()
-        assert victim.returncode == -signal.SIGKILL
-        resumed_at.add(int(ocfpa_run(**call, checkpoint=file, pause_at=0).nfev))
-        assert_same(ocfpa_run(**call, checkpoint=file), whole)
+    assert victim.returncode == -signal.SIGKILL
+    resumed_at = set()
+    for left in (*copies, file):
+        resumed_at.add(int(ocfpa_run(**call, checkpoint=left, pause_at=0).nfev))
+        assert_same(ocfpa_run(**call, checkpoint=left), whole)
     assert len(resumed_at - {20, int(whole.nfev)}) >= 2
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
-from tests.helpers import ROOT, assert_same, slow
+from tests.helpers import ROOT, assert_same, one_descent, slow
 
 T = np.linspace(0, 3, 12)
 GOALS = np.linspace(-3, 3, 37)
@@ -28,7 +28,7 @@ def run(goals=GOALS, **options):
 
 
 @pytest.mark.parametrize("devices", [None, slow(3)])
-def test_each_entry_gets_the_run_of_its_key_and_nan_spoils_no_other(devices, capsys):
+def test_each_entry_gets_the_run_of_its_key_and_nan_spoils_no_other(devices, cpus, capsys):
     goals = np.where(np.arange(37) == 5, np.nan, GOALS)
     result = run(goals, devices=devices, progress=True)
 
@@ -82,7 +82,7 @@ def curves(count):
 
 @pytest.mark.slow
 def test_fits_take_all_their_options():
-    options = {"loss": "huber", "f_scale": 0.03, "intervals": 0.9, "x0": [1, 1]}
+    options = {"loss": "huber", "f_scale": 0.03, "intervals": 0.9} | one_descent([1, 1])
     fits = ocfpa_run(decay, [0, 0], np.inf, 0, fit=True, datasets=curves(9), **options)
     last = ocfpa_fit(decay, [0, 0], np.inf, 0, args=curves(9)[-1], **options)
     np.testing.assert_allclose(fits.stderr[-1], last.stderr, rtol=1e-4)
@@ -90,7 +90,8 @@ def test_fits_take_all_their_options():
 
 
 def survey(file):
-    return ocfpa_run(decay, [0, 0], 9, 0, fit=True, datasets=curves(30_000), checkpoint=file)
+    options = {"fit": True, "datasets": curves(30_000), "checkpoint": file} | one_descent([1, 2])
+    return ocfpa_run(decay, [0, 0], 9, 0, **options)
 
 
 @pytest.mark.slow

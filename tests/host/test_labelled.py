@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import optimize
 
 from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
-from tests.helpers import assert_same, slow
+from tests.helpers import assert_same, one_descent, slow
 
 T = np.linspace(0, 3, 8)
 RATES = np.linspace(0.5, 2, 12).reshape(3, 4)
@@ -34,12 +34,16 @@ def run(datasets, **options):
         (CUBE.values.astype(">f8"), 1),
         (CUBE, 1),
         (CUBE.transpose("y", "t", "x"), "t"),
-        (CUBE.chunk(y=1), ["t"]),
     ],
-    ids=["numpy", "big-endian", "by count", "by name", "dask"],
+    ids=["numpy", "big-endian", "by count", "by name"],
 )
 def test_a_cube_is_fitted_pixel_by_pixel(datasets, core_dims):
     np.testing.assert_allclose(run(datasets, core_dims=core_dims).x, RATES)
+
+
+def test_a_dask_cube_is_fitted_pixel_by_pixel():
+    pytest.importorskip("dask")
+    np.testing.assert_allclose(run(CUBE.chunk(y=1), core_dims=["t"]).x, RATES)
 
 
 def test_a_mask_is_matched_by_name_and_label(tmp_path):
@@ -124,7 +128,10 @@ def test_groups_match_curve_fit(xp):
         return p[0] * xp.exp(-p[1] * rows["t"]) - rows["y"]
 
     function = residuals if xp is jnp else black_box(residuals)
-    found = ocfpa_run(function, [0, 0], 9, 0, fit=True, datasets=table().groupby("name")).to_frame()
+    options = {"fit": True, "datasets": table().groupby("name")} | (
+        {} if xp is jnp else one_descent([1, 2])
+    )
+    found = ocfpa_run(function, [0, 0], 9, 0, **options).to_frame()
     assert found.index.tolist() == ["a", "b", "c"] and found.index.name == "name"
     for name, rows in table().dropna(subset="y").groupby("name"):
         x, covariance = optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), rows.t, rows.y)
@@ -142,7 +149,17 @@ def test_a_table_holds_the_intervals_and_loses_no_column_to_a_name():
         return p["a"] * T + p["a_lower"] - y
 
     box = {"a": 9, "a_lower": 9}
-    fits = ocfpa_run(residuals, -9, box, 0, fit=True, datasets=CUBE, core_dims="t", intervals=0.9)
+    fits = ocfpa_run(
+        residuals,
+        -9,
+        box,
+        0,
+        fit=True,
+        datasets=CUBE,
+        core_dims="t",
+        intervals=0.9,
+        **one_descent({"a": 1, "a_lower": 1}),
+    )
     frame = fits.to_frame()
     np.testing.assert_array_equal(frame["a_lower"], fits.intervals.lower["a"].ravel())
     np.testing.assert_array_equal(fits.to_xarray()["a_upper"], fits.intervals.upper["a"])

@@ -12,6 +12,8 @@ from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 FOLDER = ROOT / "tests" / "checkpoints"
 # Lévy steps are float32, which JAX rounds differently from one version to the next.
 ROUNDING = {"rtol": 1e-7, "atol": 1e-7}
+# One such step may cross the box, and processors round its last digits differently.
+ONE_STEP = {"rtol": 0, "atol": 2 * np.finfo(np.float32).eps * np.ptp(write.BOX)}
 CALL = {"fun": rugged, "lower": LOWER, "upper": UPPER, "key": 5, "max_evals": 3000}
 
 # How the three oldest files were made.
@@ -73,9 +75,9 @@ def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_
     opt, batch = write.optimizer(name).load(tmp_path / "anew.npz"), then[f"{name}.batch"]
     for field in write.FIELDS:
         np.testing.assert_array_equal(getattr(opt.result, field), then[f"{name}.{field}"])
-    np.testing.assert_allclose(opt.ask(), batch, **ROUNDING)
+    np.testing.assert_allclose(opt.ask(), batch, **ONE_STEP)
     opt.tell(-np.arange(len(batch)))
-    np.testing.assert_allclose(opt.result.x, batch[-1], **ROUNDING)
+    np.testing.assert_allclose(opt.result.x, batch[-1], **ONE_STEP)
     assert opt.result.nfev == then[f"{name}.nfev"] + len(batch)
     write.advance(opt, np.inf)
     assert opt.result.nfev > write.BUDGET - 20

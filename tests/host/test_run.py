@@ -3,9 +3,6 @@
 import os
 import re
 import signal
-import socket
-import subprocess
-import sys
 import threading
 
 import jax
@@ -14,7 +11,7 @@ import pytest
 
 from jocfpa import AskTell, Status, black_box, ocfpa_run, ocfpa_solve
 from jocfpa.host import runner
-from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
+from tests.helpers import LOWER, UPPER, assert_same, rugged, slow
 
 ENDLESS = 10**13
 
@@ -70,7 +67,7 @@ def test_the_progress_bar_shows_evaluations_and_the_best_value(capsys):
     ("seeds", "devices", "target"),
     [slow(5, 1, None), slow(5, None, None), slow(1, 2, None), slow(5, 2, 3.0)],
 )
-def test_results_do_not_depend_on_the_devices(seeds, devices, target):
+def test_results_do_not_depend_on_the_devices(seeds, devices, target, cpus):
     options = {"max_evals": 1500, "target": target}
     keys = jax.random.split(jax.random.key(5), seeds)
     expected = jax.vmap(lambda key: ocfpa_solve(rugged, LOWER, UPPER, key, **options))(keys)
@@ -81,7 +78,7 @@ def test_results_do_not_depend_on_the_devices(seeds, devices, target):
 
 
 @pytest.mark.parametrize("devices", [None, slow(3)])
-def test_threads_share_the_seeds_and_their_programs_never_communicate(devices, monkeypatch):
+def test_threads_share_the_seeds_and_their_programs_never_communicate(devices, cpus, monkeypatch):
     calls, timed = [], runner._timed
 
     def watched(program, inputs, x64):
@@ -100,54 +97,6 @@ def test_threads_share_the_seeds_and_their_programs_never_communicate(devices, m
         assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", text)
 
 
-PROCESS = """
-import os, sys, jax
-port, rank, file = sys.argv[1:]
-jax.config.update("jax_enable_x64", True)
-address = f"127.0.0.1:{port}"
-jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
-import jocfpa
-from tests.helpers import *
-call = rugged, LOWER, UPPER, 5
-options = dict(seeds=3, max_evals=1500, checkpoint=file)
-stopped = jocfpa.ocfpa_run(*call, callback=lambda result: rank == "1", **options)
-assert (stopped.status == jocfpa.Status.STOPPED).all()
-
-# Equal numbers of any kind are equal. Without seeds, too, only one process writes.
-def shifted(x, a, b, missing):
-    return rugged(x) + a + b + jnp.nan_to_num(missing)
-for seeds in (2, None):
-    args, own = (0.1, np.float64(0.2), np.nan), f"{file}.{seeds}.{rank}"
-    jocfpa.ocfpa_run(shifted, *call[1:], args=args, seeds=seeds, max_evals=100, checkpoint=own)
-    assert os.path.exists(own) == (rank == "0")
-try:
-    jocfpa.ocfpa_run(shifted, *call[1:], args=(0.1, float(rank), 0.0), seeds=2)
-    sys.exit("different arguments passed")
-except ValueError as error:
-    assert "different arguments" in str(error)
-print("values", *jocfpa.ocfpa_run(*call, **options).fun.tolist())
-"""
-
-
-@pytest.mark.slow
-def test_two_processes_share_the_seeds(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        port = server.getsockname()[1]
-    commands = [
-        [sys.executable, "-c", PROCESS, str(port), rank, tmp_path / "run.npz"] for rank in "01"
-    ]
-    processes = [subprocess.Popen(c, cwd=ROOT, stdout=subprocess.PIPE, text=True) for c in commands]
-    try:
-        outputs = [process.communicate(timeout=300)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0, 0]
-    expected = run(seeds=3, max_evals=1500).fun
-    for output in outputs:
-        np.testing.assert_allclose(np.array(output.split("values")[1].split(), float), expected)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -161,7 +110,7 @@ def test_two_processes_share_the_seeds(tmp_path):
         ({"max_eval": 100}, "unexpected keyword argument 'max_eval'"),
     ],
 )
-def test_a_mistake_is_explained(options, message):
+def test_a_mistake_is_explained(options, message, cpus):
     with pytest.raises((ValueError, TypeError), match=message):
         run(**options)
 

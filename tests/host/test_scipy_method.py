@@ -44,7 +44,7 @@ def test_it_solves_in_float64_whatever_jax_is_set_to(bounds):
 @pytest.mark.parametrize(
     "constraints",
     [
-        optimize.LinearConstraint([[1, 1], [1, -1]], [1, 0.2], [np.inf, 0.2]),
+        optimize.LinearConstraint([[1, 1], [1, -1]], [1, 0.2], [5, 0.2]),
         [
             optimize.NonlinearConstraint(np.sum, 1, 5),
             {"type": "eq", "fun": lambda x: x[0] - x[1] - 0.2},
@@ -68,7 +68,7 @@ def test_bounds_may_be_missing(bounds):
 
 @pytest.mark.slow
 def test_an_infeasible_problem_is_no_success():
-    result = minimize(constraints={"type": "ineq", "fun": lambda x: x[0] - 4})
+    result = minimize(constraints={"type": "ineq", "fun": lambda x: x - [4, -9]})
     assert not result.success
     assert result.constr_violation == pytest.approx(1)
     assert "feasible" in result.message
@@ -201,7 +201,7 @@ def elsewhere(x, home):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
 def test_a_count_a_process_pool_and_a_dask_cluster_give_the_serial_result():
-    from dask.distributed import Client
+    distributed = pytest.importorskip("distributed")
 
     def run(fun, workers, *args):
         return minimize(fun, args=args, options={"workers": workers, "min_batch": 30, "maxiter": 9})
@@ -210,7 +210,7 @@ def test_a_count_a_process_pool_and_a_dask_cluster_give_the_serial_result():
     assert run(elsewhere, 2, os.getpid()).fun == expected
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         assert run(elsewhere, pool.map, os.getpid()).fun == expected
-    with Client(n_workers=2, host="127.0.0.1", dashboard_address=None) as client:
+    with distributed.Client(n_workers=2, host="127.0.0.1", dashboard_address=None) as client:
         assert run(elsewhere, client.map, os.getpid()).fun == expected
 
 

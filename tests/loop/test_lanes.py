@@ -1,5 +1,7 @@
 """However many lanes a ``vmap`` gets, each run has the answer that it has alone."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,11 @@ def widths(monkeypatch):
     return force
 
 
+@functools.cache
+def one_by_one(solve):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, jnp.arange(7)))
+
+
 @pytest.mark.parametrize(
     ("solve", "width"),
     [slow(stopping, 1), (stopping, 3), slow(stopping, 7), slow(fit, 1), slow(fit, 3), slow(fit, 7)],
@@ -56,7 +63,7 @@ def test_one_lane_a_pool_and_all_lanes_agree(solve, width, widths):
     program.jitted.cache_clear()
     seen, together = widths(width), jax.vmap(solve)(jnp.arange(7))
     assert seen and set(seen) == {width}
-    alone = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, jnp.arange(7)))
+    alone = one_by_one(solve)
     np.testing.assert_allclose(together.x, alone.x, rtol=1e-6)
     np.testing.assert_allclose(together.history, alone.history, rtol=1e-6)
     np.testing.assert_array_equal(together.status, alone.status)
@@ -92,14 +99,14 @@ def test_one_lane_a_pool_and_all_lanes_agree(solve, width, widths):
         "a long loop",
     ],
 )
-def test_the_width_suits_the_objective(fun, options, expected, widths):
+def test_the_width_suits_the_objective(fun, options, expected, widths, cpus):
     seen, options = widths(None), {"method": "fpa"} | options
     solve = jax.vmap(lambda key: ocfpa_solve(fun, LOWER, UPPER, key, **options))
     jax.eval_shape(solve, jnp.arange(100))
     assert set(seen) == {expected}
 
 
-def test_runs_in_turn_evaluate_nothing_in_vain():
+def test_runs_in_turn_evaluate_nothing_in_vain(cpus):
     calls = []
 
     def counted(x):
@@ -139,15 +146,44 @@ def largest_array(function, runs):
     )
 
 
-def test_a_batch_fits_an_accelerators_memory_unless_the_cpu_is_chosen(monkeypatch, widths):
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Lay batches out for a GPU. They still run on the default device."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     program.jitted.cache_clear()
+    yield
+    program.jitted.cache_clear()
+
+
+def test_a_batch_fits_an_accelerators_memory_unless_the_cpu_is_chosen(as_on_a_gpu, widths):
     seen = widths(None)
     assert largest_array(long_fit, 4096) <= 2**27 and 1 < seen[-1] < 4096
     with jax.default_device(jax.devices("cpu")[0]):
         largest_array(long_fit, 4096)
     assert seen[-1] == 1
-    program.jitted.cache_clear()
+
+
+@pytest.mark.parametrize(
+    "options", [{"loss": "likelihood"}, {"constraints": jnp.sum}], ids=["eigh", "svd"]
+)
+def test_the_errors_factorize_no_more_matrices_at_once_than_the_pool(options, as_on_a_gpu):
+    def fit(key):
+        return ocfpa_fit(jnp.cosh, [-1, -1], 1, key, starts=1, batch_size=8, **options).stderr
+
+    steps = all_steps(jax.make_jaxpr(jax.vmap(fit))(np.arange(100)).jaxpr)
+    matrices = [s.invars[0].aval.shape for s in steps if s.primitive.name in ("eigh", "svd")]
+    assert max(np.prod(shape[:-2]) for shape in matrices) == 8
+
+
+@pytest.mark.slow
+def test_an_accelerators_layout_gives_the_same_fits(as_on_a_gpu, monkeypatch):
+    """It unrolls the factorizations, screens a whole batch at once, and refills a pool."""
+    monkeypatch.setattr(lanes, "ACCELERATOR_POOL", (3, 3))
+    found = jax.vmap(fit)(jnp.arange(7))
+    with jax.default_device("cpu"):
+        expected = one_by_one(fit)
+    np.testing.assert_allclose([found.x, found.stderr], [expected.x, expected.stderr], rtol=1e-6)
+    np.testing.assert_array_equal(found.status, expected.status)
 
 
 @pytest.mark.parametrize(("batch_size", "expected"), [(60, 60), slow(8, 8)])

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jocfpa import AskTell, Status, ocfpa_run, ocfpa_solve
-from tests.helpers import CENTRE, LOWER, UPPER, bowl, rugged, slow
+from jocfpa import AskTell, Status, ocfpa_solve
+from tests.helpers import CENTRE, LOWER, UPPER, bowl, slow
 
 BUDGET = 10**6
 
@@ -29,14 +29,6 @@ def test_tol_stops_at_the_optimum_whatever_the_scale_and_offset(method):
     nfev = np.asarray(result.nfev)
     assert nfev[3] <= nfev[0] == nfev[1] < BUDGET / 20
     assert 0.5 < nfev[2] / nfev[0] < 2
-
-
-@pytest.mark.slow
-def test_one_local_minimum_does_not_stop_the_adaptive_method():
-    options = {"method": "adaptive", "max_evals": BUDGET, "tol": 1e-8}
-    result = ocfpa_run(rugged, LOWER, UPPER, 0, seeds=12, **options)
-    assert (result.status == Status.CONVERGED).all()
-    assert result.fun.max() < 1e-6
 
 
 def test_ask_tell_stops_too():

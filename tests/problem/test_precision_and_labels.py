@@ -13,10 +13,15 @@ from jocfpa import AskTell, ocfpa_fit, ocfpa_run, ocfpa_solve, scipy_method
 def test_a_float32_box_is_rounded_inward(float32):
     lower, upper = np.random.default_rng(0).uniform([[-9], [1]], [[0], [9]], (2, 12))
     signs = np.resize(np.float32([1, -1]), 12)
-    result = ocfpa_solve(lambda x: signs @ x, lower, upper, 0, method="fpa", max_evals=9000)
+    corner = np.where(signs > 0, lower, upper)
+    # Measured from the corner, the sum does not round away the last steps toward it.
+    inner = corner.astype(np.float32)
+    result = ocfpa_solve(
+        lambda x: signs @ (x - inner), lower, upper, 0, method="fpa", max_evals=9000
+    )
     x = np.asarray(result.x, float)
     assert ((lower <= x) & (x <= upper)).all()
-    np.testing.assert_allclose(x, np.where(signs > 0, lower, upper), rtol=2e-7)
+    np.testing.assert_allclose(x, corner, rtol=2e-7)
 
 
 @pytest.mark.parametrize(

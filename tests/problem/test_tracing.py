@@ -1,12 +1,12 @@
 """What is static and what is traced: no stale answer, no needless compilation, no leak."""
 
+import dataclasses
 import functools
 import gc
 import os
 import types
 import weakref
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,7 +132,9 @@ def test_the_program_holds_the_objective_once_for_each_batch_shape(options, copi
     assert str(solve()).count("= erfc ") == copies
 
 
-class Polynomial(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Polynomial:
     degree: int
     base: float
 
@@ -178,18 +180,21 @@ def test_the_solvers_that_are_kept_are_limited():
     assert first() is None
 
 
-def test_a_mesh_leaves_no_trace_on_later_calls():
+def test_a_mesh_leaves_no_trace_on_later_calls(cpus):
     def fun(x):
         return ((x - jnp.ones(3)) ** 2).sum()
 
-    with jax.set_mesh(jax.make_mesh((3,), ("d",))):
+    with jax.set_mesh(jax.make_mesh((3,), ("d",), devices=cpus)):
         assert [argmin(fun), argmin(fun, solver=ocfpa_run)] == [1, 1]
     assert argmin(fun) == 1
 
 
-def test_runs_that_are_sharded_explicitly_are_told_the_way_round():
+def test_runs_that_are_sharded_explicitly_are_told_the_way_round(cpus):
     solve = jax.vmap(lambda a: ocfpa_solve(lambda x: (x - a) ** 2, -5, 5, 0, **QUICK).x)
-    with jax.set_mesh(jax.make_mesh((3,), ("d",))), pytest.raises(TypeError, match="shard_map"):
+    with (
+        jax.set_mesh(jax.make_mesh((3,), ("d",), devices=cpus)),
+        pytest.raises(TypeError, match="shard_map"),
+    ):
         solve(jax.device_put(jnp.arange(3.0), PartitionSpec("d")))
 
 
@@ -228,12 +233,12 @@ def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
     ],
     ids=["ocfpa", "adaptive", "polish", "fit"],
 )
-def test_inside_shard_map(solver):
+def test_inside_shard_map(solver, cpus):
     def solve(goal):
         return solver(lambda x: ((x - goal) ** 2).sum(), [-9, -9], 9, 0, max_evals=4000).x
 
     spec, goals = PartitionSpec("runs"), jnp.arange(6.0)
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    mesh = Mesh(np.array(cpus), ("runs",))
     found = jax.jit(jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=spec, out_specs=spec))(goals)
     np.testing.assert_allclose(found, jnp.stack([goals, goals], axis=1), atol=1e-3)
 
@@ -291,5 +296,36 @@ def test_a_band_and_a_derivative_take_products_at_full_precision(float32):
         jax.jit(lambda fit: band(lambda p: design @ p, fit)).trace(fit),
         jax.jit(derivative).trace(y),
     ):
-        lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
-        assert {"HIGHEST" in line for line in lines if "dot_general" in line} == {True}
+        assert_full_precision(traced)
+
+
+def assert_full_precision(traced):
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    assert {"HIGHEST" in line for line in lines if "dot_general" in line} == {True}
+
+
+MIXING = np.float32([[2, 1], [1, 3]])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f, y: ocfpa_fit(f, [-9, -9], 9, 0, args=y, loss="likelihood", starts=1).stderr,
+        lambda f, y: ocfpa_solve(f, [-9, -9], 9, 0, args=y, method="fpa", polish=True).x,
+        lambda f, y: (
+            ocfpa_solve(
+                lambda x, y: x @ y, [-9, -9], 9, 0, args=y, constraints=f, method="fpa", polish=True
+            ).x
+        ),
+        jax.grad(lambda f, y: ocfpa_solve(f, [-9, -9], 9, 0, args=y, method="fpa").x[0], 1),
+    ],
+    ids=["likelihood", "polish", "constraint", "derivative"],
+)
+def test_a_backward_rule_takes_products_at_full_precision(call, float32):
+    mixed = jax.custom_vjp(lambda x: MIXING @ x)
+    mixed.defvjp(lambda x: (MIXING @ x, None), lambda _, cotangent: (cotangent @ MIXING,))
+
+    def fun(x, y):
+        return ((mixed(x) - y) ** 2).sum()
+
+    assert_full_precision(jax.jit(lambda y: call(fun, y)).trace(np.ones(2, np.float32)))

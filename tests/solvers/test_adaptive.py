@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from benchmarks.support import constrained_problems, datasets
-from benchmarks.support.control import TASKS
-from jocfpa import AdaptiveOCFPA, AskTell, Status, ocfpa_solve, problems
+from benchmarks.support import datasets
+from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_solve, problems
 from tests.helpers import slow
 
 
@@ -86,54 +85,6 @@ def test_a_shifted_rastrigin_with_an_endless_budget():
     assert result.fun.max() <= 1e-8
 
 
-@pytest.mark.slow
-def test_a_large_population_descends_among_ripples_of_all_sizes():
-    rotation = np.linalg.qr(np.random.default_rng(2).normal(size=(10, 10)))[0]
-    matrix, octaves = np.logspace(0, 1, 10)[:, None] * rotation, 2.0 ** np.arange(30)[:, None]
-
-    def ripples(x):  # 0 wherever all the transformed coordinates are whole
-        z = octaves * (matrix @ (x - 1.3))[None]
-        return jnp.sum(jnp.abs(z - jnp.round(z)) / octaves)
-
-    problem = problems.Problem(ripples, np.full(10, -5.0), np.full(10, 5.0), 0)
-    assert (solve(problem, 14, target=1e-6).fun <= 1e-6).sum() >= 13
-
-
-@pytest.mark.slow
-def test_a_well_beyond_a_plateau():
-    centres, depths = np.random.default_rng(3).uniform(-4, 4, (12, 10)), np.array([1] + [0.9] * 11)
-
-    def wells(x):
-        return 1 - jnp.max(depths * jnp.exp(-((x[None] - centres) ** 2).sum(axis=1) / 4))
-
-    problem = problems.Problem(wells, np.full(10, -5.0), np.full(10, 5.0), 0)
-    assert (solve(problem, 24, target=1e-8).fun <= 1e-8).sum() >= 14
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", problems.names()[14:20])
-def test_design_problems(name):
-    problem = problems.get(name)
-    result = solve(problem, 9)
-    assert result.success.all()
-    assert result.fun.min() > problem.optimum * (1 - 1e-7)  # or the formulas are wrong
-    solved = (result.fun < problem.optimum * (1 + 1e-4)).sum()
-    assert solved >= (5 if name == "gear_train" else 8)
-
-
-@pytest.mark.slow
-def test_seven_atoms():
-    problem = problems.get("lennard_jones", 21)
-    result = solve(problem, 3, polish=True, max_evals=40_000)
-    np.testing.assert_allclose(result.fun, problem.optimum, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_a_measured_solar_cell(data):
-    problem = datasets.solar(data, "one diode").summed()
-    np.testing.assert_allclose(solve(problem, 3, max_evals=50_000).fun, problem.optimum, rtol=2e-5)
-
-
 def test_the_nist_models_give_their_certified_sums(data):
     for name in datasets.NIST:
         problem = datasets.nist(data, name).summed()
@@ -154,24 +105,3 @@ def test_capped_batches_spend_nothing_on_padding(cap):
     assert opt.result.nfev == 1200 and opt.result.fun < 1e-6
     if cap == 1:
         assert len(np.unique(np.concatenate(seen[:500]), axis=0)) > 495
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("bound", [3.0, np.inf])
-def test_a_policy_of_hundreds_of_weights(bound, lenient, float32):
-    task = TASKS["cart-pole"]
-    weights = task.first_weights(7)
-    upper, options = np.full(len(weights), bound), {"method": "adaptive", "max_evals": 30_000}
-    result = ocfpa_solve(task.loss, -upper, upper, 7, x0=weights, **options)
-    assert -result.fun > 0.75
-    assert max(leaf.size for leaf in jax.tree.leaves(result)) < len(weights) ** 2
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("polish", [False, True])
-def test_a_chemical_equilibrium(polish, lenient):
-    problem = constrained_problems.mixture(10, 3, seed=5)
-    options = {"equalities": problem.equalities, "target": problem.optimum + 1e-4, "polish": polish}
-    call = problem.fun, problem.lower, problem.upper
-    runs = [ocfpa_solve(*call, key, method="adaptive", **options) for key in range(5)]
-    assert sum(run.status == Status.TARGET_REACHED for run in runs) >= 3

@@ -18,7 +18,7 @@ def noisy(x, key, relative, added):
     return distance(x) * (1 + relative * first) + added * second
 
 
-@pytest.mark.parametrize("dim", [4, slow(1), slow(15)])
+@pytest.mark.parametrize("dim", [4, slow(1)])
 def test_noise_of_any_size(dim):
     def solve(key, relative, added):
         options = {"args": (relative, added), "stochastic": True, "method": "adaptive"}

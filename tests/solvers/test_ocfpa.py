@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import mannwhitneyu
 
-from jocfpa import OCFPA, AskTell, ocfpa_solve, problems
+from jocfpa import OCFPA, AskTell, ocfpa_solve
 from tests import reference
 
 DIM, BUDGET, SEEDS = 10, 8000, 40
@@ -51,22 +51,6 @@ def test_fpa_agrees_with_the_literal_algorithm():
 @pytest.mark.slow
 def test_the_rank_test_tells_another_algorithm_apart():
     assert agreement("rastrigin", True, "ocfpa", orthogonal=False) < 1e-4
-
-
-def median_of_30(name, method):
-    problem = problems.get(name, dim=30)
-    box = problem.lower, problem.upper
-    solve = jax.vmap(
-        lambda key: ocfpa_solve(problem.fun, *box, key, method=method, max_evals=200_000)
-    )
-    return np.median(solve(jnp.arange(30)).fun)
-
-
-@pytest.mark.slow
-def test_the_papers_settings_give_the_papers_results():
-    assert median_of_30("sphere", "ocfpa") < 1e-80
-    assert median_of_30("rastrigin", "ocfpa") < 1e-8
-    assert median_of_30("rastrigin", "fpa") > 20
 
 
 @pytest.mark.parametrize(("size", "count"), [(20, 2), (80, 8)])

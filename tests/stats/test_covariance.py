@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit
 
 from benchmarks.support import datasets
 from jocfpa import Status, ocfpa_fit
-from tests.helpers import opaque, slow
+from tests.helpers import one_descent, opaque, slow
 
 T = np.linspace(0, 1, 20)
 NOISE = np.random.default_rng(0).normal(0, 0.01, 20)
@@ -112,7 +112,8 @@ def quadratic(t, a, b, c, xp=np):
 def test_awkward_jacobians(model, t, truth, through):
     y, truth = model(t, *truth) + NOISE, np.array(truth)
     box = np.sort([truth / 3, truth * 3], axis=0)
-    fit = ocfpa_fit(lambda p: model(t, *through(p), jnp) - y, *box, 0, x0=truth, max_evals=5000)
+    start = one_descent(truth) if through is opaque else {"x0": truth}
+    fit = ocfpa_fit(lambda p: model(t, *through(p), jnp) - y, *box, 0, max_evals=5000, **start)
     with np.errstate(all="ignore"):
         steps = np.asarray(fit.x) + 1e-30j * np.eye(3) * truth[None]  # the complex step is exact
         jacobian = np.nan_to_num([model(t, *p).imag / 1e-30 for p in steps]).T
@@ -140,7 +141,7 @@ def test_a_residual_that_happens_to_be_zero_is_a_measurement():
     t = np.arange(600.0)
     y = np.random.default_rng(1).poisson(peak(t, 80, 200, 1.5)).astype(float)
     fit = ocfpa_fit(
-        lambda p: peak(t, *p, jnp) - y, [1, 1, 0.5], [200, 599, 300], 0, x0=[80, 200, 2]
+        lambda p: peak(t, *p, jnp) - y, [1, 1, 0.5], [200, 599, 300], 0, **one_descent([80, 200, 2])
     )
     covariance = curve_fit(peak, t, y, [80, 200, 2])[1]
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=1e-3)
@@ -155,8 +156,8 @@ def test_certified_errors_by_differences(name, data):
 
 
 @pytest.mark.slow
-def test_sharded_data(lenient):
-    with jax.set_mesh(jax.make_mesh((3,), ("d",))):
+def test_sharded_data(cpus, lenient):
+    with jax.set_mesh(jax.make_mesh((3,), ("d",), devices=cpus)):
         t = jax.device_put(jnp.arange(9.0), jax.P("d"))
         fit = ocfpa_fit(lambda p, t: p[0] + p[1] * t - 2 * t, [-5, -5], 5, 0, args=t)
     np.testing.assert_allclose(fit.x, [0, 2], atol=1e-9)

@@ -128,28 +128,44 @@ def both_derivatives(fun, a, **options):
         result = ocfpa_solve(fun, [-5, -5], 5, 0, args=a, **{"method": "fpa"} | options)
         return jnp.stack([result.x[0], result.fun])
 
-    return np.asarray(jax.jit(jax.jacfwd(solution))(a))
+    return jax.jit(jax.jacfwd(solution))(a)
+
+
+SHAPES = {
+    "smooth": lambda x, a: jnp.cosh(x - a).sum() + a * x[0],
+    "kink": lambda x, a: jnp.maximum(x[0] - a, 3 * (a - x[0])) + x @ x / 9,
+    "corner": lambda x, a: jnp.abs(x - a).sum() + a**2,
+    "flat": lambda x, a: ((x - a) ** 4).sum() + a**2,
+    "valley": lambda x, a: (x.sum() - a) ** 2 + a**2,
+}
+
+
+@jax.jit
+def derivatives_of_shape(index, budget):
+    def fun(x, a):
+        return jax.lax.switch(index, list(SHAPES.values()), x, a)
+
+    return both_derivatives(fun, 1.0, max_evals=budget)
 
 
 @pytest.mark.parametrize(
-    ("fun", "options", "expected"),
+    ("shape", "budget", "expected"),
     [
-        (lambda x, a: jnp.maximum(x[0] - a, 3 * (a - x[0])) + x @ x / 9, {}, [1, 2 / 9]),
-        (lambda x, a: jnp.cosh(x - a).sum() + a * x[0], {"max_evals": 20}, [1 - 0.5**0.5, 0.1186]),
-        slow(lambda x, a: jnp.abs(x - a).sum() + a**2, {}, [1, 2]),
-        slow(lambda x, a: ((x - a) ** 4).sum() + a**2, {}, [1, 2]),
+        ("smooth", 20_000, [1 - 0.5**0.5, 2 - np.arcsinh(1)]),
+        ("smooth", 20, [np.nan, np.nan]),
+        ("kink", 20_000, [np.nan, np.nan]),
+        ("corner", 20_000, [np.nan, np.nan]),
+        ("flat", 20_000, [np.nan, np.nan]),
+        ("valley", 20_000, [np.nan, 2]),
     ],
-    ids=["kink", "unconverged", "corner", "flat"],
 )
-def test_a_derivative_is_right_or_nan(fun, options, expected):
-    found = both_derivatives(fun, 1.0, **options)
-    assert (np.isnan(found) | np.isclose(found, expected, rtol=1e-3)).all()
+def test_a_derivative_is_nan_just_where_it_cannot_be_trusted(shape, budget, expected):
+    found = derivatives_of_shape(list(SHAPES).index(shape), budget)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 @pytest.mark.slow
-def test_without_one_optimum_there_is_no_derivative_of_x():
-    valley = both_derivatives(lambda x, a: (x.sum() - a) ** 2 + a**2, 1.0)
-    np.testing.assert_allclose(valley, [np.nan, 2])
+def test_without_a_feasible_point_there_is_no_derivative():
     infeasible = both_derivatives(lambda x, a: a * x @ x, 1.0, constraints=lambda x, a: 6 - x)
     assert np.isnan(infeasible).all()
 
@@ -178,13 +194,15 @@ def test_a_solve_that_is_not_differentiated_takes_no_derivative():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("side", [1.0, -1.0])
-def test_an_optimum_at_a_jump_has_no_false_derivative(side):
-    def solved(edge):
+def test_an_optimum_at_a_jump_has_no_false_derivative():
+    @jax.jit
+    @jax.jacfwd
+    def slope(edge, side):
         def fun(x):
-            return (x - 2) ** 2 + jnp.where(side * (x - edge) < 0, 3.0, 0.0)
+            return (x - 1 - edge / 2) ** 2 + jnp.where(side * (x - edge) < 0, 3.0, 0.0)
 
         return ocfpa_solve(fun, -5, 5, 0, method="fpa", max_evals=4000).x
 
-    slope = jax.jacfwd(solved)(2 + side / 30)
-    assert np.isnan(slope) or slope == pytest.approx(1)
+    for side in (1.0, -1.0):
+        assert np.isnan(slope(2 + side / 15, side))  # gradients alone would say 0.5, and it is 1
+        assert slope(2 - side / 15, side) == pytest.approx(0.5)  # the jump is beside the optimum

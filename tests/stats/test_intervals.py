@@ -1,16 +1,13 @@
 """Profile intervals and bands, beside closed forms, lmfit and MINOS."""
 
-import iminuit
-import jax
 import jax.numpy as jnp
-import lmfit
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from scipy import optimize, stats
 
-from jocfpa import band, ocfpa_fit, plot
-from tests.helpers import opaque, slow
+import jocfpa
+from jocfpa import band, ocfpa_fit
+from tests.helpers import one_descent, opaque, slow
 
 T = np.linspace(1, 2, 12)
 Y = 1 + 2 * T + np.random.default_rng(0).normal(0, 0.1, len(T))
@@ -24,9 +21,9 @@ def ends(fit):
 @pytest.mark.parametrize(
     ("known", "through"), [(False, jnp.asarray), slow(True, jnp.asarray), slow(False, opaque)]
 )
-def test_a_line_has_its_closed_forms(known, through):
+def test_a_line_has_its_closed_forms(known, through, pyplot):
     call = lambda p: (jnp.polyval(through(p), T) - Y) / 0.1, [-9, -9], 9, 0
-    fit = ocfpa_fit(*call, intervals=0.9, absolute_sigma=known)
+    fit = ocfpa_fit(*call, intervals=0.9, absolute_sigma=known, **one_descent([0, 0]))
     x, covariance = np.polyfit(T, Y, 1, w=np.full(len(T), 10), cov="unscaled" if known else True)
     errors, quantile = np.sqrt(np.diag(covariance)), stats.t.ppf(0.95, np.inf if known else 10)
     np.testing.assert_allclose(ends(fit) - x, quantile * np.array([-errors, errors]), rtol=1e-3)
@@ -40,13 +37,14 @@ def test_a_line_has_its_closed_forms(known, through):
         edges = band(model, fit, level=0.9)
         np.testing.assert_allclose(edges, design @ x + np.array([-width, width]), rtol=1e-5)
 
-    drawn = [line for line in plot.profiles(fit).lines if not line.get_label().startswith("_")]
+    drawn = [
+        line for line in jocfpa.plot.profiles(fit).lines if not line.get_label().startswith("_")
+    ]
     assert [line.get_label() for line in drawn] == ["x[0]", "x[1]"]
     for line in drawn:  # the profile of a linear parameter is the diagonal, up to the threshold
         offsets, rises = line.get_data()
         np.testing.assert_allclose(offsets, rises, atol=1e-3)
         assert min(-offsets.min(), offsets.max()) > 0.99 * quantile
-    pyplot.close("all")
 
 
 def saturation(p, y):
@@ -59,6 +57,7 @@ def fit_saturation(y):
 
 @pytest.mark.slow
 def test_lopsided_and_one_sided_intervals():
+    lmfit = pytest.importorskip("lmfit")
     noise = np.random.default_rng(1).normal(0, 0.02, len(DOSES))
     fit = fit_saturation(y := saturation([2, 3], 0) + noise)
     start = lmfit.create_params(a=2, b=3)
@@ -73,22 +72,16 @@ def test_lopsided_and_one_sided_intervals():
 
 
 @pytest.mark.slow
-def test_intervals_cover_where_standard_errors_fall_short():
-    truth, noise = np.array([2.0, 3.0]), np.random.default_rng(2).normal(0, 0.1, (2000, len(DOSES)))
-    fits = jax.device_get(jax.vmap(fit_saturation)(saturation(truth, 0) + noise))
-    inside = (fits.intervals.lower < truth) & (truth < fits.intervals.upper)
-    np.testing.assert_allclose(inside.mean(axis=0), 0.95, atol=0.02)
-    assert (abs(fits.x - truth) > stats.t.ppf(0.975, 6) * fits.stderr).mean() > 0.07
-
-
-@pytest.mark.slow
 def test_few_counts_match_minos():
+    iminuit = pytest.importorskip("iminuit")
     t, counts = np.arange(8.0), np.array([4.0, 2, 3, 0, 1, 0, 0, 0])
 
     def terms(p, xp=jnp):
         return p[0] * xp.exp(-t / p[1]) - counts * (xp.log(p[0]) - t / p[1])
 
-    fit = ocfpa_fit(terms, [0.01, 0.1], 50, 0, loss="likelihood", intervals=0.95)
+    fit = ocfpa_fit(
+        terms, [0.01, 0.1], 50, 0, loss="likelihood", intervals=0.95, **one_descent([3, 3])
+    )
     peer = iminuit.Minuit(lambda p: terms(p, np).sum(), [4, 2])
     peer.errordef, peer.limits, peer.tol = iminuit.Minuit.LIKELIHOOD, (0.01, 50), 1e-4
     errors = peer.migrad().hesse().minos(cl=0.95).merrors.values()
@@ -100,7 +93,13 @@ def test_few_counts_match_minos():
 @pytest.mark.slow
 def test_one_count_has_its_closed_form():
     fit = ocfpa_fit(
-        lambda mean: mean - 3 * jnp.log(mean), 1e-3, 99, 0, loss="likelihood", intervals=0.68
+        lambda mean: mean - 3 * jnp.log(mean),
+        1e-3,
+        99,
+        0,
+        loss="likelihood",
+        intervals=0.68,
+        **one_descent(1.0),
     )
 
     def excess(mean):
@@ -122,12 +121,14 @@ def test_a_profile_that_finds_a_lower_minimum_says_so():
 
 
 @pytest.mark.slow
-def test_a_band_is_finite_only_where_the_data_determine_the_curve():
-    fit = ocfpa_fit(lambda p: (p[0] + p[1]) * T + p[2] - Y, [-9] * 3, 9, 0)
+def test_a_band_is_finite_only_where_the_data_determine_the_curve(pyplot):
+    fit = ocfpa_fit(
+        lambda p: (p[0] + p[1]) * T + p[2] - Y, [-9] * 3, 9, 0, **one_descent([1, 2, 3])
+    )
     low, high = band(lambda p: jnp.stack([p[0] + p[1], p[0]]), fit)
     error = np.polyfit(T, Y, 1, cov=True)[1][0, 0] ** 0.5
     np.testing.assert_allclose(high - low, [2 * stats.t.ppf(0.975, 10) * error, np.inf], rtol=1e-5)
     with pytest.raises(ValueError, match="`level` must be a level"):
         band(jnp.sum, fit, level=95)
     with pytest.raises(ValueError, match="intervals"):
-        plot.profiles(fit)
+        jocfpa.plot.profiles(fit)

@@ -6,70 +6,51 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from benchmarks import coverage
 from jocfpa import band, black_box, ocfpa_fit
-from tests.helpers import slow
+from tests.helpers import one_descent, slow
 
 T = np.linspace(0, 10, 200)
 DESIGN = np.c_[np.ones(200), T]
 
 
-@pytest.mark.parametrize(
-    ("loss", "dtype", "exact", "centred", "f_scale"),
-    [
-        ("huber", "float64", True, False, 1e-3),
-        slow("soft_l1", "float32", False, True, 0.03),
-        slow("cauchy", "float64", True, True, 3.0),
-        slow("logistic", "float64", False, False, 1.0),
-        slow("laplace", "float64", True, False, 1.0),
-        slow("laplace", "float64", True, True, 1.0),
-        slow("laplace", "float32", False, True, 1.0),
-        slow("poisson", "float32", True, False, 1.0),
-    ],
-)
-def test_intervals_cover_the_truth(loss, dtype, exact, centred, f_scale, lenient):
-    finite, covers = coverage.cell(loss, dtype, exact, centred, f_scale, 200)
-    assert finite > 0.97 and 0.9 <= covers <= 0.98
-
-
 @pytest.mark.parametrize("loss", ["cauchy", slow("arctan")])
 def test_a_small_f_scale_is_named_where_no_error_holds(loss):
     y = 1 + 2 * T + np.random.default_rng(0).normal(0, 20, 200)
-    fit = ocfpa_fit(lambda p: DESIGN @ p - y, [-50, -50], 50, 0, loss=loss, max_evals=600)
+    fit = ocfpa_fit(lambda p: DESIGN @ p - y, [-50, -50], 50, 0, loss=loss, **one_descent([1, 2]))
     assert np.isnan(fit.stderr).all() and "`f_scale`" in repr(fit)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("share", [0.5, 0.25])
 def test_a_quantile_regression_matches_statsmodels(share, lenient):
-    import statsmodels.api as sm
-
+    sm = pytest.importorskip("statsmodels.api")
     rng, t = np.random.default_rng(2), np.linspace(0, 10, 2000)
     excess = np.where(
         rng.uniform(size=2000) < share, -1 / (1 - share), 1 / share
     ) * rng.exponential(size=2000)
     design, y = np.c_[np.ones(2000), t], 1 + 2 * t + excess  # the asymmetric Laplace distribution
 
-    def terms(p):
+    def terms(p, share):
         return jnp.maximum(share * (y - design @ p), (share - 1) * (y - design @ p))
 
     fit, peer = (
-        ocfpa_fit(terms, [-50, -50], 50, 0, loss="likelihood"),
+        ocfpa_fit(terms, [-50, -50], 50, 0, args=np.array(share), loss="likelihood"),
         sm.QuantReg(y, design).fit(share),
     )
     np.testing.assert_allclose(fit.x, peer.params, atol=0.1 * peer.bse.min())
     np.testing.assert_allclose(fit.stderr, peer.bse, rtol=0.2)
 
 
-@pytest.mark.parametrize("offset", [60_000.0, slow(0.0)])
+@pytest.mark.parametrize("offset", [60_000.0, 0.0])
 def test_a_logistic_regression_matches_statsmodels(offset, lenient):
-    import statsmodels.api as sm
-
+    sm = pytest.importorskip("statsmodels.api")
     z = 1.0 * (np.random.default_rng(0).logistic(size=200) < 0.5 * (T - 4))
     peer, shift = sm.Logit(z, DESIGN).fit(disp=0), np.array([[1, -offset], [0, 1]])
 
+    t = T + offset
+
     def terms(p):
-        return jnp.logaddexp(0, p[0] + p[1] * (T + offset)) - z * (p[0] + p[1] * (T + offset))
+        return jnp.logaddexp(0, p[0] + p[1] * t) - z * (p[0] + p[1] * t)
 
     fit = ocfpa_fit(terms, [-1e5, -2], [1e5, 2], 0, loss="likelihood")
     np.testing.assert_allclose(fit.x, shift @ peer.params, rtol=1e-3)
@@ -79,8 +60,7 @@ def test_a_logistic_regression_matches_statsmodels(offset, lenient):
 
 @pytest.mark.slow
 def test_poisson_intervals_match_minos():
-    import iminuit
-
+    iminuit = pytest.importorskip("iminuit")
     t = np.linspace(0, 4, 15)
     counts = np.random.default_rng(4).poisson(6 * np.exp(-t)).astype(float)
     fit = ocfpa_fit(
@@ -90,6 +70,7 @@ def test_poisson_intervals_match_minos():
         0,
         loss="poisson",
         intervals=0.95,
+        **one_descent([1, 2]),
     )
     peer = iminuit.Minuit(
         lambda a, k: -2 * stats.poisson.logpmf(counts, a * np.exp(-k * t)).sum(), 6, 1
@@ -113,6 +94,7 @@ def test_a_curved_equality_adds_its_curvature(counts):
         0,
         loss="likelihood",
         equalities=lambda q: (q**2).sum() - 1,
+        **one_descent([0.5] * 3),
     )
     np.testing.assert_allclose(fit.stderr, np.sqrt((1 - n / n.sum()) / (4 * n.sum())), rtol=0.01)
 
@@ -154,6 +136,7 @@ def test_no_counts_have_an_upper_limit():
         0,
         loss="likelihood",
         intervals=0.9,
+        **one_descent(1.0),
     )
     assert fit.intervals.upper == pytest.approx(stats.chi2.ppf(0.9, 1) / 5, rel=0.01)
 
@@ -170,6 +153,7 @@ def test_float32_says_when_its_rounding_hides_an_interval(float32):
             loss="likelihood",
             intervals=0.95,
             log_scale=True,
+            **one_descent(1e3),
         )
 
     few, many = fit(100), fit(1e6)
@@ -177,6 +161,7 @@ def test_float32_says_when_its_rounding_hides_an_interval(float32):
     assert np.isnan(many.intervals.upper) and "use float64" in repr(many)
 
 
+@pytest.mark.slow
 def test_the_degrees_of_freedom_do_not_depend_on_the_key():
     def model(t, rate, onset):
         return rate * jnp.maximum(t - onset, 0)
@@ -193,8 +178,7 @@ def test_the_degrees_of_freedom_do_not_depend_on_the_key():
 
 
 def test_the_criteria_match_lmfit():
-    import lmfit
-
+    lmfit = pytest.importorskip("lmfit")
     y = 1 + 2 * T + np.random.default_rng(0).normal(size=200)
     peer = lmfit.Model(lambda t, a, b: a + b * t).fit(y, t=T, a=0, b=0)
     fit = ocfpa_fit(lambda p: DESIGN @ p - y, [-50, -50], 50, 0, x0=[0, 0], starts=1)

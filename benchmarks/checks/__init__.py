@@ -1,0 +1,1 @@
+"""Success rates over many seeds or data sets, and the study, with their limits: `make checks`."""

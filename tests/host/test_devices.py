@@ -1,0 +1,157 @@
+"""Which devices and processes a run uses, and where its data stay."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jocfpa import AskTell, ocfpa_fit, ocfpa_run
+from jocfpa.host import runner
+from jocfpa.host.data import data_of
+from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged
+
+GOALS = np.linspace(-3, 3, 6)
+
+
+@pytest.mark.parametrize(("count", "expected"), [(None, {2}), (1, {2}), (2, {2, 0})])
+def test_a_count_of_devices_begins_at_the_default_one(count, expected, cpus, monkeypatch):
+    used = set()
+
+    def note(self, rows, earlier, device):
+        used.add(device.id)
+        return None  # as for the chunk of another process, so that nothing compiles
+
+    monkeypatch.setattr(runner.Runner, "begun", note)
+    with jax.default_device(cpus[2]):
+        ocfpa_run(jnp.square, -1, 1, 0, method="fpa", seeds=4, devices=count)
+    assert used == expected
+
+
+def test_data_sets_are_read_on_their_device(cpus):
+    cube = np.arange(24.0).reshape(2, 3, 4)
+    (rows,) = data_of(jax.device_put(cube, cpus[2]), 1).read(np.array([5, 0]))
+    assert rows.devices() == {cpus[2]}
+    np.testing.assert_array_equal(rows, [cube[1, 2], cube[0, 0]])
+
+
+@pytest.mark.slow
+def test_fits_follow_their_data_and_sharded_data_are_collected(cpus):
+    def fit(goals):
+        return ocfpa_fit(lambda x, goal: x - goal, -5, 5, 0, datasets=goals, starts=1, x0=0.5).x
+
+    found = fit(jax.device_put(GOALS, cpus[2]))
+    assert found.devices() == {cpus[2]}
+    np.testing.assert_allclose(found, GOALS)
+    mesh = jax.make_mesh((3,), ("d",), devices=cpus)
+    np.testing.assert_allclose(
+        fit(jax.device_put(GOALS, jax.NamedSharding(mesh, jax.P("d")))), GOALS
+    )
+
+
+@pytest.mark.slow
+def test_a_survey_is_the_same_wherever_its_data_lie(cpus, tmp_path):
+    def start(goal):
+        return {"x0": np.asarray(goal) / 2}
+
+    def survey(goals, **options):
+        options |= {"method": "fpa", "max_evals": 100, "per_dataset": start}
+        return ocfpa_run(lambda x, goal: (x - goal) ** 2, -5, 5, 0, datasets=goals, **options)
+
+    file = tmp_path / "survey.npz"
+    survey(GOALS, checkpoint=file, callback=lambda so_far: True)
+    assert_same(survey(jax.device_put(GOALS, cpus[2]), checkpoint=file), survey(GOALS))
+
+
+@pytest.mark.parametrize("key", [0, np.int32(0)])
+def test_ask_tell_puts_nothing_on_the_default_device(key, tmp_path):
+    file = tmp_path / "run.npz"
+    with jax.default_device("tpu"):  # there is none, so any use of it raises
+        opt = AskTell(LOWER, UPPER, key)
+        opt.tell(opt.ask()[:, 0])
+        points = opt.ask()
+        opt.save(file)
+        opt = AskTell(LOWER, UPPER, key, max_evals=50_000).load(file)
+        np.testing.assert_array_equal(opt.ask(), points)
+        result = opt.result
+    assert result.nfev == 20
+
+
+PROCESS = """
+import os, sys, jax
+port, rank, file = sys.argv[1:]
+jax.config.update("jax_enable_x64", True)
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+import jocfpa
+from tests.helpers import *
+call = rugged, LOWER, UPPER, 5
+options = dict(seeds=3, max_evals=1500, checkpoint=file)
+stopped = jocfpa.ocfpa_run(*call, callback=lambda result: rank == "1", **options)
+assert (stopped.status == jocfpa.Status.STOPPED).all()
+
+# Equal numbers of any kind are equal. Without seeds, too, only one process writes.
+def shifted(x, a, b, missing):
+    return rugged(x) + a + b + jnp.nan_to_num(missing)
+for seeds in (2, None):
+    args, own = (0.1, np.float64(0.2), np.nan), f"{file}.{seeds}.{rank}"
+    jocfpa.ocfpa_run(shifted, *call[1:], args=args, seeds=seeds, max_evals=100, checkpoint=own)
+    assert os.path.exists(own) == (rank == "0")
+try:
+    jocfpa.ocfpa_run(shifted, *call[1:], args=(0.1, float(rank), 0.0), seeds=2)
+    sys.exit("different arguments passed")
+except ValueError as error:
+    assert "different arguments" in str(error)
+whole = jocfpa.ocfpa_run(*call, **options).fun
+
+# Every process gets every result, however few devices work.
+for devices in (1, 2, jax.local_devices()):
+    found = jocfpa.ocfpa_run(*call, seeds=3, max_evals=1500, devices=devices).fun
+    np.testing.assert_allclose(found, whole, err_msg=str(devices))
+goals = np.arange(2.0) + int(rank)
+fun, quick = lambda x, goal: (x - goal) ** 2, dict(method="fpa", max_evals=1000, devices=1)
+found = jocfpa.ocfpa_run(fun, -5, 5, 0, datasets=goals, **quick).x
+np.testing.assert_allclose(found, goals, atol=0.01)
+try:
+    jocfpa.ocfpa_run(*call, seeds=3, devices=[jax.devices()[1 - int(rank)]])
+    sys.exit("another process's device passed")
+except ValueError as error:
+    assert "another process" in str(error)
+
+# What only one process watches, or only one calls, keeps none waiting.
+alone = jocfpa.ocfpa_run(*call, max_evals=1500).fun
+for own in (dict(progress=True), dict(callback=lambda result: False), dict(devices=1)):
+    assert jocfpa.ocfpa_run(*call, max_evals=1500, **(own if rank == "0" else {})).fun == alone
+if rank == "1":
+    assert jocfpa.ocfpa_run(*call, max_evals=1500, progress=True).fun == alone
+assert_same(jocfpa.ocfpa_run(*call, seeds=3, max_evals=1500, progress=rank == "0").fun, whole)
+print("values", *whole.tolist())
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_seeds(cpus, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    commands = [
+        [sys.executable, "-c", PROCESS, str(port), rank, tmp_path / "run.npz"] for rank in "01"
+    ]
+    options = {
+        "env": os.environ | {"JAX_PLATFORMS": "cpu"},
+        "stdout": subprocess.PIPE,
+        "text": True,
+    }
+    processes = [subprocess.Popen(command, cwd=ROOT, **options) for command in commands]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    expected = ocfpa_run(rugged, LOWER, UPPER, 5, seeds=3, max_evals=1500).fun
+    for output in outputs:
+        np.testing.assert_allclose(np.array(output.split("values")[1].split(), float), expected)
