@@ -16,6 +16,8 @@ from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev, polynomial
 from numpy.typing import NDArray
 
+from jocfpa.numerics.control import computed_once
+
 MIN_EXPONENT, MAX_EXPONENT = 0.3, 2.0  # Mantegna's range; σ is 0 at its upper end
 _DEGREE = 8
 
@@ -28,12 +30,15 @@ class Levy(NamedTuple):
 
     def steps(self, uniform: Array) -> Array:
         """Turn U(0, 1) draws into Lévy steps."""
-        signed = 2 * uniform - 1
-        p = jnp.abs(signed)
+        # In one kernel, a CPU waits for the logarithm and then the exponential of each number.
+        exponent = computed_once(lambda: self._exponent(jnp.abs(2 * uniform - 1)))
+        return (2 * uniform - 1) * jnp.exp(exponent)
+
+    def _exponent(self, p: Array) -> Array:
         h = self.coefficients[_DEGREE]
         for degree in reversed(range(_DEGREE)):
             h = h * (2 * p - 1) + self.coefficients[degree]
-        return signed * jnp.exp(h - self.power * jnp.log(1 - p))
+        return h - self.power * jnp.log(1 - p)
 
 
 def levy(exponent: ArrayLike) -> Levy:

@@ -227,9 +227,7 @@ class Pollination(Algorithm):
 
     def pollinated(self, points: Array, view: View) -> Array:
         draws, size = view.draws, self.size
-        is_global = draws.uniform(Stream.SWITCH, (size,)) < self.switch_prob
-        if self.settings.orthogonal:
-            is_global |= self.is_learner(draws)  # had it drawn "local", it would be learning
+        is_global = computed_once(lambda: self.moves_globally(draws))
         # A flower needs either L or ε, so one draw serves both.
         # Each is computed flat and apart, which fills whole vector registers whatever D is.
         uniform = computed_once(lambda: draws.uniform(Stream.STEPS, (points.size,)))
@@ -239,6 +237,11 @@ class Pollination(Algorithm):
         k = draws.other_below(Stream.SECOND, j, size)
         pair = take(points, j), take(points, k)
         return pollinate(points, view.best.point, pair, is_global, steps)
+
+    def moves_globally(self, draws: Draws) -> Array:
+        is_global = draws.uniform(Stream.SWITCH, (self.size,)) < self.switch_prob
+        # Had the learner drawn "local", it would be learning.
+        return is_global | self.is_learner(draws) if self.settings.orthogonal else is_global
 
     def sources(self, state: PollinationState, view: View) -> Array:
         """Algorithm 1 mixes one flower, the best point and another flower by the array's rows."""

@@ -59,12 +59,19 @@ def _sums(array: NDArray[np.int8], merit: Array) -> Array:
     """Add up the merits (..., M) at each level of each column, giving (..., 3, D)."""
     levels = lax.optimization_barrier(array)  # or XLA would store the indicators as constants
     indicators = levels[:, None, :] == np.arange(3, dtype=np.int8)[None, :, None]  # (M, 3, D)
-    return jnp.tensordot(merit, indicators.astype(merit.dtype), 1, precision="highest")
+    product = functools.partial(jnp.tensordot, merit, indicators.astype(merit.dtype), 1)
+    # A CPU is exact either way, but "highest" keeps XLA from using its vector instructions.
+    return lax.platform_dependent(
+        cpu=lambda: product(precision="default"), default=lambda: product(precision="highest")
+    )
 
 
 def _sums_in_blocks(array: NDArray[np.int8], merit: Array) -> Array:
     """The same, without M × D indicators: a block of rows is the first plus its own first row."""
-    sums, shifts = _sums(array[:BLOCK], merit.reshape(-1, BLOCK)), array[::BLOCK, None]
+    # However many columns there are, at most BLOCK of them differ within a block.
+    distinct, which = np.unique(array[:BLOCK], axis=1, return_inverse=True)
+    sums = _sums(distinct, merit.reshape(-1, BLOCK))[..., which.ravel()]
+    shifts = array[::BLOCK, None]
     rolled = (jnp.where(shifts == k, jnp.roll(sums, k, axis=1), 0) for k in range(3))
     return functools.reduce(jnp.add, rolled).sum(axis=0)
 
