@@ -4,16 +4,32 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks docs reference costs
+# These rely most on the versions of JAX, Optax, SciPy and Matplotlib.
+OLDEST = tests/problem/test_tracing.py tests/test_sizes.py tests/test_guarantees.py \
+    tests/solvers/test_polish.py tests/stats/test_implicit.py tests/test_plot.py
+QUICK = -m "not slow and not accelerator"
+
+.PHONY: demo test test-slow test-accelerator test-oldest checks lint notebooks docs reference costs
 
 demo: $(VENV)/.has-plot
 	$(BIN)/jocfpa welded_beam --method adaptive --seeds 30 --max-evals 4000
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) $(QUICK)
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
+
+test-accelerator: $(VENV)/.has-test
+	$(PYTEST) -m accelerator
+
+# Run it with PINS that hold the oldest versions, as .ci/run does.
+test-oldest: $(VENV)/.has-test-core
+	$(PYTEST) $(QUICK) $(OLDEST)
+
+# Success rates and the study.
+checks: $(VENV)/.has-test
+	$(PYTEST) benchmarks/checks
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .
@@ -41,5 +57,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
 	touch $@

@@ -100,7 +100,8 @@ def test_starts_makes_just_those_descents(starts, x0):
     assert np.isfinite(fit.stderr)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, slow(black_box)], ids=["jax", "black box"])
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, black_box], ids=["jax", "black box"])
 def test_any_budget_gives_an_answer_within_it(wrap):
     residuals, last = wrap(lambda p: p[0] + p[1] * T - (1 + 2 * T)), np.inf
     for budget in (1, 2, 10, 30):

@@ -10,7 +10,7 @@ import pytest
 import jocfpa
 from jocfpa import Status, black_box, ocfpa_pareto
 from jocfpa.solvers.pareto import selection
-from tests.helpers import assert_is_a_front, slow
+from tests.helpers import assert_is_a_front
 
 
 def zdt(x, ripple, units):
@@ -40,7 +40,8 @@ def test_it_finds_a_whole_front_in_any_units(ripple):
     np.testing.assert_array_equal(front([2.0**-40, 2.0**30]).x, found.x)
 
 
-@pytest.mark.parametrize("count", [3, slow(5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3, 5])
 def test_several_objectives_under_vmap(count, pyplot):
     def sphere(x):
         direction = x[:count] + 1e-9

@@ -132,6 +132,7 @@ def test_any_mix_in_a_fit(problem, budget, pause):
     assert np.isnan(fit.stderr[problem["integer"]]).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     problem=problems(),

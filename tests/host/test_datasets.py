@@ -139,6 +139,7 @@ def test_a_changed_table_does_not_resume(wrap, tmp_path):
         go(np.r_[np.ones((4, 2)), [[1, 2]]])
 
 
+@pytest.mark.slow
 def test_a_long_run_stops_in_its_middle_and_goes_on_from_there(tmp_path):
     calls = []
 

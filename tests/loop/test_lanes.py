@@ -155,6 +155,7 @@ def as_on_a_gpu(monkeypatch):
     program.jitted.cache_clear()
 
 
+@pytest.mark.slow
 def test_a_batch_fits_an_accelerators_memory_unless_the_cpu_is_chosen(as_on_a_gpu, widths):
     seen = widths(None)
     assert largest_array(long_fit, 4096) <= 2**27 and 1 < seen[-1] < 4096

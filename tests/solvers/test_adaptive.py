@@ -94,7 +94,8 @@ def test_the_nist_models_give_their_certified_sums(data):
         assert ((problem.lower <= problem.solution) & (problem.solution <= problem.upper)).all()
 
 
-@pytest.mark.parametrize("cap", [1, slow(4)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cap", [1, 4])
 def test_capped_batches_spend_nothing_on_padding(cap):
     opt = AskTell(np.full(8, -5.0), 5, 0, method=AdaptiveOCFPA(max_batch=cap), max_evals=1200)
     seen = []

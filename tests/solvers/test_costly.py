@@ -38,6 +38,7 @@ def test_a_box_that_is_used_up_still_ends():
     assert len(np.unique(points[:8], axis=0)) == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [20, 100])
 def test_a_staircase_gets_few_differences(steps):
     points, result = asked(

@@ -125,6 +125,7 @@ def test_awkward_jacobians(model, t, truth, through):
     assert through is opaque or fit.status == Status.CONVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-22, 1e22])
 def test_float32_holds_tiny_and_huge_data(unit, float32):
     y = peak(T, 4, 0.4, 0.1) + NOISE

@@ -41,6 +41,7 @@ def test_a_quantile_regression_matches_statsmodels(share, lenient):
     np.testing.assert_allclose(fit.stderr, peer.bse, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [60_000.0, 0.0])
 def test_a_logistic_regression_matches_statsmodels(offset, lenient):
     sm = pytest.importorskip("statsmodels.api")
