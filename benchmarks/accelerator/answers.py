@@ -68,8 +68,7 @@ def likelihoods(sizes: Sizes) -> float:
     def terms(p: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.log(p[1]) + 0.5 * ((y - p[0]) / p[1]) ** 2
 
-    options = {"loss": "likelihood", "starts": 1, "x0": [2, 1]}
-    fits = jocfpa.ocfpa_fit(terms, [-9, 0.01], 9, 0, datasets=samples, **options)
+    fits = jocfpa.ocfpa_fit(terms, [-9, 0.01], 9, 0, datasets=samples, loss="likelihood")
     best = np.c_[samples.mean(axis=1), samples.std(axis=1)]
     errors = best[:, 1:] / np.sqrt([40, 80])
     return disagreement(np.asarray(fits.x), np.asarray(fits.stderr), best, errors)
