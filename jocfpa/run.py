@@ -195,24 +195,31 @@ def _runner(
     """Set the runner up: with the other processes, and with the states to go on from."""
     on_cluster = jax.process_count() > 1 and datasets is None
     workers = workers_for(devices, bool(rows.shape), on_cluster and rows.seeds is not None)
-    on_cluster &= spans_processes(workers) or not isinstance(devices, Sequence)
-    shares_seeds = on_cluster and rows.seeds is not None
+    works_alone = isinstance(devices, Sequence) and not spans_processes(workers)
+    shares_seeds = on_cluster and rows.seeds is not None and not works_alone
     # A single run is shared if only one process may write its file, or all must stop together.
     # `progress` and `callback` have no say, since scripts often give them to one process alone.
-    together = shares_seeds or (on_cluster and (checkpoint is not None or max_seconds is not None))
+    must_agree = checkpoint is not None or max_seconds is not None
+    together = shares_seeds or (on_cluster and devices is None and must_agree)
     settings = saved_runs.settings_of(rows) if checkpoint is not None or together else {}
     file = (
         None
         if checkpoint is None
         else Checkpoint(Path(checkpoint), settings, rows.call.functions["args"], datasets)
     )
-    stored = file.read() if file is not None and file.path.exists() else None
+    try:
+        stored = file.read() if file is not None and file.path.exists() else None
+    except (ValueError, OSError):
+        if together:  # the other processes are waiting to compare
+            is_same_everywhere(digest([]))
+        raise
     begun = (
         None
         if stored is None or not together
         else digest([np.asarray(a).tobytes() for a in stored.arrays.values()])
     )
-    joined = together and is_same_everywhere(digest([json.dumps([settings, begun]).encode()]))
+    described = json.dumps([settings, file is None, begun]).encode()
+    joined = together and is_same_everywhere(digest([described]))
     if shares_seeds and not joined:
         raise ValueError(
             "The processes were given different arguments, or see different checkpoints. "

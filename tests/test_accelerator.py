@@ -21,6 +21,7 @@ from jocfpa import (
     ocfpa_solve,
     problems,
 )
+from jocfpa.host import runner
 from tests.helpers import CENTRE, LOWER, UPPER, assert_same, bowl, rugged
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("as_users_compile", "lenient")]
@@ -96,7 +97,8 @@ def test_many_fits_of_data_on_the_device(float32):
         assert_matches_curve_fit(fits.x[i], fits.stderr[i], data[i])
 
 
-def test_a_survey_stops_and_resumes(tmp_path):
+def test_a_survey_stops_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "ACCELERATOR_CHUNK", 1024)  # or all would end before the callback
     data = curves(MANY)
 
     def survey(**options):

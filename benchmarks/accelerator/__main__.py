@@ -40,7 +40,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
     add = parser.add_argument
     add("--small", action="store_true", help="sizes that suit a CPU")
-    add("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    add("--parts", nargs="+", choices=list(PARTS), default=list(PARTS), help="default: all")
     add("--minutes", type=float, default=8, help="the time limit of all parts (default: 8)")
     add("--out", type=Path, default=Path("runs/accelerator.md"), help="default: %(default)s")
     options = parser.parse_args()
@@ -53,7 +53,11 @@ def main() -> int:
         parser.error(f"--out cannot be written: {error}")
     parts = [part for name, part in PARTS.items() if name in options.parts]
     with file:
-        failed = report(parts, SMALL if options.small else FULL, 60 * options.minutes, file)
+        try:
+            failed = report(parts, SMALL if options.small else FULL, 60 * options.minutes, file)
+        except KeyboardInterrupt:
+            print("\nIt was interrupted here.", file=file)
+            return 130
     print(f"Wrote {options.out}")
     return 1 if failed else 0
 

@@ -4,6 +4,7 @@ The calling process never starts JAX's backend, which would take most of a GPU's
 """
 
 import multiprocessing
+import signal
 import time
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
@@ -27,7 +28,7 @@ def rows_of(job: Job, sizes: Sizes, deadline: float) -> Iterator[Row]:
             if (row := receiver.recv()) is None:
                 return
             yield row
-        cause = "ran out of time"
+        cause = "ran out of time. `--minutes` gives it more"
     except EOFError:
         process.join(5)
         cause = f"ended with the exit code {process.exitcode}"
@@ -39,6 +40,7 @@ def rows_of(job: Job, sizes: Sizes, deadline: float) -> Iterator[Row]:
 
 
 def _send_rows(job: Job, sizes: Sizes, sender: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # at Ctrl-C, the calling process ends this one
     # The user's environment must not change the precision, or hide the time of compiling.
     jax.config.update("jax_enable_x64", False)
     jax.config.update("jax_enable_compilation_cache", False)

@@ -15,7 +15,7 @@ class Sizes(NamedTuple):
     rounds: int
 
 
-# More fits are checked than the 32,000 matrices at which cuSOLVER's `eigh` is reported to fail.
+# The checked fits are enough to need several blocks for the factorizations in their errors.
 FULL = Sizes(
     seeds=(1, 100, 10_000, 100_000),
     checked_fits=40_000,

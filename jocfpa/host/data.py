@@ -27,7 +27,10 @@ class Column(NamedTuple):
         if not own:
             return np.broadcast_to(np.asarray(values), (len(index[0]), *values.shape))
         if isinstance(values, jax.Array):
-            return _gather(values, own)
+            if is_traced(values):
+                return values[*own]
+            with jax.default_device(*values.devices()):  # or JAX may move all of the array
+                return _gather(values, own)
         if not isinstance(values, np.ndarray):  # a lazy array
             slices, own[0] = np.unique(own[0], return_inverse=True)
             values = np.asarray(values[slices])
@@ -162,9 +165,7 @@ def _checked(path: Any, leaf: Any) -> Any:
     is_lazy = hasattr(leaf, "chunks") and hasattr(
         leaf, "ndim"
     )  # dask's, xarray's, HDF5's or Zarr's
-    # An array that is sharded over several devices is collected on the host.
-    stays = is_lazy or is_traced(leaf) or (isinstance(leaf, jax.Array) and len(leaf.devices()) == 1)
-    array = leaf if stays else np.asarray(leaf)
+    array = leaf if is_lazy or is_traced(leaf) or _stays_on_device(leaf) else np.asarray(leaf)
     if array.dtype.kind not in "biufc" and is_instance(leaf, "pandas", "DataFrame"):
         raise ValueError(
             f"`{name}` is a table with columns that are not numbers. For a run on each group of "
@@ -176,6 +177,12 @@ def _checked(path: Any, leaf: Any) -> Any:
             f"{leaf!r:.60}. What all of them share belongs in `args`."
         )
     return leaf if is_instance(leaf, "pandas", "DataFrame", "Series") else array
+
+
+def _stays_on_device(leaf: Any) -> bool:
+    """An array is collected on the host if it, or the computation, spans several devices."""
+    has_one = isinstance(leaf, jax.Array) and len(leaf.devices()) == 1
+    return has_one and isinstance(leaf.dtype, np.dtype) and jax.sharding.get_abstract_mesh().empty
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -52,8 +52,8 @@ def _chosen(
     if isinstance(devices, int):
         if whole_number("devices", devices, 1) > len(available):
             raise ValueError(
-                f"`devices` is {devices}, but JAX has {len(available)}. Leave it out to use every "
-                "core of a CPU."
+                f"`devices` is {devices}, but JAX has {len(available)} for this call. Leave it out "
+                "to use every core of a CPU."
             )
         devices = available[:devices]
     elif not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.checks import Checks
+from jocfpa.checks import Checks, is_traced
 from jocfpa.host.data import Data, data_of
 from jocfpa.host.groups import Groups, is_grouped
 from jocfpa.loop.solver import Solver
@@ -213,7 +213,11 @@ def all_rows(
     rows = Rows(call, None, datasets, core_dims, where)
     assert rows.data is not None
     keys, entry = row_keys(rows.key, rows.data.count)[rows.chosen], rows.data.read(rows.chosen)
-    return rows.task, Own(keys, None, list(map(jnp.asarray, entry)), {}, rows.places), rows
+    task, own = rows.task, Own(keys, None, list(map(jnp.asarray, entry)), {}, rows.places)
+    if committed := [leaf for leaf in own.entry if not is_traced(leaf) and leaf.committed]:
+        # The other inputs may lie elsewhere, and are usually far smaller than the data.
+        task, own, rows.key = jax.device_put((task, own, rows.key), committed[0].sharding)
+    return task, own, rows
 
 
 def row_keys(key: Array, count: int | None) -> Array:

@@ -92,6 +92,8 @@ class Runner:
             )
         size = max(1, CHUNK_ENTRIES // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
         share = math.ceil(max(rows.count, 1) / len(self.workers))
+        # Of any process, since all of them must cut the rows alike.
+        has_threads = len(self.workers) > len({device.process_index for device in self.workers})
         with jax.default_device(self.workers[0] if is_local(self.workers[0]) else None):
             in_turn = lanes.lane_count(self.task, width, max(share, 2)) == 1
             if self.has_data and self.workers[0].platform == "cpu":
@@ -102,7 +104,7 @@ class Runner:
                 size = min(size, ACCELERATOR_CHUNK)
             if self.has_data and in_turn:  # few sizes, so that other counts rarely compile anew
                 share = 2 ** math.ceil(math.log2(share))
-            elif in_turn and self.threads > 1 and not self.task.ends_together:
+            elif in_turn and has_threads and not self.task.ends_together:
                 share = math.ceil(share / CHUNKS_PER_WORKER)
             size = min(size, share)
             return (

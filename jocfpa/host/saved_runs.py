@@ -111,7 +111,8 @@ def resume(file: Checkpoint, stored: Stored, runner: Runner) -> None:
         stored = stored._replace(
             arrays={n: a[None] if n.startswith("state.") else a for n, a in stored.arrays.items()}
         )
-    own = rows.own(numbers, None)
+    # The data and the `args` may lie on different devices.
+    task, own = jax.device_get((task, rows.own(numbers, None)))
     fresh = jax.device_get(task.compiled(_fresh)(own))
     states = file.restore(stored, fresh, None)
     first_own, first, first_fresh = jax.tree.map(lambda leaf: leaf[0], (own, states, fresh))

@@ -4,6 +4,8 @@ The coefficients are those of Sinha, Chakrabarti and Chattopadhyay, "Evolutionar
 techniques for economic load dispatch", IEEE Transactions on Evolutionary Computation, 2003.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,6 +60,7 @@ GENERATORS = np.array(
 )
 
 
+@partial(jnp.vectorize, signature="(d)->(d)")
 def meet_demand(x: Array) -> Array:
     """Share any shortfall or excess among the generators, in proportion to the room of each."""
     least, most = GENERATORS.T[:2].astype(x.dtype)

@@ -15,6 +15,8 @@ from jocfpa.numerics.linear import dot, finite, nonzero, norm
 from jocfpa.shapes import Mask, Matrix, Vector
 
 TOUCHING = 1e-2  # a bound within this share of a standard error may be active
+# Above about twice as many, cuSOLVER's batched `eigh` is reported to fail (mujocolab/mjlab#732).
+MOST_MATRICES = 2**14
 
 
 class ActiveSet(NamedTuple):
@@ -56,12 +58,16 @@ def dependence(jacobians: Jacobians) -> float:
 
 
 def within_memory(jacobians: Jacobians, factorize: Callable[..., Any]) -> Callable[..., Any]:
-    """Factorize the matrices of no more fits at once than the loop may advance together.
+    """Under ``vmap``, factorize only as many fits' matrices at once as memory allows.
 
     A GPU's library takes a workspace for each matrix that is far larger than the matrix.
     """
     lanes = lanes_that_fit(jacobians.objective, jacobians.evaluations, jacobians.copies)
-    return in_blocks(factorize, lanes)
+    return in_blocks(factorize, min(lanes, MOST_MATRICES))
+
+
+def pseudoinverse(jacobians: Jacobians, normals: Array) -> Array:
+    return within_memory(jacobians, partial(jnp.linalg.pinv, rtol=dependence(jacobians)))(normals)
 
 
 def projector(jacobians: Jacobians, normals: Array, moving: Mask) -> Matrix:
@@ -69,5 +75,4 @@ def projector(jacobians: Jacobians, normals: Array, moving: Mask) -> Matrix:
     free = jnp.diag(moving.astype(normals.dtype))
     if not len(normals):
         return free
-    pinv = within_memory(jacobians, partial(jnp.linalg.pinv, rtol=dependence(jacobians)))
-    return free - dot(pinv(normals), normals)
+    return free - dot(pseudoinverse(jacobians, normals), normals)

@@ -26,7 +26,7 @@ from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
 from jocfpa.problem.precision import highest_precision
 from jocfpa.shapes import Count, Flag, Mask, Matrix, Scalar, Vector
-from jocfpa.stats.active import active_set, dependence, pressed
+from jocfpa.stats.active import active_set, pressed, pseudoinverse, within_memory
 from jocfpa.unstable import vary, varying_axes
 
 NEWTON_STEPS = 4
@@ -56,6 +56,7 @@ class HessianEstimator:
         self.jacobians, self.box, self.dtype = jacobians, jacobians.box, jacobians.dtype
         self.objective, self.exact, dim = jacobians.objective, None, jacobians.box.dim
         self.terms = self.objective.count("fun")
+        self.eigh = within_memory(jacobians, jnp.linalg.eigh)
         if jacobians.exact:
             x = jacobians.space.lower
             count = (
@@ -113,7 +114,7 @@ class HessianEstimator:
         sizes = jnp.where(moving & self.jacobians.free, self.sizes(best.point), 0)
         normals = jnp.where(active[:, None], finite(best.constraints[:-1].T) * sizes[None], 0)
         lengths = nonzero(jnp.abs(normals).max(axis=1))
-        inverse = jnp.linalg.pinv(normals / lengths[:, None], rtol=dependence(self.jacobians))
+        inverse = pseudoinverse(self.jacobians, normals / lengths[:, None])
         return jnp.append(ones, -dot(best.derivatives * sizes, inverse) / lengths)
 
     def sizes(self, point: Vector) -> Vector:
@@ -171,7 +172,7 @@ class HessianEstimator:
                 ~free,
                 eps * magnitude,
             )
-            roots, axes = jnp.linalg.eigh(finite(hessian / lengths[:, None] / lengths[None]))
+            roots, axes = self.eigh(finite(hessian / lengths[:, None] / lengths[None]))
             parts = jnp.where(roots > dot(shares, axes**2), dot(gradient, axes) / roots, 0)
             move = finite(
                 dot(axes, jnp.clip(parts, -lax.rsqrt(nonzero(roots)), lax.rsqrt(nonzero(roots))))
@@ -212,7 +213,7 @@ class HessianEstimator:
         ).astype(self.dtype)
         moves = jnp.diag(jnp.where(free, jnp.minimum(steps, gap), 0))
         hessian, lengths = finite(information.hessian), jnp.sqrt(nonzero(curvatures))
-        roots, axes = jnp.linalg.eigh(hessian / lengths[:, None] / lengths[None])
+        roots, axes = self.eigh(hessian / lengths[:, None] / lengths[None])
         principal = axes.T / lengths[None] * lax.rsqrt(nonzero(jnp.abs(roots)))[:, None]
         principal = jnp.where((free & (gap > 0))[None], principal, 0)
         excess = (jnp.abs(principal) / nonzero(jnp.minimum(gap, LONGEST))[None]).max(axis=1)
@@ -248,7 +249,7 @@ class HessianEstimator:
             longest = jnp.minimum(jnp.maximum(LONGEST * size, alone), LONGEST)
             longest = jnp.full_like(size, LONGEST_WIDE) if wide else longest
             ridged = finite(seen) / aim**2 + dot(steps / longest[None] ** 2, steps.T)
-            roots, axes = jnp.linalg.eigh(ridged)
+            roots, axes = self.eigh(ridged)
             growth = jnp.clip(lax.rsqrt(jnp.abs(roots)), GROWTH**-2, GROWTH)
             growth = jnp.where(jnp.isfinite(seen).all(), growth, 1 / GROWTH)
             error = jnp.sqrt(jnp.maximum(ROUNDINGS * rounding, 1e-2 * aim**2)) / longest

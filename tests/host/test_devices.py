@@ -32,25 +32,32 @@ def test_a_count_of_devices_begins_at_the_default_one(count, expected, cpus, mon
     assert used == expected
 
 
-def test_data_sets_are_read_on_their_device(cpus):
+@pytest.mark.parametrize("committed", [True, False])
+def test_data_sets_are_read_on_their_device(committed, cpus):
     cube = np.arange(24.0).reshape(2, 3, 4)
-    (rows,) = data_of(jax.device_put(cube, cpus[2]), 1).read(np.array([5, 0]))
+    with jax.default_device(cpus[2]):
+        there = jax.device_put(cube, cpus[2] if committed else None)
+    (rows,) = data_of(there, 1).read(np.array([5, 0]))
     assert rows.devices() == {cpus[2]}
     np.testing.assert_array_equal(rows, [cube[1, 2], cube[0, 0]])
 
 
 @pytest.mark.slow
 def test_fits_follow_their_data_and_sharded_data_are_collected(cpus):
-    def fit(goals):
-        return ocfpa_fit(lambda x, goal: x - goal, -5, 5, 0, datasets=goals, starts=1, x0=0.5).x
+    def fit(goals, scale=2.0):
+        options = {"datasets": goals, "args": scale, "starts": 1, "x0": 0.5}
+        return ocfpa_fit(lambda x, goal, scale: scale * (x - goal), -5, 5, 0, **options).x
 
-    found = fit(jax.device_put(GOALS, cpus[2]))
+    found = fit(jax.device_put(GOALS, cpus[2]), jax.device_put(2.0, cpus[1]))
     assert found.devices() == {cpus[2]}
     np.testing.assert_allclose(found, GOALS)
     mesh = jax.make_mesh((3,), ("d",), devices=cpus)
     np.testing.assert_allclose(
         fit(jax.device_put(GOALS, jax.NamedSharding(mesh, jax.P("d")))), GOALS
     )
+    committed = jax.device_put(GOALS, cpus[2])
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(fit(committed), GOALS)
 
 
 @pytest.mark.slow
@@ -60,7 +67,8 @@ def test_a_survey_is_the_same_wherever_its_data_lie(cpus, tmp_path):
 
     def survey(goals, **options):
         options |= {"method": "fpa", "max_evals": 100, "per_dataset": start}
-        return ocfpa_run(lambda x, goal: (x - goal) ** 2, -5, 5, 0, datasets=goals, **options)
+        options |= {"datasets": goals, "args": jax.device_put(2.0, cpus[1])}
+        return ocfpa_run(lambda x, goal, scale: scale * (x - goal) ** 2, -5, 5, 0, **options)
 
     file = tmp_path / "survey.npz"
     survey(GOALS, checkpoint=file, callback=lambda so_far: True)
@@ -85,6 +93,7 @@ PROCESS = """
 import os, sys, jax
 port, rank, file = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import jocfpa
@@ -108,16 +117,34 @@ except ValueError as error:
     assert "different arguments" in str(error)
 whole = jocfpa.ocfpa_run(*call, **options).fun
 
+# A file that one process refuses, or that only one is given, keeps no other waiting or unsaved.
+if rank == "1":
+    with open(f"{file}.1", "w") as damaged:
+        damaged.write("text")
+try:
+    jocfpa.ocfpa_run(*call, seeds=3, checkpoint=f"{file}.{rank}")
+    sys.exit("a damaged file passed")
+except ValueError as error:
+    assert ("different checkpoints" if rank == "0" else "is no checkpoint") in str(error)
+own = dict(max_seconds=999) if rank == "0" else dict(checkpoint=f"{file}.alone")
+jocfpa.ocfpa_run(*call, max_evals=1500, **own)
+assert rank == "0" or os.path.exists(f"{file}.alone")
+
 # Every process gets every result, however few devices work.
 for devices in (1, 2, jax.local_devices()):
     found = jocfpa.ocfpa_run(*call, seeds=3, max_evals=1500, devices=devices).fun
     np.testing.assert_allclose(found, whole, err_msg=str(devices))
+# Here one process has two threads and the other one, and the runs end at different times.
+options = dict(seeds=24, method="fpa", target=10.0)
+uneven, own = (jocfpa.ocfpa_run(*call, devices=d, **options) for d in (3, jax.local_devices()[:1]))
+assert uneven.success.all()
+np.testing.assert_allclose(uneven.fun, own.fun)
 goals = np.arange(2.0) + int(rank)
 fun, quick = lambda x, goal: (x - goal) ** 2, dict(method="fpa", max_evals=1000, devices=1)
 found = jocfpa.ocfpa_run(fun, -5, 5, 0, datasets=goals, **quick).x
 np.testing.assert_allclose(found, goals, atol=0.01)
 try:
-    jocfpa.ocfpa_run(*call, seeds=3, devices=[jax.devices()[1 - int(rank)]])
+    jocfpa.ocfpa_run(*call, seeds=3, devices=jax.local_devices(1 - int(rank)))
     sys.exit("another process's device passed")
 except ValueError as error:
     assert "another process" in str(error)
@@ -128,6 +155,7 @@ for own in (dict(progress=True), dict(callback=lambda result: False), dict(devic
     assert jocfpa.ocfpa_run(*call, max_evals=1500, **(own if rank == "0" else {})).fun == alone
 if rank == "1":
     assert jocfpa.ocfpa_run(*call, max_evals=1500, progress=True).fun == alone
+    assert jocfpa.ocfpa_run(*call, max_evals=1500, devices=1, max_seconds=999).fun == alone
 assert_same(jocfpa.ocfpa_run(*call, seeds=3, max_evals=1500, progress=rank == "0").fun, whole)
 print("values", *whole.tolist())
 """

@@ -165,15 +165,20 @@ def test_a_batch_fits_an_accelerators_memory_unless_the_cpu_is_chosen(as_on_a_gp
 
 
 @pytest.mark.parametrize(
-    "options", [{"loss": "likelihood"}, {"constraints": jnp.sum}], ids=["eigh", "svd"]
+    ("options", "most"),
+    [
+        ({"loss": "likelihood"}, 2**14),
+        slow({"loss": "likelihood", "batch_size": 8}, 8),
+        slow({"constraints": jnp.sum}, 2**14),
+    ],
 )
-def test_the_errors_factorize_no_more_matrices_at_once_than_the_pool(options, as_on_a_gpu):
+def test_the_errors_factorize_a_limited_number_of_matrices_at_once(options, most, as_on_a_gpu):
     def fit(key):
-        return ocfpa_fit(jnp.cosh, [-1, -1], 1, key, starts=1, batch_size=8, **options).stderr
+        return ocfpa_fit(jnp.cosh, [-1, -1], 1, key, starts=1, **options).stderr
 
-    steps = all_steps(jax.make_jaxpr(jax.vmap(fit))(np.arange(100)).jaxpr)
+    steps = all_steps(jax.make_jaxpr(jax.vmap(fit))(np.arange(2**18)).jaxpr)
     matrices = [s.invars[0].aval.shape for s in steps if s.primitive.name in ("eigh", "svd")]
-    assert max(np.prod(shape[:-2]) for shape in matrices) == 8
+    assert max(np.prod(shape[:-2]) for shape in matrices) == most
 
 
 @pytest.mark.slow

@@ -45,6 +45,28 @@ def test_the_optimum_lies_at_the_solution_centred_and_shifted(name):
             assert (problem.solution != problems.get(name, 2).solution).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "best", "active"),
+    [
+        ("welded_beam", [0.20572964, 3.47048867, 9.03662391, 0.20572964], [0, 1, 2, 6]),
+        ("pressure_vessel", [0.77816864, 0.38464916, 40.31961872, 200], [0, 1, 2]),
+        ("pressure_vessel_stepped", [13, 7, 42.0984456, 176.6365958], [0, 2]),
+        ("spring", [0.051689061, 0.356717736, 11.288966], [0, 1]),
+        ("speed_reducer", [3.5, 0.7, 17, 7.3, 7.71531991, 3.35021467, 5.28665446], [4, 5, 7, 10]),
+        ("gear_train", [16, 19, 43, 49], None),
+    ],
+)
+def test_a_published_design_has_its_value_and_its_active_constraints(name, best, active):
+    problem, best = problems.get(name), np.array(best, float)
+    assert problem.fun(best) == pytest.approx(problem.optimum, rel=1e-6, abs=0)
+    if active is not None:
+        values, gradients = jax.jit(
+            lambda x: (problem.constraints(x), jax.jacfwd(problem.constraints)(x))
+        )(best)
+        shares = np.asarray(values) / (np.abs(gradients) @ best)
+        assert np.flatnonzero(shares > -1e-6).tolist() == active and shares.max() < 1e-6
+
+
 # The outputs in MW of the best published dispatch.
 BEST_DISPATCH = np.r_[
     [110.7998, 110.7998, 97.3999, 179.7331, 87.7999, 140, 259.5997, 284.5997, 284.5997, 130],
@@ -68,6 +90,7 @@ def test_any_dispatch_is_repaired_to_meet_the_demand_within_the_limits():
         assert outputs.sum() == pytest.approx(10_500)
         assert ((lower <= outputs) & (outputs <= upper)).all()
         assert problem.fun(x) == pytest.approx(problem.fun(outputs))
+    np.testing.assert_allclose(problem.repair(np.stack([lower, upper])).sum(axis=1), 10_500)
 
 
 def test_the_dispatch_has_the_published_coefficients(data):
