@@ -129,7 +129,8 @@ def test_any_mix_in_a_fit(problem, budget, pause):
     assert fit.fun == pytest.approx((wavy_residuals(fit.x, *problem["args"]) ** 2).sum())
     start = np.where(problem["integer"], np.round(problem["x0"]), problem["x0"])
     assert fit.fun <= (wavy_residuals(start, *problem["args"]) ** 2).sum() + 1e-9
-    assert np.isnan(fit.stderr[problem["integer"]]).all()
+    has_choice = problem["integer"] & (np.ceil(problem["lower"]) < np.floor(problem["upper"]))
+    assert np.isnan(fit.stderr[has_choice]).all()
 
 
 @pytest.mark.slow

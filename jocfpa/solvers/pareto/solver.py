@@ -12,6 +12,7 @@ from jocfpa.checks import Checks, flag, whole_number
 from jocfpa.loop.solver import FINISHED, Solver, Steps
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
+from jocfpa.numerics.control import computed_once
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero
 from jocfpa.numerics.ranking import take
@@ -159,7 +160,9 @@ class Evolution(Steps):
             old.success,
             Draws(state.seed, state.clock.nit),
         )
-        state, children = self.evaluated(state, jnp.where(is_first, members.points, points))
+        # Two kernels might round differently, and the point that is kept is the one evaluated.
+        batch = computed_once(lambda: jnp.where(is_first, members.points, points))
+        state, children = self.evaluated(state, batch)
         pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), members, children)
         values, violations, slack = pool.values, pool.violations, old.slack
         if self.problem.objective.count("equalities"):  # hardly any random point would meet them
