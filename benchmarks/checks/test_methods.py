@@ -47,7 +47,8 @@ def test_a_well_beyond_a_plateau():
         return 1 - jnp.max(depths * jnp.exp(-((x[None] - centres) ** 2).sum(axis=1) / 4))
 
     problem = problems.Problem(wells, np.full(10, -5.0), np.full(10, 5.0), 0)
-    assert (solve(problem, 24, target=1e-8).fun <= 1e-8).sum() >= 14
+    # Rounding decides which seeds succeed, so a rate needs many of them.
+    assert (solve(problem, 240, target=1e-8).fun <= 1e-8).sum() >= 140
 
 
 @pytest.mark.parametrize("name", problems.names()[14:20])
