@@ -51,6 +51,7 @@ def _cpu() -> Any:
 
 @contextmanager
 def _on_cpu() -> Iterator[None]:
+    """``ask`` and ``tell`` need none of this, since a compiled call runs where its state lies."""
     with jax.default_device(_cpu()):
         yield
 
@@ -128,7 +129,6 @@ class AskTell:
         """The best so far."""
         return steps.summarize(self._caught_up(), not self.done)
 
-    @_on_cpu()
     def ask(self) -> PyTree:
         """Return the next batch: NumPy arrays shaped like ``x``, with a leading axis."""
         if self.done:
@@ -174,7 +174,6 @@ class AskTell:
         sign, target = self._task.problem.sign, self._task.stopping.target
         return bool((sign * values <= (-np.inf if target is None else sign * target)).any())
 
-    @_on_cpu()
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
         """Take the values of the last batch, in its order. NaN, or a mask, marks a failure.
 
@@ -196,7 +195,7 @@ class AskTell:
         if self._columns is None:
             run = self._start(columns) if any(columns) else run
             if columns[1]:
-                self._solver.warn_of_equalities(stacklevel=4)
+                self._solver.warn_of_equalities(stacklevel=3)
         elif columns != self._columns:
             raise ValueError(
                 f"Each point has {columns[0]} `constraints` and {columns[1]} `equalities`, but "
@@ -312,7 +311,7 @@ class AskTell:
             warnings.warn(
                 "float32 loses the differences between the told values. Use float64, by turning "
                 "on `jax_enable_x64`, or shift and scale the values.",
-                stacklevel=4,
+                stacklevel=3,
             )
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jocfpa import AskTell, ocfpa_fit, ocfpa_run
+from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_fit, ocfpa_run
 from jocfpa.host import runner
 from jocfpa.host.data import data_of
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged
@@ -87,6 +87,16 @@ def test_ask_tell_puts_nothing_on_the_default_device(key, tmp_path):
         np.testing.assert_array_equal(opt.ask(), points)
         result = opt.result
     assert result.nfev == 20
+
+
+def test_nor_does_it_with_constraints_and_batches_of_one():
+    with jax.default_device("tpu"):
+        opt = AskTell(LOWER, UPPER, 0, method=AdaptiveOCFPA(max_batch=1), max_evals=30)
+        while not opt.done:
+            points = opt.ask()
+            opt.tell(points[:, 0], constraints=points[:, 1])
+        result = opt.result
+    assert result.nfev == 30
 
 
 PROCESS = """
