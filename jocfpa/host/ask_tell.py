@@ -51,7 +51,11 @@ def _cpu() -> Any:
 
 @contextmanager
 def _on_cpu() -> Iterator[None]:
-    """``ask`` and ``tell`` need none of this, since a compiled call runs where its state lies."""
+    """Make new arrays on the CPU.
+
+    The steps are called outside this context, and run where their state lies. Entering it takes
+    time, and JAX would compile a step twice that is called both inside and outside.
+    """
     with jax.default_device(_cpu()):
         yield
 
@@ -69,7 +73,6 @@ class AskTell:
     True
     """
 
-    @_on_cpu()
     def __init__(
         self,
         lower: PyTree,
@@ -89,23 +92,24 @@ class AskTell:
         log_scale: PyTree = None,
     ) -> None:
         self._solver = method_solver(method)
-        task, key = prepare(
-            None,
-            lower,
-            upper,
-            key,
-            self._solver,
-            x0=x0,
-            integer=integer,
-            log_scale=log_scale,
-            maximize=maximize,
-            equality_tol=equality_tol,
-            stochastic=stochastic,
-            max_evals=max_evals,
-            target=target,
-            tol=tol,
-            history=history,
-        )
+        with _on_cpu():
+            task, key = prepare(
+                None,
+                lower,
+                upper,
+                key,
+                self._solver,
+                x0=x0,
+                integer=integer,
+                log_scale=log_scale,
+                maximize=maximize,
+                equality_tol=equality_tol,
+                stochastic=stochastic,
+                max_evals=max_evals,
+                target=target,
+                tol=tol,
+                history=history,
+            )
         self._task, self._key, self._max_evals = task, jax.device_put(key, _cpu()), max_evals
         self._space = jax.device_get(task.problem.space)
         self._columns: list[int] | None = None  # constraints and equalities, once told
@@ -124,7 +128,6 @@ class AskTell:
         return self._phase == FINISHED
 
     @property
-    @_on_cpu()
     def result(self) -> Result:
         """The best so far."""
         return steps.summarize(self._caught_up(), not self.done)
@@ -217,7 +220,6 @@ class AskTell:
             self._go_on(*self._tell_slices(run, [*self._held, told], columns, asks_first=is_new))
         self._columns, self._asked = columns, None
 
-    @_on_cpu()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
         asked = self._asked
@@ -228,27 +230,28 @@ class AskTell:
         }
         pending = {} if asked is None else {"pending": asked.points}
         state = jax.device_get(self._caught_up()).unpacked()[1]
-        self._checkpoint(path).write(state, notes, **pending)
+        with _on_cpu():
+            self._checkpoint(path).write(state, notes, **pending)
 
-    @_on_cpu()
     def load(self, path: str | os.PathLike[str]) -> Self:
         """Take up a saved run, on an optimizer made with the same arguments, and return it.
 
         ``max_evals`` may be larger. If a batch was waiting, ``tell`` takes its values, and
         ``ask`` gives it again.
         """
-        file = self._checkpoint(path)
-        stored = file.read()
-        task, fresh = jax.device_get(self._start(stored.notes["columns"])).unpacked()
-        state, asked = file.restore(stored, fresh, self._max_evals), stored.notes["asked"]
-        foreign = self._foreign_batch(file, stored, state) if asked else None
-        if self._max_evals is not None:
-            # Under another budget, the paper's method may have another batch due.
-            asked &= self._max_evals == state.clock.max_evals or task.solver.descends
-            state = with_budget(
-                jax.tree.map(jnp.asarray, state), jnp.asarray(task.stopping.max_evals)
-            )
-        self._run = jax.device_put(packed((task, state)), _cpu())
+        with _on_cpu():
+            file = self._checkpoint(path)
+            stored = file.read()
+            task, fresh = jax.device_get(self._start(stored.notes["columns"])).unpacked()
+            state, asked = file.restore(stored, fresh, self._max_evals), stored.notes["asked"]
+            foreign = self._foreign_batch(file, stored, state) if asked else None
+            if self._max_evals is not None:
+                # Under another budget, the paper's method may have another batch due.
+                asked &= self._max_evals == state.clock.max_evals or task.solver.descends
+                state = with_budget(
+                    jax.tree.map(jnp.asarray, state), jnp.asarray(task.stopping.max_evals)
+                )
+            self._run = jax.device_put(packed((task, state)), _cpu())
         self._phase, self._columns = int(steps.next_phase(self._run)), stored.notes["columns"]
         self._may_ask_again, self._asked, self._ahead, self._held = True, None, [], []
         if foreign is not None:
@@ -262,6 +265,7 @@ class AskTell:
                 self._wait_for(pending)
         return self
 
+    @_on_cpu()
     def _wait_for(self, foreign: Any) -> None:
         x = np.asarray(self._task.problem.space.decode(jnp.asarray(foreign)))
         self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
@@ -279,6 +283,7 @@ class AskTell:
             return arrays["pending"]
         return arrays.get("foreign")
 
+    @_on_cpu()
     def _start(self, columns: list[int] | None) -> Packed:
         inequalities, equalities = columns or (0, 0)
         task = self._task.with_problem(constraint_count=inequalities + 2 * equalities)

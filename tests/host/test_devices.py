@@ -89,14 +89,27 @@ def test_ask_tell_puts_nothing_on_the_default_device(key, tmp_path):
     assert result.nfev == 20
 
 
-def test_nor_does_it_with_constraints_and_batches_of_one():
-    with jax.default_device("tpu"):
-        opt = AskTell(LOWER, UPPER, 0, method=AdaptiveOCFPA(max_batch=1), max_evals=30)
-        while not opt.done:
+def test_ask_tell_compiles_its_step_once_and_off_the_default_device(tmp_path, caplog):
+    def new():
+        return AskTell(LOWER, UPPER, 0, method=AdaptiveOCFPA(max_batch=1), max_evals=30)
+
+    with jax.default_device("tpu"), jax.log_compiles():
+        opt = new()
+        for _ in range(3):
             points = opt.ask()
             opt.tell(points[:, 0], constraints=points[:, 1])
-        result = opt.result
-    assert result.nfev == 30
+        caplog.clear()
+        result, points = opt.result, opt.ask()
+        opt.save(tmp_path / "run.npz")
+        np.testing.assert_array_equal(new().load(tmp_path / "run.npz").ask(), points)
+    assert result.nfev == 3
+    assert "summarize" in caplog.text and "tell_and_ask_slices" not in caplog.text
+
+
+def test_ask_tell_warns_at_the_users_line():
+    with pytest.warns(UserWarning, match="bounds are scalars") as seen:
+        AskTell(-np.inf, np.inf, 0, x0=np.ones(2), method="adaptive")
+    assert seen[0].filename == __file__
 
 
 PROCESS = """
