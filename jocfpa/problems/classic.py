@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.problems.base import Problem
+from jocfpa.problems.base import Problem, as_floats
 
 SHIFT = 0.6  # a shifted optimum moves by up to this many half-widths in each variable
 
@@ -124,6 +124,7 @@ def classic_problem(name: str, dim: int, shift: int | None) -> Problem:
         offset = np.random.default_rng(shift).uniform(-SHIFT, SHIFT, dim) * half_width
 
         def fun(x: Array, *key: Array) -> Array:
+            x = as_floats(x)
             return centred(x - offset.astype(x.dtype), *key)
 
     upper = np.full(dim, float(half_width))

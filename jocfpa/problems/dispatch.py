@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.problems.base import Problem
+from jocfpa.problems.base import Problem, as_floats
 
 DEMAND = 10_500  # MW
 # A row for each generator: its least and its greatest output in MW, and a, b, c, e and f.
@@ -63,16 +63,18 @@ GENERATORS = np.array(
 @partial(jnp.vectorize, signature="(d)->(d)")
 def meet_demand(x: Array) -> Array:
     """Share any shortfall or excess among the generators, in proportion to the room of each."""
+    x = as_floats(x)
     least, most = GENERATORS.T[:2].astype(x.dtype)
     shortfall = DEMAND - x.sum()
     room = jnp.where(shortfall > 0, most - x, x - least)
     return x + shortfall * room / room.sum()
 
 
+@partial(jnp.vectorize, signature="(d)->()")
 def cost(x: Array) -> Array:
     """Sum a P² + b P + c + |e sin(f (least − P))| over the outputs P that meet the demand."""
-    least, _, a, b, c, e, f = GENERATORS.T.astype(x.dtype)
     power = meet_demand(x)
+    least, _, a, b, c, e, f = GENERATORS.T.astype(power.dtype)
     return jnp.sum(a * power**2 + b * power + c + jnp.abs(e * jnp.sin(f * (least - power))))
 
 

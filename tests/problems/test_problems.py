@@ -93,6 +93,19 @@ def test_any_dispatch_is_repaired_to_meet_the_demand_within_the_limits():
     np.testing.assert_allclose(problem.repair(np.stack([lower, upper])).sum(axis=1), 10_500)
 
 
+@pytest.mark.parametrize("arguments", [["dispatch"], ["sphere", 3, 1], ["rastrigin", 4, 2]])
+def test_integers_have_the_value_of_the_same_floats(arguments):
+    problem = problems.get(*arguments)
+    x = (problem.lower + problem.upper) // 2
+    assert problem.fun(x.astype(int)) == problem.fun(x)
+
+
+def test_each_of_several_dispatches_has_its_own_cost():
+    problem = problems.get("dispatch")
+    designs = [problem.lower, list(BEST_DISPATCH)]
+    np.testing.assert_allclose(problem.fun(np.stack(designs)), [problem.fun(x) for x in designs])
+
+
 def test_the_dispatch_has_the_published_coefficients(data):
     published = np.loadtxt(data / "dispatch" / "units_40.csv", delimiter=",", skiprows=1)
     np.testing.assert_array_equal(GENERATORS, published)
