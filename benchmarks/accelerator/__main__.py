@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 from typing import TextIO
 
@@ -14,7 +15,7 @@ from benchmarks.support.common import table
 SPARE = 0.02  # of the time, for starting this process and ending the last one
 
 
-def report(parts: list[Part], sizes: Sizes, seconds: float, file: TextIO) -> int:
+def report(parts: dict[str, Part], sizes: Sizes, seconds: float, file: TextIO) -> int:
     """Write each row as it comes, and count those that fail. Unused time passes to the next job."""
 
     def write(text: str) -> None:
@@ -24,16 +25,21 @@ def report(parts: list[Part], sizes: Sizes, seconds: float, file: TextIO) -> int
     start = deadline = time.monotonic()
     (device,) = rows_of(describe_device, sizes, start + seconds)
     write(f"{device.cells[0]}.{' These are the small sizes.' * (sizes is SMALL)}\n")
-    total, failed = sum(sum(part.jobs.values()) for part in parts), int(not device.passed)
-    for part in parts:
+    total = sum(sum(part.jobs.values()) for part in parts.values())
+    failed: Counter[str] = Counter()
+    for name, part in parts.items():
         write(f"\n{part.caption}\n\n{table(part.header, [])}")
         for job, share in part.jobs.items():
             deadline += (1 - SPARE) * seconds * share / total
             for row in rows_of(job, sizes, deadline):
                 write(f"| {' | '.join(row.cells)} |\n")
-                failed += not row.passed
-    write(f"\nIt took {time.monotonic() - start:.0f} s. Rows that failed: {failed}.\n")
-    return failed
+                if not row.passed:
+                    failed[name] += 1
+    count = failed.total() + (not device.passed)
+    write(f"\nIt took {time.monotonic() - start:.0f} s. Failures: {count}.\n")
+    if failed:
+        write(f"To repeat the parts that failed, pass `--parts {' '.join(failed)}`.\n")
+    return count
 
 
 def main() -> int:
@@ -51,7 +57,7 @@ def main() -> int:
         file = options.out.open("w", encoding="utf-8")
     except OSError as error:
         parser.error(f"--out cannot be written: {error}")
-    parts = [part for name, part in PARTS.items() if name in options.parts]
+    parts = {name: part for name, part in PARTS.items() if name in options.parts}
     with file:
         try:
             failed = report(parts, SMALL if options.small else FULL, 60 * options.minutes, file)

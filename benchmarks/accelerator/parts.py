@@ -36,7 +36,8 @@ PARTS = {
         {large.large_jobs: 120},
     ),
     "pool": Part(
-        "The width of the pool, for fits of spots in float32.",
+        "The width of the pool, for fits of Gaussian spots in float32. The pool holds the fits "
+        "that advance together, and each has a lane in it.",
         settings.POOL_HEADER,
         {settings.pool_widths: 70},
     ),

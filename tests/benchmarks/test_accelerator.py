@@ -32,7 +32,9 @@ def hangs(sizes):
 @pytest.mark.slow
 def test_an_error_or_a_crash_loses_no_other_row():
     file = io.StringIO()
-    assert report([Part("Title", ["Name"], {crashes: 1, raises: 1})], SMALL, 600, file) == 2
+    parts = {"frail": Part("Title", ["Name"], {crashes: 1, raises: 1})}
+    assert report(parts, SMALL, 600, file) == 2
+    assert "`--parts frail`" in file.getvalue()
     assert [line for line in file.getvalue().splitlines() if line.startswith("|")][2:] == [
         "| third |",
         "| **Failed:** the job `crashes` ended with the exit code 3 |",
