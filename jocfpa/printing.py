@@ -109,7 +109,7 @@ def _warnings(fit: Fit) -> list[str]:
             f"Warning: the data cannot tell this minimum from another, whose χ² is only "
             f"{max(rise, 0) / variance:.2g} higher. See `fit.minima`."
         )
-    if fit.intervals is not None and not np.isnan(fit.intervals.lowest):
+    if fit.intervals is not None and not np.isnan(float(fit.intervals.lowest)):
         notes.append(
             f"A profile found a lower minimum, {float(fit.intervals.lowest):.8g}. "
             "Fit again with `x0=fit.intervals.lowest_at`."

@@ -277,7 +277,7 @@ class Runner:
         if (
             self.has_data
             and ended.any()
-            and (self.sample is None or not np.isfinite(self.sample[1].best.score.value))
+            and (self.sample is None or not np.isfinite(float(self.sample[1].best.score.value)))
         ):
             lane = int(np.argmax(ended * (1 + np.asarray(result.success))))
             self.sample = (

@@ -151,7 +151,7 @@ def _check_functions(
     # With no upgrade to explain it, other code is an edit, and needs evidence in its favour.
     same_versions = settings.versions().items() <= stored.notes.items()
     edited = same_versions and np.any(state.stamp[..., 0] != fresh.stamp[..., 0])
-    value = state.best.score.value
+    value = np.asarray(state.best.score.value)
     evidence = verdict == Match.SAME_ANSWER and np.any(np.isfinite(value) & (value != 0))
     if verdict > Match.UNKNOWN or (edited and not evidence):
         raise file.refusal("comes from a run with another `fun`, `args` or constraints")

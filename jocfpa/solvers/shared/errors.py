@@ -40,7 +40,7 @@ def shared_errors(
         analysis = covariance.analyse(evaluator, at, own, rough_noise, free & ~shared)
         matrix, lengths, error = covariance.curvature_at(evaluator, at, own)
         matrix, root = finite(matrix), analysis.directions.root
-        moves = np.eye(len(shared), dtype=root.dtype)[places] - dot(
+        moves = jnp.asarray(np.eye(len(shared))[places], root.dtype) - dot(
             dot(matrix[places], dot(root, matrix).T), root
         )
         moves *= lengths[places, None]  # per width of the box
