@@ -71,6 +71,11 @@ def is_real(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 
 
+def as_floats(array: jax.Array) -> jax.Array:
+    """Convert integers and booleans, whose type would truncate a constant that is cast to it."""
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return a setting that fixes an array's shape, and so cannot be traced."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

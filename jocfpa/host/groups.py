@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.checks import as_floats
 from jocfpa.host.data import Data, for_jax, labels_of_index
 from jocfpa.problem.objective import expected_and_observed
 
@@ -134,7 +135,7 @@ def _masked(function: Callable[..., Any], loss: str, x: Any, group: Any, *args: 
     rows = len(next(iter(entry.values())))
 
     def mask(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
+        leaf = as_floats(jnp.asarray(leaf))
         if leaf.shape[:1] != (rows,):
             raise ValueError(
                 f"`residuals` returned the shape {leaf.shape} for a group of {rows} rows. With "
@@ -142,7 +143,6 @@ def _masked(function: Callable[..., Any], loss: str, x: Any, group: Any, *args: 
             )
         real = (jnp.arange(rows, dtype=length.dtype) < length).reshape(rows, *[1] * (leaf.ndim - 1))
         padding = jnp.where(length > 0, 0.0, jnp.nan)  # a group without rows has no fit
-        leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
         # A fit does not count a residual that is always 0. A real row counts even so.
         nudge = jnp.where(leaf == 0, float(jnp.finfo(leaf.dtype).tiny) ** 0.4, 0).astype(leaf.dtype)
         return jnp.where(real, leaf + nudge, padding)

@@ -4,15 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-
-
-def as_floats(x: Array) -> Array:
-    """A problem's constants take the type of ``x``, so an integer type would truncate them."""
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.problems.base import Problem, as_floats
+from jocfpa.checks import as_floats
+from jocfpa.problems.base import Problem
 
 SHIFT = 0.6  # a shifted optimum moves by up to this many half-widths in each variable
 

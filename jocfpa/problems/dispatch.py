@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.problems.base import Problem, as_floats
+from jocfpa.checks import as_floats
+from jocfpa.problems.base import Problem
 
 DEMAND = 10_500  # MW
 # A row for each generator: its least and its greatest output in MW, and a, b, c, e and f.

@@ -100,6 +100,11 @@ def test_integers_have_the_value_of_the_same_floats(arguments):
     assert problem.fun(x.astype(int)) == problem.fun(x)
 
 
+def test_a_shifted_function_keeps_an_imaginary_part():
+    problem = problems.get("sphere", 3, 1)
+    assert problem.fun(problem.solution + 1j) == pytest.approx(-3)
+
+
 def test_each_of_several_dispatches_has_its_own_cost():
     problem = problems.get("dispatch")
     designs = [problem.lower, list(BEST_DISPATCH)]
