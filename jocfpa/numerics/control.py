@@ -57,8 +57,8 @@ def _any_lane(size: int, batched: list[bool], holds: Array) -> tuple[Array, bool
     return any_lane(holds.any()), False
 
 
-def computed_once(compute: Callable[[], Array]) -> Array:
-    """Compute an array in a kernel of its own, and store it.
+def computed_once(compute: Callable[[], Tree]) -> Tree:
+    """Compute arrays in kernels of their own, and store them.
 
     XLA's CPU backend otherwise repeats a chain of cheap operations in every kernel that reads its
     result. JAX 0.10 drops a plain barrier before it fuses, but never fuses across a conditional.
@@ -66,7 +66,9 @@ def computed_once(compute: Callable[[], Array]) -> Array:
     compute = jax.jit(compute)  # traced once, for its shape and for both platforms
     like = jax.eval_shape(compute)
 
-    def fenced() -> Array:
-        return lax.cond(lax.optimization_barrier(True), compute, lambda: zeros_for(like))
+    def fenced() -> Tree:
+        return lax.cond(
+            lax.optimization_barrier(True), compute, lambda: jax.tree.map(zeros_for, like)
+        )
 
     return lax.platform_dependent(cpu=fenced, default=compute)

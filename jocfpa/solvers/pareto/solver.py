@@ -152,16 +152,16 @@ class Evolution(Steps):
         old: Population = state.parts["population"]
         is_first, members = state.clock.nit == 0, old.members
         places = scaled(members.values, members.violations < jnp.inf).astype(jnp.float32)
-        points, operator = offspring(
-            self.problem,
-            members.points,
-            places,
-            old.leaders,
-            old.success,
-            Draws(state.seed, state.clock.nit),
-        )
+
+        def breed() -> tuple[Points, Array]:
+            draws = Draws(state.seed, state.clock.nit)
+            points, operator = offspring(
+                self.problem, members.points, places, old.leaders, old.success, draws
+            )
+            return jnp.where(is_first, members.points, points), operator
+
         # Two kernels might round differently, and the point that is kept is the one evaluated.
-        batch = computed_once(lambda: jnp.where(is_first, members.points, points))
+        batch, operator = computed_once(breed)
         state, children = self.evaluated(state, batch)
         pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), members, children)
         values, violations, slack = pool.values, pool.violations, old.slack
