@@ -1,13 +1,15 @@
 """Write the files of one format version. Run it from outside, with that release installed."""
 
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jocfpa import AskTell, ocfpa_run
+from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_run
 
 FIELDS = ("x", "fun", "nfev", "nit", "history")
 BOX = np.full(3, -5.1), np.full(3, 5.1)
@@ -48,8 +50,22 @@ def survey(file, **options):
     return ocfpa_run(ripples, *BOX, 7, checkpoint=file, **options)
 
 
+def survey_of_fits(file, **options):
+    """The offset of every third curve lies below its bound."""
+    t, rates = np.linspace(0, 4, 20), np.linspace(0.5, 2, 40)[:, None]
+    offsets = np.where(np.arange(40) % 3, 0.5, -0.1)[:, None]
+    curves = 2 * np.exp(-rates * t) + offsets + 0.02 * np.sin(37 * rates * t**2)
+
+    def residuals(p, y):
+        return p["decay"][0] * jnp.exp(-p["decay"][1] * t) + p["offset"] - y
+
+    lower, upper = {"decay": np.zeros(2), "offset": 0.0}, {"decay": np.full(2, 5.0), "offset": 1.0}
+    options |= {"fit": True, "datasets": curves, "intervals": 0.95}
+    return ocfpa_run(residuals, lower, upper, 7, checkpoint=file, **options)
+
+
 def optimizer(name):
-    method = "ocfpa" if name == "rows" else "adaptive"
+    method = {"rows": "ocfpa", "slices": AdaptiveOCFPA(max_batch=2)}.get(name, "adaptive")
     return AskTell(*BOX, 7, method=method, max_evals=BUDGET, history=4)
 
 
@@ -84,7 +100,30 @@ def fits(version):
     np.savez(folder / f"v{version}-fits-expected.npz", **expected)
 
 
+def since_version_3(version):
+    folder = Path(__file__).parent
+    file = folder / f"v{version}-survey-of-fits.npz"
+    # With small chunks, some fits have not begun when the callback stops the rest.
+    with mock.patch("jocfpa.host.runner.CPU_CHUNK", 2) if version == 4 else nullcontext():
+        fits = survey_of_fits(file, callback=lambda so_far: so_far.success.sum() >= 3)
+    expected = {f"fits.{name}": leaf for name, leaf in kept_of(fits).items()}
+    advance(opt := optimizer("slices"), 502)
+    expected |= {f"slices.{field}": getattr(opt.result, field) for field in FIELDS}
+    expected["slices.batch"] = opt.ask()
+    opt.save(folder / f"v{version}-ask-slices.npz")
+    np.savez(folder / f"v{version}-more-expected.npz", **expected)
+
+
+def kept_of(fits):
+    """The arrays of a finished fit that every format holds."""
+    fields = ("x", "fun", "nfev", "nit", "status", "success", "stderr", "covariance", "intervals")
+    leaves = jax.tree.leaves_with_path({field: getattr(fits, field) for field in fields})
+    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     searches(int(sys.argv[1]))
     fits(int(sys.argv[1]))
+    if int(sys.argv[1]) >= 3:
+        since_version_3(int(sys.argv[1]))
