@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # These rely most on the versions of JAX, Optax, SciPy and Matplotlib.
-OLDEST = tests/problem/test_tracing.py tests/test_sizes.py tests/test_guarantees.py \
+OLDEST = tests/inputs/test_tracing.py tests/test_sizes.py tests/test_guarantees.py \
     tests/solvers/test_polish.py tests/stats/test_implicit.py tests/test_plot.py
 QUICK = -m "not slow and not accelerator"
 

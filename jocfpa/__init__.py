@@ -4,16 +4,17 @@ import importlib
 from types import ModuleType
 
 from jocfpa import problems
+from jocfpa.drivers.ask_tell import AskTell
+from jocfpa.drivers.scipy_adapter import scipy_method
 from jocfpa.fit import ocfpa_fit
-from jocfpa.host.ask_tell import AskTell
-from jocfpa.host.scipy_adapter import scipy_method
+from jocfpa.inputs.black_box import black_box
 from jocfpa.pareto import ocfpa_pareto
-from jocfpa.problem.black_box import black_box
-from jocfpa.result import Fit, Result, Status
+from jocfpa.result import Fit, Result
 from jocfpa.run import ocfpa_run
 from jocfpa.solve import ocfpa_solve
 from jocfpa.solvers.method_solver import OCFPA, AdaptiveOCFPA
 from jocfpa.stats.band import band
+from jocfpa.status import Status
 
 __all__ = [
     "OCFPA",

@@ -12,16 +12,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jocfpa.checks import is_traced
-from jocfpa.host.rows import Call, Own, Rows, all_rows
+from jocfpa.drivers.runs import Call, Own, Rows, all_rows
+from jocfpa.inputs.black_box import own_exceptions
+from jocfpa.inputs.problem import EQUALITY_TOL
 from jocfpa.loop.task import Task
-from jocfpa.problem.black_box import own_exceptions
-from jocfpa.problem.problem import EQUALITY_TOL
-from jocfpa.result import Fit, Status
+from jocfpa.result import Fit
 from jocfpa.shapes import PyTree
 from jocfpa.solve import solve
 from jocfpa.solvers.fit.solver import fit_solver, static_mask
 from jocfpa.solvers.shared.fit import shared_fit
 from jocfpa.stats.implicit import without_derivatives
+from jocfpa.status import Status
 
 FIT_TOL = 1e-8
 SHARED_BUDGET = 5  # times the usual one, for each data set

@@ -5,8 +5,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jocfpa.inputs.problem import EQUALITY_TOL
 from jocfpa.loop.task import prepare
-from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Front
 from jocfpa.shapes import PyTree
 from jocfpa.solve import solve

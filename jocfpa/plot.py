@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jocfpa.inputs.objective import as_tuple
 from jocfpa.loop.history import history_marks
-from jocfpa.problem.objective import as_tuple
-from jocfpa.result import Fit, Front, Result, flat, names_in
+from jocfpa.result import Fit, Front, Result
 from jocfpa.stats.student import two_sided
+from jocfpa.tables import flat, names_in
 
 try:
     from matplotlib import pyplot, ticker

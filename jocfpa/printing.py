@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jocfpa.result import Fit, Missing, Result, Status, flat, names_in
-from jocfpa.tables import columns_of
+from jocfpa.status import Missing, Status
+from jocfpa.tables import columns_of, flat, is_fit, names_in
 from jocfpa.unstable import Tracer
 
 STRONG = 0.9  # a correlation that a fit's table lists
@@ -27,11 +27,11 @@ _REASONS = {
 _QUANTITIES = {"linear": "Sum of squares", "likelihood": "−log L", "poisson": "Deviance"}
 
 
-def describe(result: Result) -> str:
+def describe(result: Any) -> str:
     readable = all(map(_is_readable, jax.tree.leaves((result.x, result.fun, result.status))))
     if readable and np.ndim(result.fun) and np.size(result.fun):
         return _summary(result)
-    if readable and isinstance(result, Fit) and not np.ndim(result.fun):
+    if readable and is_fit(result) and not np.ndim(result.fun):
         return _table(result)
     return fields(result, ("x", "fun", "nfev", "nit", "success", "violation"))
 
@@ -43,12 +43,12 @@ def fields(result: Any, names: tuple[str, ...]) -> str:
     return "\n".join([type(result).__name__, *lines])
 
 
-def _summary(result: Result) -> str:
+def _summary(result: Any) -> str:
     names = names_in(result.x, np.ndim(result.fun))
-    trees = [result.x, result.stderr] if isinstance(result, Fit) else [result.x]
+    trees = [result.x, result.stderr] if is_fit(result) else [result.x]
     columns = [columns_of(result, tree) for tree in trees]
     width = max(9, *map(len, names[:SUMMARIZED]))
-    titles = ["least", "median", "greatest", *["median stderr"] * isinstance(result, Fit)]
+    titles = ["least", "median", "greatest", *["median stderr"] * is_fit(result)]
 
     def quantiles(values: np.ndarray, *shares: float) -> list[float]:
         values = values[~np.isnan(values)]
@@ -71,7 +71,7 @@ def _summary(result: Result) -> str:
     return "\n".join([head, header, *lines, statuses(result.status)])
 
 
-def _table(fit: Fit) -> str:
+def _table(fit: Any) -> str:
     names = names_in(fit.x)
     columns = {"value": (fit.x, 15, 8), "stderr": (fit.stderr, 11, 4)}
     if fit.intervals is not None:
@@ -93,7 +93,7 @@ def _table(fit: Fit) -> str:
     )
 
 
-def _correlations(fit: Fit, names: list[str]) -> list[str]:
+def _correlations(fit: Any, names: list[str]) -> list[str]:
     matrix = np.triu(np.nan_to_num(fit.correlation), 1)
     pairs = sorted(np.argwhere(abs(matrix) >= STRONG).tolist(), key=lambda p: -abs(matrix[*p]))
     listed = [f"{names[i]} and {names[j]} {matrix[i, j]:+.4f}" for i, j in pairs[:LISTED]]
@@ -101,7 +101,7 @@ def _correlations(fit: Fit, names: list[str]) -> list[str]:
     return [f"Strong correlations: {', '.join(listed)}{more}."] if pairs else []
 
 
-def _warnings(fit: Fit) -> list[str]:
+def _warnings(fit: Any) -> list[str]:
     notes, rise = [], float(fit.minima.fun[1]) - float(fit.fun)
     variance = 0.5 if fit.loss == "likelihood" else float(fit.spread.noise) ** 2
     if variance > 0 and rise < RIVAL * variance:

@@ -1,63 +1,15 @@
 """What a run returns."""
 
 import dataclasses
-import enum
-import re
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jocfpa import printing, tables
 from jocfpa.shapes import Count, Flag, Mask, Matrix, PyTree, Scalar
-
-
-class Status(enum.IntEnum):
-    """Why a run ended. ``Result.status`` holds these as integers.
-
-    >>> Status(1).name, Status(1).message
-    ('TARGET_REACHED', 'The target is reached.')
-    """
-
-    BUDGET_USED = 0
-    TARGET_REACHED = 1
-    PAUSED = 2
-    NO_FINITE_VALUE = 3
-    INFEASIBLE = 4
-    INVALID_INPUT = 5
-    STOPPED = 6
-    TIME_LIMIT = 7
-    INTERRUPTED = 8
-    CONVERGED = 9
-    UNBOUNDED = 10
-    LOCAL_MINIMUM = 11
-    SKIPPED = 12
-
-    @property
-    def message(self) -> str:
-        """What happened, and what to do about it."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.BUDGET_USED: "The budget is used up.",
-    Status.TARGET_REACHED: "The target is reached.",
-    Status.PAUSED: "Paused. Pass `state=result.state` to go on.",
-    Status.NO_FINITE_VALUE: (
-        "No value was finite. Look for NaN in the data, check `fun`, narrow the box or give `x0`."
-    ),
-    Status.INFEASIBLE: "No point was feasible. Check the constraints, or raise `max_evals`.",
-    Status.INVALID_INPUT: "A traced argument is invalid. Call without jit or vmap to see which.",
-    Status.STOPPED: "The callback stopped the run.",
-    Status.TIME_LIMIT: "`max_seconds` ran out.",
-    Status.INTERRUPTED: "Interrupted by Ctrl-C.",
-    Status.CONVERGED: "More search is unlikely to gain more than `tol`.",
-    Status.UNBOUNDED: (
-        "The objective is unbounded: infinite, or still improving, at `x`. Narrow the box."
-    ),
-    Status.LOCAL_MINIMUM: "The descents have ended. Other starts may find a lower minimum.",
-    Status.SKIPPED: "This data set was left out by `where`.",
-}
+from jocfpa.status import Missing
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +17,7 @@ _MESSAGES = {
 class Result:
     """The outcome of a run: a pytree, whose leaves gain a leading axis under ``vmap``.
 
-    >>> from jocfpa import ocfpa_solve
+    >>> from jocfpa import Status, ocfpa_solve
     >>> result = ocfpa_solve(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5], key=0)
     >>> result.x.shape, Status(int(result.status)).name
     ((2,), 'BUDGET_USED')
@@ -101,8 +53,6 @@ class Result:
     labels: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     def __repr__(self) -> str:
-        from jocfpa import printing
-
         return printing.describe(self)
 
     def to_frame(self) -> Any:
@@ -112,14 +62,10 @@ class Result:
         "<name>_lower" and "<name>_upper". Then come ``fun``, a fit's ``dof``, ``nfev``, and the
         status by name.
         """
-        from jocfpa import tables
-
         return tables.to_frame(self)
 
     def to_xarray(self) -> Any:
         """Return an xarray Dataset with the columns of ``to_frame``, over the batch dimensions."""
-        from jocfpa import tables
-
         return tables.to_xarray(self)
 
 
@@ -146,22 +92,7 @@ class Front:
     success: Flag
 
     def __repr__(self) -> str:
-        from jocfpa import printing
-
         return printing.fields(self, ("x", "fun", "valid", "nfev", "success"))
-
-
-class Missing(enum.IntEnum):
-    """Why a parameter has no standard error."""
-
-    NOTHING = 0
-    UNDETERMINED = 1
-    LIMITED = 2
-    INTEGER = 3
-    TOO_FEW = 4
-    ROUNDED = 5
-    NOT_TAKEN = 6
-    SMALL_SCALE = 7
 
 
 class Spread(NamedTuple):
@@ -256,18 +187,3 @@ class Fit(Result):
     spread: Spread
     intervals: Intervals | None
     loss: str = dataclasses.field(metadata={"static": True})
-
-
-def flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-def names_in(x: PyTree, batch_axes: int = 0) -> list[str]:
-    """Name each number of a point as a table would: ``rate[2]``, or ``x[0]``."""
-    names = [
-        jax.tree_util.keystr(path) + "".join(f"[{i}]" for i in index)
-        for path, leaf in jax.tree.leaves_with_path(x)
-        for index in np.ndindex(np.shape(leaf)[batch_axes:])
-    ]
-    names = [re.sub(r"^\['([^']*)'\]|^\.", r"\1", name) for name in names]
-    return [name if name[:1] not in ("", "[") else f"x{name}" for name in names]

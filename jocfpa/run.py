@@ -12,25 +12,26 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jocfpa.checkpoint.file import Checkpoint
+from jocfpa.checkpoint.settings import digest, digest_of
 from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, whole_number
+from jocfpa.drivers import saving
+from jocfpa.drivers.devices import Devices, is_same_everywhere, spans_processes, workers_for
+from jocfpa.drivers.progress import ProgressBar
+from jocfpa.drivers.results import Table, without_state
+from jocfpa.drivers.runner import MAX_SEEDS, Runner
+from jocfpa.drivers.runs import Call, Rows
 from jocfpa.fit import FIT_TOL, check_counts, fit_shared
-from jocfpa.host import saved_runs
-from jocfpa.host.checkpoint import Checkpoint
-from jocfpa.host.devices import Devices, is_same_everywhere, spans_processes, workers_for
-from jocfpa.host.progress import ProgressBar
-from jocfpa.host.rows import Call, Rows
-from jocfpa.host.runner import MAX_SEEDS, Runner
-from jocfpa.host.settings import digest, digest_of
-from jocfpa.host.table import Table, without_state
+from jocfpa.inputs.black_box import own_exceptions
+from jocfpa.inputs.objective import as_tuple
+from jocfpa.inputs.problem import EQUALITY_TOL
 from jocfpa.loop.solver import Solver
-from jocfpa.problem.black_box import own_exceptions
-from jocfpa.problem.objective import as_tuple
-from jocfpa.problem.problem import EQUALITY_TOL
-from jocfpa.result import Result, Status
+from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.fit.solver import fit_solver
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver, resolve
+from jocfpa.status import Status
 
 
 def ocfpa_run(
@@ -201,7 +202,7 @@ def _runner(
     # `progress` and `callback` have no say, since scripts often give them to one process alone.
     must_agree = checkpoint is not None or max_seconds is not None
     together = shares_seeds or (on_cluster and devices is None and must_agree)
-    settings = saved_runs.settings_of(rows) if checkpoint is not None or together else {}
+    settings = saving.settings_of(rows) if checkpoint is not None or together else {}
     file = (
         None
         if checkpoint is None
@@ -229,7 +230,7 @@ def _runner(
     workers = jax.devices()[:1] if joined and not shares_seeds else workers
     runner = Runner(rows, workers, pause, joined)
     if file is not None and stored is not None:
-        saved_runs.resume(file, stored, runner)
+        saving.resume(file, stored, runner)
     elif (state := rows.call.options["state"]) is not None:
         state = jax.device_get(state)
         runner.resume(
@@ -248,7 +249,7 @@ def _watch(
 ) -> Result:
     """After each round: show, save, and ask whether to stop."""
     leads = not runner.joined or jax.process_index() == 0  # only one process prints and writes
-    saver, reason = saved_runs.Saver(file if leads else None), Status.PAUSED
+    saver, reason = saving.Saver(file if leads else None), Status.PAUSED
     rounds: Any = runner.rounds(deadline)
     with ProgressBar(runner, progress and leads) as bar, closing(rounds):
         try:

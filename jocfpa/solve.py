@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced
+from jocfpa.inputs.black_box import own_exceptions
+from jocfpa.inputs.problem import EQUALITY_TOL
 from jocfpa.loop.lanes import advance
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task, prepare
-from jocfpa.problem.black_box import own_exceptions
-from jocfpa.problem.problem import EQUALITY_TOL
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.method import Method

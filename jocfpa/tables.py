@@ -2,13 +2,14 @@
 
 import dataclasses
 import importlib
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
-from jocfpa.result import Fit, Result, Status, names_in
 from jocfpa.shapes import PyTree
+from jocfpa.status import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,19 +32,38 @@ class Labels:
         return len(own) == len(others) and all(map(np.array_equal, own, others))
 
 
-def columns_of(result: Result, tree: PyTree) -> np.ndarray:
+def is_fit(result: Any) -> bool:
+    return hasattr(result, "stderr")
+
+
+def flat(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def names_in(x: PyTree, batch_axes: int = 0) -> list[str]:
+    """Name each number of a point as a table would: ``rate[2]``, or ``x[0]``."""
+    names = [
+        jax.tree_util.keystr(path) + "".join(f"[{i}]" for i in index)
+        for path, leaf in jax.tree.leaves_with_path(x)
+        for index in np.ndindex(np.shape(leaf)[batch_axes:])
+    ]
+    names = [re.sub(r"^\['([^']*)'\]|^\.", r"\1", name) for name in names]
+    return [name if name[:1] not in ("", "[") else f"x{name}" for name in names]
+
+
+def columns_of(result: Any, tree: PyTree) -> np.ndarray:
     """Turn a field that is shaped like ``x`` into an array of (D, *batch)."""
     shape = (*np.shape(result.fun), -1)
     leaves = [np.reshape(np.asarray(leaf), shape) for leaf in jax.tree.leaves(tree)]
     return np.moveaxis(np.concatenate(leaves, axis=-1), -1, 0)
 
 
-def _variables(result: Result) -> dict[str, np.ndarray]:
-    totals = ("fun", "dof", "nfev") if isinstance(result, Fit) else ("fun", "nfev")
+def _variables(result: Any) -> dict[str, np.ndarray]:
+    totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
     others["status"] = np.array([status.name for status in Status])[np.asarray(result.status)]
     fields = {"": result.x}
-    if isinstance(result, Fit):
+    if is_fit(result):
         fields["_stderr"] = result.stderr
         if result.intervals is not None:
             fields |= {"_lower": result.intervals.lower, "_upper": result.intervals.upper}
@@ -58,7 +78,7 @@ def _variables(result: Result) -> dict[str, np.ndarray]:
     } | others
 
 
-def _labels(result: Result) -> Labels:
+def _labels(result: Any) -> Labels:
     """Return the result's labels, unless it has been indexed since, or else plain ones."""
     shape = np.shape(result.fun)
     if result.labels is not None and result.labels.shape == shape:
@@ -75,7 +95,7 @@ def _imported(name: str) -> Any:
         raise ImportError(f"This needs {name}. Install it, or jocfpa's `tables` extra.") from error
 
 
-def to_frame(result: Result) -> Any:
+def to_frame(result: Any) -> Any:
     pandas, labels = _imported("pandas"), _labels(result)
     index = labels.index
     if index is None and labels.dims:
@@ -88,7 +108,7 @@ def to_frame(result: Result) -> Any:
     return pandas.DataFrame({name: a.ravel() for name, a in _variables(result).items()}, index)
 
 
-def to_xarray(result: Result) -> Any:
+def to_xarray(result: Any) -> Any:
     labels, variables = _labels(result), _variables(result)
     if clashes := sorted(variables.keys() & {*labels.dims, *labels.coords}):
         variables = {f"{name}_fit" if name in clashes else name: a for name, a in variables.items()}

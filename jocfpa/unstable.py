@@ -1,6 +1,6 @@
 """The imports from JAX's unstable modules, and most readings of its jaxprs.
 
-``problem/fingerprint.py`` and ``problem/linearity.py`` walk jaxprs too, and ``stats/implicit.py``
+``inputs/fingerprint.py`` and ``inputs/linearity.py`` walk jaxprs too, and ``stats/implicit.py``
 uses symbolic zeros. Look at those as well when an upgrade of JAX breaks something.
 """
 

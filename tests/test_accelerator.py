@@ -21,7 +21,7 @@ from jocfpa import (
     ocfpa_solve,
     problems,
 )
-from jocfpa.host import runner
+from jocfpa.drivers import runner
 from tests.helpers import CENTRE, LOWER, UPPER, assert_same, bowl, rugged
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("as_users_compile", "lenient")]

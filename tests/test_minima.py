@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
-from jocfpa.problem.linearity import interactions, linear_parameters
+from jocfpa.inputs.linearity import interactions, linear_parameters
 from tests.helpers import one_descent, slow
 
 T = np.linspace(0, 4, 40)

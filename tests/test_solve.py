@@ -125,7 +125,7 @@ assert not {"scipy", "matplotlib", "optax", "tqdm"} & set(sys.modules)
 
 
 def test_a_method_without_a_stopping_rule_spends_its_budget_under_tol():
-    from jocfpa.methods.base import Algorithm, Method, Phase, settings_pytree
+    from jocfpa.solvers.method import Algorithm, Method, Phase, settings_pytree
 
     class Sampling(Algorithm):
         def __init__(self, box):

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jocfpa import AdaptiveOCFPA
-from jocfpa.problem.problem import Problem
+from jocfpa.inputs.problem import Problem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.schedule import COORDINATE, KINDS, LARGE, SMALL
 from jocfpa.solvers.method import settings_pytree

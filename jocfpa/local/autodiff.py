@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.problem.precision import highest_precision
+from jocfpa.inputs.precision import highest_precision
 from jocfpa.shapes import Rows, Vector
 from jocfpa.unstable import vary, varying_axes
 

@@ -9,6 +9,11 @@ from jocfpa.shapes import Factor, Scalar, Vector
 MAX_FAILURES = 5  # failures in a row, after which a descent is stuck
 
 
+def usual_steps(dim: int) -> int:
+    """Count the steps in which a descent has usually converged."""
+    return 100 + 20 * dim
+
+
 class Linearization(NamedTuple):
     """An evaluation for BFGS, SQP or Optax: the value and the constraints, and their gradients."""
 

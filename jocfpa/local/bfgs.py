@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.local.quasi_newton import BoldInverse, Inverse, LimitedInverse, unit_inverse
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
 
 

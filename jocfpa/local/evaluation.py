@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs import losses
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.gradients import answers_in
 from jocfpa.local.jacobians import jacobians_for
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.problem import losses
-from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Factor, Flag, Residuals, Rows, Scalar, Vector
 
 LEAST_EXPECTED = 1e-4  # of the mean count: an empty bin weighs as if it expected at least this

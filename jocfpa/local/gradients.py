@@ -4,11 +4,11 @@ from functools import partial
 
 import jax.numpy as jnp
 
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
 from jocfpa.local.base import Linearization
 from jocfpa.loop.scoring import score_of
-from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Rows, Vector, Words
 
 

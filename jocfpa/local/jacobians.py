@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
 from jocfpa.numerics.control import while_loop
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero, norm
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Factor, Flag, Points, Rows, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import MAX_FAILURES, Factorization
 from jocfpa.numerics.gram_schmidt import damped_step
 from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
 # Tuned on NIST's sets. Nielsen's own are 1/3 and 2.

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, better, choose
-from jocfpa.problem.problem import Problem
 
 PATIENCE = 100  # steps without a new low, after which the descent is stuck
 BACK_OFF, SHORTEST = 0.25, 1e-9  # of the optimizer's step

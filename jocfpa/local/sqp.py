@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.local.quadratic_program import solve_program
 from jocfpa.local.quasi_newton import damped_update, unit_hessian
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import ConstraintValues, Count, Flag, Matrix, Scalar, Vector
 
 # Tuned on CEC 2006, and on Hock and Schittkowski's problem 111.

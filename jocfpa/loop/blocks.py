@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.problem.objective import Objective
+from jocfpa.inputs.objective import Objective
 from jocfpa.unstable import custom_vmap, has_automatic_axes
 
 MOST_ENTRIES = 2**26  # in one array of all lanes: 512 MiB in float64, of which a step holds a few

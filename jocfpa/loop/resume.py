@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, array_module, is_traced
+from jocfpa.inputs.fingerprint import digest
+from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.program import jitted
 from jocfpa.loop.scoring import score_of
 from jocfpa.loop.state import State
-from jocfpa.problem.fingerprint import digest
-from jocfpa.problem.objective import Objective
-from jocfpa.problem.problem import Problem
-from jocfpa.problem.program import jitted
 from jocfpa.unstable import replicated, vary, varying_axes
 
 GOLDEN = np.uint32(0x9E3779B9)  # 2**32 over the golden ratio, which spreads counters evenly

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, Scored, choose
-from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Problem
 
 
 def inequalities_of(

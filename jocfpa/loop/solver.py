@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.checks import Checks
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.scoring import first_ranking, score_of
 from jocfpa.loop.state import Clock, Signature, State
 from jocfpa.loop.stopping import Stopping
@@ -24,8 +26,6 @@ from jocfpa.numerics.ranking import (
     take,
     the_better,
 )
-from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points, Words
 
 FINISHED = -1  # in place of the index of a step

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.space import Space
 from jocfpa.loop.scoring import Ranking
 from jocfpa.numerics.ranking import Scored
-from jocfpa.problem.space import Space
 from jocfpa.shapes import Count, Points, Scalar, Words
 
 

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jocfpa.loop.solver import Steps
 from jocfpa.loop.state import State
 from jocfpa.numerics.ranking import feasible_value
-from jocfpa.result import Result, Status
+from jocfpa.result import Result
 from jocfpa.shapes import Flag, Points
+from jocfpa.status import Status
 
 
 def summarize(

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import Checks, as_type, checked_key
+from jocfpa.inputs.objective import make_objective
+from jocfpa.inputs.problem import EQUALITY_TOL, Problem, make_problem
+from jocfpa.inputs.program import jitted
 from jocfpa.loop import history
 from jocfpa.loop.resume import check_functions, check_variables, stamp_of
 from jocfpa.loop.solver import Solver, Steps
 from jocfpa.loop.state import State, seed_of, taken_up
 from jocfpa.loop.stopping import EVALS_PER_VARIABLE, Stopping, make_stopping
-from jocfpa.problem.objective import make_objective
-from jocfpa.problem.problem import EQUALITY_TOL, Problem, make_problem
-from jocfpa.problem.program import jitted
 from jocfpa.shapes import PyTree
 
 

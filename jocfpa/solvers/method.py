@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.checks import Checks
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.state import Clock
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored
-from jocfpa.problem.problem import Problem
 
 
 class View(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jocfpa.checks import Checks, as_type
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import Signature
 from jocfpa.loop.stopping import Stopping
-from jocfpa.problem.problem import Problem
 from jocfpa.solvers.adaptive.settings import AdaptiveOCFPA
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.ocfpa.method import OCFPA

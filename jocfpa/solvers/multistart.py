@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import LocalSolver
 from jocfpa.local.bfgs import BFGS
 from jocfpa.local.sqp import SQP
 from jocfpa.numerics.box import Box
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Flag, Scalar, Vector
 
 SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all the way
@@ -23,11 +23,6 @@ POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
 
 def local_solver_for(problem: Problem, bold: bool = False) -> LocalSolver:
     return SQP(problem) if problem.constraint_count else BFGS(problem, bold)
-
-
-def usual_steps(dim: int) -> int:
-    """Count the steps in which a descent has usually converged."""
-    return 100 + 20 * dim
 
 
 def hop(best: Vector, toward: Vector, chances: Vector, share: Scalar, reach: Scalar) -> Vector:

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.local.base import MAX_FAILURES, LocalSolver
+from jocfpa.inputs.problem import Problem
+from jocfpa.local.base import MAX_FAILURES, LocalSolver, usual_steps
 from jocfpa.local.gradients import Gradients
 from jocfpa.local.optax_solver import OptaxDescent
 from jocfpa.loop.solver import FINISHED
@@ -20,10 +21,9 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.box import shrink_factor
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Score, better, choose, feasible_value, take
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Flag, Vector
 from jocfpa.solvers.method import Method
-from jocfpa.solvers.multistart import falls_behind, hop, local_solver_for, usual_steps
+from jocfpa.solvers.multistart import falls_behind, hop, local_solver_for
 from jocfpa.solvers.search import Search
 
 Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH SHRINKING", start=300)

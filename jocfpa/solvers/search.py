@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
@@ -13,11 +15,10 @@ from jocfpa.loop.summary import summarize
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import feasible_value
-from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Problem
-from jocfpa.result import Result, Status
+from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Scalar
 from jocfpa.solvers.method import Algorithm, View
+from jocfpa.status import Status
 
 
 class Search(Steps):

@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import confidence, is_traced
+from jocfpa.inputs.layout import layout_of
+from jocfpa.inputs.objective import NOT_TRACEABLE
+from jocfpa.inputs.precision import highest_precision
 from jocfpa.local.autodiff import NO_DERIVATIVE
 from jocfpa.numerics.linear import finite, nonzero, norm
-from jocfpa.problem.layout import layout_of
-from jocfpa.problem.objective import NOT_TRACEABLE
-from jocfpa.problem.precision import highest_precision
-from jocfpa.result import Fit, Missing
+from jocfpa.result import Fit
 from jocfpa.shapes import Points, PyTree, Vector
 from jocfpa.stats.covariance import SWAMPED_BY_DIFFERENCES
 from jocfpa.stats.student import two_sided
+from jocfpa.status import Missing
 
 STEP = 0.01  # of a standard error, for differences; a parameter nearer its bound does not move
 

@@ -27,11 +27,12 @@ from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
 from jocfpa.numerics.ranking import choose
-from jocfpa.result import Missing, Spread
+from jocfpa.result import Spread
 from jocfpa.shapes import Flag, Mask, Matrix, PyTree, Scalar, Vector
 from jocfpa.stats import active
 from jocfpa.stats.hessian import Information
 from jocfpa.stats.robust import Influence, robust_noise
+from jocfpa.status import Missing
 
 # The share of a parameter's variance, from which the undetermined directions swamp it. An error
 # in a Jacobian by differences leaks at most 1 into a parameter that is determined, and any other

@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.inputs.precision import highest_precision
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.jacobians import NEAR_ZERO, ROUNDINGS, Jacobians
 from jocfpa.numerics.control import cond_value, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.precision import highest_precision
 from jocfpa.shapes import Count, Flag, Mask, Matrix, Scalar, Vector
 from jocfpa.stats.active import active_set, pressed, pseudoinverse, within_memory
 from jocfpa.unstable import vary, varying_axes

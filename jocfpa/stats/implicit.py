@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.precision import highest_precision
+from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.space import Space
+from jocfpa.inputs.tracing import Operands
 from jocfpa.numerics.linear import dot, finite
-from jocfpa.problem.objective import Objective
-from jocfpa.problem.precision import highest_precision
-from jocfpa.problem.problem import Problem
-from jocfpa.problem.space import Space
-from jocfpa.problem.tracing import Operands
 from jocfpa.result import Fit, Result
 from jocfpa.stats.optimality import (
     Optimum,

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.local.base import usual_steps
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import Descent, FitDescent
 from jocfpa.loop.scoring import score_of
@@ -21,10 +22,10 @@ from jocfpa.numerics.control import cond_update, while_loop
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, norm
 from jocfpa.numerics.ranking import choose
-from jocfpa.result import Intervals, Missing, Spread
+from jocfpa.result import Intervals, Spread
 from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
-from jocfpa.solvers.multistart import usual_steps
 from jocfpa.stats.student import two_sided
+from jocfpa.status import Missing
 from jocfpa.unstable import vary, varying_axes
 
 ACCURACY = 1e-3  # of τ and of the bracket, relative; the last secant step then improves on it

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.inputs import losses
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, nonzero
-from jocfpa.problem import losses
 from jocfpa.shapes import Flag, Residuals, Scalar
 
 NORMAL_SAMPLE = np.array([NormalDist().inv_cdf((i + 0.5) / 2000) for i in range(2000)])

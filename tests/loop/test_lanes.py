@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jocfpa import Status, ocfpa_fit, ocfpa_solve
+from jocfpa.inputs import program
 from jocfpa.loop import lanes
-from jocfpa.problem import program
 from jocfpa.unstable import all_steps, output_size
 from tests.helpers import LOWER, UPPER, Spy, bowl, slow
 

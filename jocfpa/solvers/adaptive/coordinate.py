@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.box import matched
 from jocfpa.numerics.ranking import Batch, Scored, the_better
-from jocfpa.problem.problem import Problem
 
 NEAREST = 0.01  # the shortest move, as a share of the width
 GOLDEN = 2654435769  # 2³² / φ: its multiples fill the unit interval evenly, however many there are

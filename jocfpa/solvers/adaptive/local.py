@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.linear import DENSE_LIMIT, dot, finite
 from jocfpa.numerics.ranking import Batch, choose
-from jocfpa.problem.problem import Problem
 from jocfpa.solvers.multistart import falls_behind, local_solver_for
 
 # Tuned on BBOB's instances 1 to 5. The steps are shares of a variable's size.

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.box import shrink_factor
 from jocfpa.numerics.control import cond_update, cond_value
 from jocfpa.numerics.linear import DENSE_LIMIT, dot, nonzero
@@ -25,7 +26,6 @@ from jocfpa.numerics.ranking import (
     ranks,
     the_better,
 )
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 from jocfpa.solvers.adaptive import ruggedness, schedule
 from jocfpa.solvers.adaptive.cma.search import CMA, CMAState

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import DENSE_LIMIT, finite
@@ -29,7 +30,6 @@ from jocfpa.numerics.ranking import (
     take,
     the_better,
 )
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Points, Scalar, Vector
 from jocfpa.solvers.adaptive.cma.search import CMA, CMAState
 from jocfpa.solvers.adaptive.ruggedness import step_at

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.box import Box
 from jocfpa.numerics.linear import dot, nonzero, norm
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Flag, Points, Scalar, Vector
 
 DEGREE, LEAST_POINTS = 4, 8

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from jocfpa.checks import Checks, whole_number
-from jocfpa.problem.problem import Problem
+from jocfpa.inputs.problem import Problem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.noisy import Noisy
 from jocfpa.solvers.adaptive.shade import MOST_MEMBERS

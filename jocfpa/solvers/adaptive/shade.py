@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import (
     Batch,
@@ -27,7 +28,6 @@ from jocfpa.numerics.ranking import (
     take,
     worst_index,
 )
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Scalar
 from jocfpa.solvers.adaptive import success_history
 from jocfpa.solvers.method import View

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.control import cond_update, while_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored, choose, take
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points
 from jocfpa.solvers.method import Algorithm, Phase, View
 

@@ -7,15 +7,16 @@ battery's spectrum.
 
 import jax.numpy as jnp
 
+from jocfpa.inputs.problem import Problem
+from jocfpa.local.base import usual_steps
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.numerics.linear import dot, finite, nonzero, row_sizes
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Flag, Mask, Scalar
 from jocfpa.solvers.fit.minima import Found
 from jocfpa.solvers.fit.state import FitState, Progress
-from jocfpa.solvers.multistart import falls_behind, usual_steps
+from jocfpa.solvers.multistart import falls_behind
 
 NO_EFFECT = 0.1  # a variable is idle if its whole range moves the residuals by less than this share
 FLAT = 1e-6  # and is on a plateau below this share, or this change in −log L

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.inputs import losses
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.numerics.control import cond_value, fori_loop
 from jocfpa.numerics.draws import low_discrepancy
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite
-from jocfpa.problem import losses
 from jocfpa.shapes import Count, Flag, Scalar, Vector
 from jocfpa.stats.covariance import Measures, Robust
 from jocfpa.stats.hessian import HessianEstimator

@@ -11,12 +11,13 @@ from jocfpa.loop.blocks import in_blocks, lanes_that_fit
 from jocfpa.loop.state import State
 from jocfpa.loop.summary import summarize
 from jocfpa.numerics.ranking import feasible_value
-from jocfpa.result import Fit, Intervals, Minima, Spread, Status
+from jocfpa.result import Fit, Intervals, Minima, Spread
 from jocfpa.shapes import Flag
 from jocfpa.solvers.fit.minima import KEPT
 from jocfpa.solvers.fit.state import FitState
 from jocfpa.stats.covariance import errors_of
 from jocfpa.stats.intervals import Profiler, intervals_of
+from jocfpa.status import Status
 
 if TYPE_CHECKING:
     from jocfpa.solvers.fit.steps import Fitting, Inputs

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.inputs.linearity import linear_parameters
+from jocfpa.inputs.precision import highest_precision
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.jacobians import Jacobians
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.draws import low_discrepancy
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.problem.linearity import linear_parameters
-from jocfpa.problem.precision import highest_precision
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Points, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes
 

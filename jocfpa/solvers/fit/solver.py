@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jocfpa.checks import Checks, confidence, flag, is_traced, whole_number
+from jocfpa.inputs.bounds import flat_mask
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import Signature
 from jocfpa.loop.stopping import Stopping
-from jocfpa.problem.bounds import flat_mask
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.fit.steps import Fitting
 

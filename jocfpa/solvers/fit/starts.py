@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.state import State
 from jocfpa.numerics.control import computed_once, cond_value, fori_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector
 from jocfpa.solvers.fit.screening import Screening
 from jocfpa.solvers.multistart import hop

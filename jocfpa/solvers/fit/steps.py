@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.evaluation import Evaluator
 from jocfpa.local.least_squares import Descent, FitDescent
 from jocfpa.local.marquardt import Marquardt
@@ -20,7 +21,6 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.control import cond_value
 from jocfpa.numerics.linear import nonzero
 from jocfpa.numerics.ranking import better, choose, feasible_value
-from jocfpa.problem.problem import Problem
 from jocfpa.result import Fit
 from jocfpa.shapes import Count, Flag, Points, Scalar
 from jocfpa.solvers.fit.evidence import Best, Evidence, is_enough

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.control import computed_once, cond_value
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import (
@@ -26,7 +27,6 @@ from jocfpa.numerics.ranking import (
     take,
     worst,
 )
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Scalar, Vector
 from jocfpa.solvers.method import (
     Algorithm,

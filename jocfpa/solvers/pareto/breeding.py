@@ -10,11 +10,11 @@ import enum
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.numerics.control import computed_once
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import dot
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Points
 
 Stream = enum.IntEnum("Stream", "CHOICES MATES VARIABLES", start=600)

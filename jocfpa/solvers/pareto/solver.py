@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import Checks, flag, whole_number
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import Problem
 from jocfpa.loop.solver import FINISHED, Solver, Steps
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
@@ -16,12 +18,11 @@ from jocfpa.numerics.control import computed_once
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero
 from jocfpa.numerics.ranking import take
-from jocfpa.problem.objective import Answers
-from jocfpa.problem.problem import Problem
-from jocfpa.result import Front, Status
+from jocfpa.result import Front
 from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 from jocfpa.solvers.pareto.breeding import OPERATORS, offspring, updated_success
 from jocfpa.solvers.pareto.selection import scaled, survivors
+from jocfpa.status import Status
 
 LEAST_POPULATION, MOST_POINTS = 24, 1000  # a generation compares all pairs
 MOST_OBJECTIVES = 5  # with more, nearly every point is on the front, and ranks say little

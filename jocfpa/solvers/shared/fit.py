@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import lanes_that_fit
 from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.problem.problem import Problem
-from jocfpa.result import Fit, Intervals, Minima, Spread, Status
+from jocfpa.result import Fit, Intervals, Minima, Spread
 from jocfpa.shapes import Count, Flag
 from jocfpa.solvers.fit.measures import Measuring
 from jocfpa.solvers.fit.solver import FitSolver
@@ -24,6 +24,7 @@ from jocfpa.solvers.shared.joint import Blocks
 from jocfpa.solvers.shared.search import SAMPLE, Search, SharedSearch
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.intervals import EndSearch, Profiler, intervals_of
+from jocfpa.status import Status
 from jocfpa.unstable import on_cpu
 
 ACCELERATOR_BLOCK = 4096  # rows; a guess at what fills one, not a measurement

@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
+from jocfpa.local.base import usual_steps
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.jacobians import Jacobians
 from jocfpa.numerics.control import fori_loop, while_loop
 from jocfpa.numerics.gram_schmidt import damped_step, qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
 from jocfpa.numerics.ranking import choose
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Factor, Flag, Mask, Scalar, Vector
-from jocfpa.solvers.multistart import usual_steps
 from jocfpa.unstable import vary, varying_axes, zeros_for
 
 FIRST_DAMPING, EASING, STIFFENING = 1e-3, 0.2, 6.0  # as shares of each parameter's curvature

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.inputs import losses
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.loop.lanes import advance
 from jocfpa.loop.task import Task
@@ -23,8 +25,6 @@ from jocfpa.numerics.control import while_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import norm
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.problem import losses
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points, Vector, Words
 from jocfpa.solvers.fit.minima import KEPT, Found, none_found
 from jocfpa.solvers.fit.screening import TABLE

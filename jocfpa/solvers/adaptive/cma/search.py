@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jocfpa.inputs.problem import Problem
 from jocfpa.local.quasi_newton import unit_hessian
 from jocfpa.numerics.control import computed_once, cond_update, fori_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import Batch, Score, better, feasible_value, take
-from jocfpa.problem.problem import Problem
 from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
 from jocfpa.solvers.adaptive.cma.folding import fold, unfold
 from jocfpa.solvers.adaptive.cma.gaussian import CovarianceUpdate, Gaussian, Rates, learn, rates_for

@@ -1,0 +1,333 @@
+"""``AskTell``: the search with the objective left to the user."""
+
+import functools
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jocfpa.checkpoint.file import Checkpoint, Stored
+from jocfpa.checkpoint.migrations import version_1, version_2
+from jocfpa.checkpoint.settings import describe
+from jocfpa.drivers import ask_tell_steps as steps
+from jocfpa.drivers.ask_tell_steps import FOREIGN
+from jocfpa.drivers.packing import Packed, packed
+from jocfpa.inputs.problem import EQUALITY_TOL
+from jocfpa.loop.history import with_budget
+from jocfpa.loop.solver import FINISHED
+from jocfpa.loop.state import State
+from jocfpa.loop.task import prepare
+from jocfpa.result import Result
+from jocfpa.shapes import PyTree
+from jocfpa.solvers.method import Method
+from jocfpa.solvers.method_solver import method_solver
+
+FAR_APART = 1e-2  # of the box
+FEW_STEPS = 16  # of float32, between the best and the worst value of a batch
+
+
+class Asked(NamedTuple):
+    points: Array | np.ndarray  # of the box
+    x: np.ndarray  # in the user's units
+    phase: int
+
+
+@functools.cache
+def _cpu() -> Any:
+    """A step is tiny and waits for the host, so an accelerator would only add its latency."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `jax_platforms` leaves the CPU out
+        return None
+
+
+@contextmanager
+def _on_cpu() -> Iterator[None]:
+    """Make new arrays on the CPU.
+
+    The steps are called outside this context, and run where their state lies. Entering it takes
+    time, and JAX would compile a step twice that is called both inside and outside.
+    """
+    with jax.default_device(_cpu()):
+        yield
+
+
+class AskTell:
+    """Optimize any Python function: ask for points, evaluate them, and tell their values.
+
+    The arguments mean what they do in ``ocfpa_solve``, and the same key visits the same points.
+    ``stochastic=True`` says that the told values are noisy.
+
+    >>> opt = AskTell([-5, -5], [5, 5], key=0, max_evals=2000)
+    >>> while not opt.done:
+    ...     opt.tell([sum(x**2) for x in opt.ask()])
+    >>> bool(opt.result.fun < 1e-3)
+    True
+    """
+
+    def __init__(
+        self,
+        lower: PyTree,
+        upper: PyTree,
+        key: ArrayLike,
+        *,
+        method: str | Method = "ocfpa",
+        max_evals: int | None = None,
+        x0: PyTree = None,
+        maximize: bool = False,
+        target: float | None = None,
+        tol: float | None = None,
+        stochastic: bool = False,
+        history: int = 0,
+        equality_tol: float = EQUALITY_TOL,
+        integer: PyTree = None,
+        log_scale: PyTree = None,
+    ) -> None:
+        self._solver = method_solver(method)
+        with _on_cpu():
+            task, key = prepare(
+                None,
+                lower,
+                upper,
+                key,
+                self._solver,
+                x0=x0,
+                integer=integer,
+                log_scale=log_scale,
+                maximize=maximize,
+                equality_tol=equality_tol,
+                stochastic=stochastic,
+                max_evals=max_evals,
+                target=target,
+                tol=tol,
+                history=history,
+            )
+        self._task, self._key, self._max_evals = task, jax.device_put(key, _cpu()), max_evals
+        self._space = jax.device_get(task.problem.space)
+        self._columns: list[int] | None = None  # constraints and equalities, once told
+        self._run, self._phase = self._start(None), 0
+        self._asked: Asked | None = None
+        self._may_ask_again = self._warned = False
+        # With `max_batch`, a compiled call for each batch would take most of the time. So one call
+        # gives all the batches that are certain to come, and the next takes all their values.
+        self._sliced_rows = steps.sliced_rows(self._run)
+        self._ahead: list[Asked] = []
+        self._held: list[np.ndarray] = []  # values that are told, but not yet in `_run`
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended: by its budget, its target or ``tol``."""
+        return self._phase == FINISHED
+
+    @property
+    def result(self) -> Result:
+        """The best so far."""
+        return steps.summarize(self._caught_up(), not self.done)
+
+    def ask(self) -> PyTree:
+        """Return the next batch: NumPy arrays shaped like ``x``, with a leading axis."""
+        if self.done:
+            raise RuntimeError("The run is over. Check `done` before `ask`, and read `result`.")
+        if self._asked is not None and not self._may_ask_again:
+            raise RuntimeError("The last batch has no values yet. Call `tell` before `ask`.")
+        self._asked, self._may_ask_again = self._asked or self._next_batch(), False
+        return self._space.layout.unflatten(self._asked.x.copy())
+
+    def _next_batch(self) -> Asked:
+        if not self._sliced_rows:
+            points, x, self._run = steps.ask(self._run, self._phase)
+            return Asked(points, np.asarray(x), self._phase)
+        if not self._ahead:
+            self._go_on(*self._tell_slices(self._run, [], self._columns, asks_first=True))
+        return self._ahead.pop(0)
+
+    def _tell_slices(
+        self, run: Packed, told: list[np.ndarray], columns: list[int] | None, asks_first: bool
+    ) -> tuple[Packed, Array, Array]:
+        inequalities, equalities = columns or (0, 0)
+        shape = self._sliced_rows, 1 + inequalities + equalities
+        table = np.zeros(shape, self._task.problem.dtype)
+        if told:
+            table[: len(told) * len(told[0])] = np.concatenate(told)
+        span = np.array([-1 if asks_first else 0, len(told)], np.int32)
+        return steps.tell_and_ask_slices(run, table, span, inequalities)
+
+    def _go_on(self, run: Packed, slices: Array, counts: Array) -> None:
+        """Take the answer of ``_tell_slices``, and queue the batches that are certain to come."""
+        phase, certain = np.asarray(counts).tolist()
+        ahead = [Asked(points, x, phase) for points, x in np.asarray(slices)[:certain]]
+        self._run, self._phase, self._ahead, self._held = run, phase, ahead, []
+
+    def _caught_up(self) -> Packed:
+        """Return the run with all the values that are told."""
+        if not self._held:
+            return self._run
+        return self._tell_slices(self._run, self._held, self._columns, asks_first=False)[0]
+
+    def _may_end_run(self, values: np.ndarray) -> bool:
+        """Such values are not held back. The compiled call decides whether they do end it."""
+        sign, target = self._task.problem.sign, self._task.stopping.target
+        return bool((sign * values <= (-np.inf if target is None else sign * target)).any())
+
+    def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
+        """Take the values of the last batch, in its order. NaN, or a mask, marks a failure.
+
+        ``constraints`` and ``equalities`` have a row for each point. Give them in every call or
+        in none.
+        """
+        if self._asked is None:
+            raise RuntimeError("No batch is waiting for values. Call `ask` before `tell`.")
+        size = len(self._asked.x)
+        values = _rows("values", values, size)
+        if values.shape[1] != 1:
+            raise ValueError(
+                f"`values` must hold one number for each point, not {values.shape[1]}."
+            )
+        given = {"constraints": constraints, "equalities": equalities}
+        tables = [None if rows is None else _rows(name, rows, size) for name, rows in given.items()]
+        columns = [0 if table is None else table.shape[1] for table in tables]
+        run, dtype = self._run, self._task.problem.dtype
+        if self._columns is None:
+            run = self._start(columns) if any(columns) else run
+            if columns[1]:
+                self._solver.warn_of_equalities(stacklevel=3)
+        elif columns != self._columns:
+            raise ValueError(
+                f"Each point has {columns[0]} `constraints` and {columns[1]} `equalities`, but "
+                f"had {self._columns[0]} and {self._columns[1]} before. Give the same each time."
+            )
+        self._check_precision(values[:, 0], self._asked.x)
+        with np.errstate(over="ignore"):
+            told = np.hstack([values, *(table for table in tables if table is not None)]).astype(
+                dtype
+            )
+        points, _, phase = self._asked
+        if not self._sliced_rows or phase == FOREIGN:
+            self._run, due = steps.tell(run, points, told, columns[0], phase)
+            self._phase, self._ahead = int(due), []
+        elif self._ahead and not self._may_end_run(told[:, 0]):
+            self._held.append(told)
+        else:
+            is_new = run is not self._run
+            self._go_on(*self._tell_slices(run, [*self._held, told], columns, asks_first=is_new))
+        self._columns, self._asked = columns, None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
+        asked = self._asked
+        notes = {
+            "columns": self._columns,
+            "asked": asked is not None,
+            "foreign": asked is not None and asked.phase == FOREIGN,
+        }
+        pending = {} if asked is None else {"pending": asked.points}
+        state = jax.device_get(self._caught_up()).unpacked()[1]
+        with _on_cpu():
+            self._checkpoint(path).write(state, notes, **pending)
+
+    def load(self, path: str | os.PathLike[str]) -> Self:
+        """Take up a saved run, on an optimizer made with the same arguments, and return it.
+
+        ``max_evals`` may be larger. If a batch was waiting, ``tell`` takes its values, and
+        ``ask`` gives it again.
+        """
+        with _on_cpu():
+            file = self._checkpoint(path)
+            stored = file.read()
+            task, fresh = jax.device_get(self._start(stored.notes["columns"])).unpacked()
+            state, asked = file.restore(stored, fresh, self._max_evals), stored.notes["asked"]
+            foreign = self._foreign_batch(file, stored, state) if asked else None
+            if self._max_evals is not None:
+                # Under another budget, the paper's method may have another batch due.
+                asked &= self._max_evals == state.clock.max_evals or task.solver.descends
+                state = with_budget(
+                    jax.tree.map(jnp.asarray, state), jnp.asarray(task.stopping.max_evals)
+                )
+            self._run = jax.device_put(packed((task, state)), _cpu())
+        self._phase, self._columns = int(steps.next_phase(self._run)), stored.notes["columns"]
+        self._may_ask_again, self._asked, self._ahead, self._held = True, None, [], []
+        if foreign is not None:
+            self._wait_for(foreign)
+        elif asked and not self.done:
+            self._asked = self._next_batch()
+            pending = stored.arrays.get("pending", self._asked.points)
+            if pending.shape != self._asked.x.shape or not np.allclose(
+                pending, self._asked.points, 1e-5, 0
+            ):
+                self._wait_for(pending)
+        return self
+
+    @_on_cpu()
+    def _wait_for(self, foreign: Any) -> None:
+        x = np.asarray(self._task.problem.space.decode(jnp.asarray(foreign)))
+        self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
+
+    def _foreign_batch(self, file: Checkpoint, stored: Stored, state: State) -> Any:
+        """Return the batch that was waiting, if the method would no longer ask for it."""
+        version, arrays, notes = stored
+        if version == 1 and self._task.solver.descends:
+            return version_1.waiting_batch(
+                arrays, self._task.problem.space.box(), state.signature.size
+            )
+        if version == 2 and version_2.is_evolving_no_more(arrays, state):
+            return arrays["state.method.points"]
+        if version == 4 and (notes["foreign"] or not file.has_parts(stored, state)):
+            return arrays["pending"]
+        return arrays.get("foreign")
+
+    @_on_cpu()
+    def _start(self, columns: list[int] | None) -> Packed:
+        inequalities, equalities = columns or (0, 0)
+        task = self._task.with_problem(constraint_count=inequalities + 2 * equalities)
+        return steps.start(jax.device_put(task, _cpu()), self._key)
+
+    def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
+        own = {"driver": "AskTell", "stochastic": self._task.problem.noisy or None}
+        return Checkpoint(Path(path), own | describe(self._task, self._key) | {"polish": None})
+
+    def _check_precision(self, values: np.ndarray, x: np.ndarray) -> None:
+        """Warn if float32 cannot tell apart the values of points that are still far apart."""
+        if self._warned or self._task.problem.dtype == np.float64:
+            return
+        values, space = values[np.isfinite(values)], self._space
+        with np.errstate(over="ignore"):
+            rounded = values.astype(np.float32)
+        rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0
+        merged = 2 * len(np.unique(rounded)) <= len(np.unique(values)) > 3
+        widths = space.upper - space.lower
+        if space.infinite_bounds is not None:
+            widths = np.where(space.infinite_bounds.unit > 0, space.infinite_bounds.unit, widths)
+        apart = np.ptp(x, axis=0) > FAR_APART * widths
+        # The user's own arithmetic may have been float32's, since the points are.
+        step = np.finfo(np.float32).eps * np.abs(values).max(initial=0)
+        merged |= (
+            len(values) > 3 and 0 < np.ptp(np.nan_to_num(rounded).astype(float)) <= FEW_STEPS * step
+        )
+        if np.isinf(rounded).any() or (merged and apart.mean() > 0.5):
+            self._warned = True
+            warnings.warn(
+                "float32 loses the differences between the told values. Use float64, by turning "
+                "on `jax_enable_x64`, or shift and scale the values.",
+                stacklevel=3,
+            )
+
+
+def _rows(name: str, numbers: Any, size: int) -> np.ndarray:
+    try:
+        if isinstance(numbers, list | tuple) and any(map(np.ma.isMA, numbers)):
+            numbers = np.ma.stack(numbers)
+        table = np.ma.filled(numbers.astype(float), np.nan) if np.ma.isMA(numbers) else numbers
+        table = np.asarray(table, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be numbers, as many for each point: {error}") from None
+    if table.shape[:1] != (size,):
+        raise ValueError(f"`{name}` has shape {table.shape}, but the batch has {size} points.")
+    return table.reshape(size, -1)

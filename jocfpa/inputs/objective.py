@@ -1,0 +1,292 @@
+"""The user's functions, checked and traced."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jocfpa.checks import (
+    Checks,
+    array_module,
+    is_real,
+    is_traced,
+    real_scalar,
+    refuse_masked,
+    whole_number,
+)
+from jocfpa.inputs import losses
+from jocfpa.inputs.black_box import BlackBox, ShapeUnknownError, rehearsal
+from jocfpa.inputs.layout import Layout
+from jocfpa.inputs.precision import highest_precision, rounded_into, warn_of_rounding
+from jocfpa.inputs.program import Program
+from jocfpa.inputs.space import Space
+from jocfpa.inputs.tracing import Operands, trace
+from jocfpa.numerics.linear import dot, norm
+from jocfpa.unstable import is_product, replay, replicated, vary, varying_axes
+
+OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
+
+NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Answers(NamedTuple):
+    """What the user's functions give for a point, or with a leading axis for a batch."""
+
+    value: Array
+    constraints: Array | None
+    equalities: Array | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The user's functions as programs, with the arrays that they read."""
+
+    program: Program
+    operands: Operands
+    f_scale: Array | None  # under a robust loss
+    loss: str | None = dataclasses.field(metadata={"static": True})  # None unless it is a fit
+    batch_size: int | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> Any:
+        return self.program.output("fun").dtype
+
+    @property
+    def constraint_count(self) -> int:
+        """Count the inequalities, of which each equality makes two."""
+        return self.count("constraints") + 2 * self.count("equalities")
+
+    def count(self, name: str) -> int:
+        return self.program.output(name).size if name in self.program.jaxprs else 0
+
+    def call(self, name: str, x: Array, words: Array | None = None) -> Array:
+        """Call one function at a flat point in the user's units. ``words`` are those of a key."""
+        inputs = x, jnp.zeros(2, jnp.uint32) if words is None else words, *self.operands.leaves
+        return replay(self.program.jaxprs[name], self.operands.captured[name], *inputs)[0]
+
+    def value(self, x: Array, words: Array | None = None) -> Array:
+        """Return what is reported as ``fun``, in a form that has derivatives everywhere."""
+        answer = self.call("fun", x, words)
+        if self.loss == "poisson":
+            return losses.deviances(*jnp.split(answer, 2)).sum()
+        answer = self.weighted(answer)
+        return dot(answer, answer) if self.is_squared else answer.sum()
+
+    def cost(self, answer: Array) -> Array:
+        """Return what is minimized, given what ``fun`` has returned.
+
+        For least squares it is the root of the sum, which float32 holds whenever it holds the data.
+        """
+        if self.loss == "poisson":
+            terms = losses.deviances(*jnp.split(answer, 2))
+            return jnp.sqrt(jnp.maximum(dot(terms, jnp.ones_like(terms)), 0))
+        return norm(self.weighted(answer)) if self.is_squared else answer.sum()
+
+    def residuals(self, answer: Array) -> Array:
+        """Return model − data, along the last axis. A Poisson fit's function returns the two."""
+        return jnp.subtract(*jnp.split(answer, 2, axis=-1)) if self.loss == "poisson" else answer
+
+    @property
+    def measurements(self) -> int:
+        return self.count("fun") // (2 if self.loss == "poisson" else 1)
+
+    @property
+    def is_squared(self) -> bool:
+        return self.loss not in (None, "likelihood")
+
+    def weighted(self, residuals: Array) -> Array:
+        if self.f_scale is None or self.loss is None:
+            return residuals
+        return residuals * losses.terms(self.loss, residuals, self.f_scale)[0]
+
+    def constraints(self, x: Array) -> tuple[Array | None, Array | None]:
+        """Return the constraints and the equalities."""
+        names = ("constraints", "equalities")
+        first, second = (
+            self.call(n, x).astype(self.dtype) if self.count(n) else None for n in names
+        )
+        return first, second
+
+    def all_constraints(self, x: Array) -> Array:
+        return jnp.concatenate([part for part in self.constraints(x) if part is not None])
+
+    def answers(self, x: Array, words: Array | None = None) -> Answers:
+        return Answers(self.cost(self.call("fun", x, words)), *self.constraints(x))
+
+    def each(self, evaluate: Callable[[Any], Any], rows: Any) -> Any:
+        """Apply a function of one point to a batch, at most ``batch_size`` rows at once."""
+        if self.batch_size is None:
+            return jax.vmap(evaluate)(rows)
+        return jax.lax.map(evaluate, rows, batch_size=self.batch_size)
+
+
+def make_objective(
+    fun: Callable[..., Any],
+    space: Space,
+    x0: Any,
+    checks: Checks,
+    *,
+    stochastic: bool,
+    takes_derivatives: bool,
+    descends: bool,
+    context: Any,
+    args: Any = (),
+    batch_size: int | None = None,
+    constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    returns: str = "fun",
+    loss: str | None = None,
+    f_scale: Any = 1.0,
+) -> Objective:
+    """Check and trace. ``context`` holds the call's other inputs, which may be traced.
+
+    ``returns`` says what ``fun`` gives: one number ("fun"), "residuals" or "objectives".
+    """
+    functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "fun"):
+            shown = "residuals" if (name, returns) == ("fun", "residuals") else name
+            raise TypeError(f"`{shown}` must be a function of `x`, not {function!r}.")
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+    f_scale = _checked_scale(loss, f_scale, checks) if returns == "residuals" else None
+    tree, layout = (functions, as_tuple(args)), space.layout
+    callers: dict[str, Any] = {
+        name: partial(_call, name, layout, returns, loss, stochastic)
+        for name, function in functions.items()
+        if function is not None
+    }
+    point = jax.ShapeDtypeStruct((layout.dim,), space.lower.dtype)
+    axes = varying_axes(tree, context, f_scale)
+    for leaf in jax.tree.leaves(tree):
+        refuse_masked("args", leaf)
+    differentiated = takes_derivatives or is_traced(tree, context, f_scale)
+    # Traced data may be differentiated by, which needs full precision as descents do.
+    precise = takes_derivatives or descends or is_traced(tree)
+    with highest_precision() if precise else nullcontext():
+        try:
+            program, operands = trace(tree, callers, point, axes, differentiated)
+        except ShapeUnknownError:
+            _rehearse(tree, callers, space, x0)
+            program, operands = trace(tree, callers, point, axes, differentiated)
+    is_coarse = not precise and any(map(is_product, program.steps))
+    if is_traced(operands.captured) and (
+        program.fingerprint.has_rules or is_coarse or varying_axes(operands) - axes
+    ):
+        with highest_precision():
+            program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
+    closed_over = rounded_into(jax.tree.leaves(operands.captured), list(functions.values()))
+    warn_of_rounding("the data", [*jax.tree.leaves(tree), *closed_over], stacklevel=4)
+    return Objective(program, operands, f_scale, loss, batch_size)
+
+
+def _rehearse(tree: Any, callers: dict[str, Any], space: Space, x0: Any) -> None:
+    """Call the functions at a point of the box, so that black boxes see their answers' shapes."""
+    with jax.ensure_compile_time_eval(), rehearsal():
+        if not is_traced(space):
+            shares = jnp.full(space.layout.dim, OFF_CENTRE)
+            x = space.decode(space.box().at(shares))
+            if len(x0) and not is_traced(x0):
+                x = jnp.clip(x0[0], space.lower, space.upper)
+        elif len(x0) and not is_traced(x0):
+            x = jnp.asarray(x0[0])
+        else:
+            return
+        for caller in callers.values():
+            caller(tree, x, jnp.zeros(2, jnp.uint32))
+
+
+def _checked_scale(loss: Any, f_scale: Any, checks: Checks) -> Any:
+    if not isinstance(loss, str) or loss not in losses.LOSSES:
+        choices = ", ".join(map(repr, losses.LOSSES))
+        raise ValueError(f"`loss` must be one of {choices}, not {loss!r}.")
+    f_scale = real_scalar("f_scale", f_scale)
+    checks.require(
+        (f_scale > 0) & (f_scale < np.inf),
+        f"`f_scale` must be positive and finite, not {f_scale}. Give an ordinary residual's size.",
+    )
+    if loss not in losses.ROBUST:
+        return None
+    return array_module(f_scale).asarray(f_scale).astype(jnp.result_type(float))
+
+
+def expected_and_observed(answer: Any) -> tuple[Any, Any]:
+    """Check what a Poisson fit's function returns, and give both halves the same shapes."""
+    cure = 'With loss="poisson", `residuals` must return a pair: (expected counts, observed counts)'
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise TypeError(f"{cure}, not {answer!r:.80}.")
+    expected, counts = answer
+    try:
+        counts = jax.tree.map(lambda _, leaf: jnp.asarray(leaf), expected, counts)
+        return jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), expected, counts), counts
+    except ValueError as error:
+        raise ValueError(f"{cure}, of the same shape. {error}") from None
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if type(args) is tuple else (args,)
+
+
+def _call(
+    name: str,
+    layout: Layout,
+    returns: str,
+    loss: str | None,
+    stochastic: bool,
+    tree: Any,
+    x: Array,
+    words: Array,
+) -> Array:
+    """Call one of the user's functions, and flatten its answer to floats."""
+    (functions, args), is_fun = tree, name == "fun"
+    shown = "residuals" if is_fun and returns == "residuals" else name
+    if is_fun and stochastic:
+        args = jax.random.wrap_key_data(words, impl="threefry2x32"), *args
+    function = functions[name]
+    if is_fun and returns == "fun" and isinstance(function, BlackBox):
+        function = partial(function, like=jax.ShapeDtypeStruct((), float))
+    try:
+        answer = function(layout.unflatten(x), *args)
+    except NOT_TRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace `{shown}`: it uses NumPy, `math`, `float` or `if` on an array. "
+            "Write it with `jax.numpy`, or wrap it in `jocfpa.black_box`, which takes any "
+            "function, as does `jocfpa.AskTell`."
+        ) from error
+    if is_fun and loss == "poisson":
+        answer = expected_and_observed(answer)
+    if is_fun and returns == "objectives" and isinstance(answer, Mapping):
+        raise ValueError(
+            "`fun` must return its objectives as a tuple or an array. JAX sorts a dict by its "
+            "keys, so its order need not be the one that you meant for `maximize` and `front.fun`."
+        )
+    numeric = (jax.Array, np.ndarray, np.number, int, float)
+    leaves = jax.tree.leaves(answer)
+    parts = [replicated(jnp.asarray(leaf)).ravel() for leaf in leaves if isinstance(leaf, numeric)]
+    whole = len(parts) == len(leaves) > 0
+    if shown == "residuals" and loss not in ("likelihood", "poisson"):
+        parts = [
+            half for p in parts for half in ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,))
+        ]
+    if not whole or not all(is_real(p.dtype) for p in parts):
+        raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
+    wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]
+    flat = jnp.concatenate([part.astype(np.float64 if wide else np.float32) for part in parts])
+    if is_fun and returns == "fun" and flat.size != 1:
+        raise ValueError(
+            f"`fun` must return one number, but returned {flat.size}. "
+            "Reduce them, or use `ocfpa_fit` for residuals and `ocfpa_pareto` for objectives."
+        )
+    if shown == "residuals" and flat.size == 0:
+        raise ValueError("`residuals` returned an empty array. Give at least one measurement.")
+    return vary(flat, varying_axes(x))

@@ -1,0 +1,114 @@
+"""``Problem``: what is solved."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jocfpa.checks import Checks, as_type, flag, real_scalar
+from jocfpa.inputs.bounds import make_space, starting_points
+from jocfpa.inputs.grid import Grid
+from jocfpa.inputs.labels import aligned
+from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.space import Space
+from jocfpa.numerics.box import Box
+from jocfpa.numerics.ranking import Score
+from jocfpa.shapes import Flag, Mask, Points, PyTree, Scalar
+
+EQUALITY_TOL = 1e-4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The variables, and the functions of them.
+
+    With ``AskTell`` the user evaluates the functions, so only their kind of answer is known.
+    """
+
+    space: Space
+    x0: Points  # in the user's units; there may be none
+    sign: Scalar  # −1 to maximize
+    equality_tol: Scalar
+    valid: Flag  # whether the traced input passed its checks
+    functions: Objective | None
+    noisy: bool = dataclasses.field(metadata={"static": True})
+    dtype: Any = dataclasses.field(metadata={"static": True})  # of the values
+    # The number of inequalities, of which each equality makes two.
+    constraint_count: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def objective(self) -> Objective:
+        assert self.functions is not None
+        return self.functions
+
+    def with_objective(self, objective: Objective) -> "Problem":
+        count = objective.constraint_count
+        return dataclasses.replace(
+            self, functions=objective, dtype=objective.dtype, constraint_count=count
+        )
+
+    @functools.cached_property
+    def box(self) -> Box:
+        """The box that is searched. Read it first outside of any loop, which would own it."""
+        return self.space.box()
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.space.grid()
+
+    @property
+    def given(self) -> int:
+        """Count the user's starting points."""
+        return len(self.x0)
+
+    @property
+    def has_infinite_bounds(self) -> Flag | bool:
+        bounds = self.space.infinite_bounds
+        return bounds is not None and (bounds.unit > 0).any()
+
+    def unscored(self, shape: tuple[int, ...] = ()) -> Score:
+        """Return the score that ranks last."""
+        worst = jnp.full(shape, jnp.inf, self.dtype)
+        return Score(worst, worst if self.constraint_count else None)
+
+    def continuous(self) -> Mask:
+        """Mark the variables that can move by a small step."""
+        free: Array = self.box.width > 0
+        return free if self.space.integer is None else free & ~self.space.integer
+
+
+def make_problem(
+    lower: PyTree,
+    upper: PyTree,
+    checks: Checks,
+    *,
+    x0: PyTree,
+    integer: PyTree,
+    log_scale: PyTree,
+    maximize: bool,
+    equality_tol: Any,
+    stochastic: bool,
+    takes_infinite_bounds: bool,
+    state: Any,
+) -> Problem:
+    """Check and flatten all but the functions. ``state`` is that of an earlier run, or None."""
+    shaped = aligned(lower=lower, upper=upper, x0=x0, integer=integer, log_scale=log_scale)
+    lower, upper, x0, integer, log_scale = shaped.values()
+    space = make_space(lower, upper, (integer, log_scale), x0, state, takes_infinite_bounds, checks)
+    dtype, tolerance = jnp.result_type(float), real_scalar("equality_tol", equality_tol)
+    checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
+    return Problem(
+        space=space,
+        x0=starting_points(x0, space, checks),
+        sign=as_type(dtype, -1 if flag("maximize", maximize) else 1),
+        equality_tol=as_type(dtype, tolerance),
+        valid=as_type(bool, True),
+        functions=None,
+        noisy=flag("stochastic", stochastic),
+        dtype=dtype,
+        constraint_count=0,
+    )
