@@ -90,7 +90,7 @@ def pixels(options: argparse.Namespace) -> None:
     calls = {"ocfpa_fit under vmap": ours(model, data), "Optimistix, 3 starts": peer(3)}
     times = interleaved(calls, options.rounds)
     own, other = (call() for call in calls.values())
-    thorough = ours(model, data, tol=None, max_evals=3000)()[0]
+    thorough = ours(model, data, tol=0, max_evals=3000)()[0]
     shares = right(own[0], other, thorough)
     rows = (
         [name, f"{t:.1f}", share] for (name, t), share in zip(times.items(), shares, strict=False)

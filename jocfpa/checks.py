@@ -50,6 +50,13 @@ class Checks:
             raise ValueError(message if isinstance(message, str) else message(first))
 
 
+def refuse_given(what: str, **options: Any) -> None:
+    """Refuse the first of these options that is neither None nor False."""
+    for name, value in options.items():
+        if value is not None and value is not False and value is not np.False_:
+            raise ValueError(f"{what} does not take `{name}`. Leave it out.")
+
+
 def real_scalar(name: str, value: Any) -> Any:
     """Return one real number as a float, or as it is if it is traced."""
     refuse_masked(name, value)
@@ -69,6 +76,16 @@ def refuse_masked(name: str, leaf: Any) -> None:
 
 def is_real(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+
+
+def is_key(leaf: Any) -> bool:
+    dtype = leaf.dtype if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct) else int
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def without_key(leaf: Any) -> Any:
+    """Return a key as its plain words, and anything else as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
 def as_floats(array: jax.Array) -> jax.Array:

@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checks import is_traced
-from jocfpa.drivers.runs import Call, Own, Rows, all_rows
+from jocfpa.checks import is_traced, refuse_given
+from jocfpa.drivers.runs import PerRun, Runs, runs_over_data
 from jocfpa.inputs.black_box import own_exceptions
-from jocfpa.inputs.problem import EQUALITY_TOL
+from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.objective import EQUALITY_TOL, Functions
+from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
+from jocfpa.prepare import prepare
 from jocfpa.result import Fit
 from jocfpa.shapes import PyTree
 from jocfpa.solve import solve
@@ -24,7 +27,7 @@ from jocfpa.solvers.shared.fit import shared_fit
 from jocfpa.stats.implicit import without_derivatives
 from jocfpa.status import Status
 
-FIT_TOL = 1e-8
+SHARED = "A fit with `shared`"
 SHARED_BUDGET = 5  # times the usual one, for each data set
 
 
@@ -45,7 +48,7 @@ def ocfpa_fit(
     args: Any = (),
     x0: PyTree = None,
     max_evals: ArrayLike | None = None,
-    tol: ArrayLike | None = FIT_TOL,
+    tol: ArrayLike | None = None,
     target: ArrayLike | None = None,
     history: int = 0,
     batch_size: int | None = None,
@@ -88,45 +91,33 @@ def ocfpa_fit(
             a leading axis. ``ocfpa_run`` does the same on all cores, a chunk at a time.
         shared: Booleans shaped like ``x``: these parameters have one value for all ``datasets``.
         tol: Stop once enough descents agree on the sum of squares to this relative difference.
-            None spends the whole budget, whereas in ``ocfpa_run(fit=True)`` it means the default.
+            The default is 1e-8, and 0 spends the whole budget.
 
     Returns:
         A ``Fit``. Its ``fun`` is the sum of squares, twice SciPy's cost under a robust loss, the
         Poisson deviance, or −log L.
     """
-    functions = {
-        "fun": residuals,
-        "args": args,
-        "constraints": constraints,
-        "equalities": equalities,
-        "batch_size": batch_size,
-    }
-    functions |= {"returns": "residuals", "loss": loss, "f_scale": f_scale}
-    options = {
-        "x0": x0,
-        "integer": integer,
-        "log_scale": log_scale,
-        "equality_tol": equality_tol,
-        "max_evals": max_evals,
-        "target": target,
-        "tol": tol,
-        "history": history,
-        "state": state,
-    }
+    variables = Variables(lower, upper, x0, integer, log_scale)
+    functions = Functions(residuals, args, constraints, equalities, equality_tol, batch_size)
+    functions = functions._replace(returns="residuals", loss=loss, f_scale=f_scale)
     solver = fit_solver(starts, linear, absolute_sigma, intervals)
-    call = Call(functions, lower, upper, key, solver, options)
+    stopping = Stopping(max_evals, target, tol, history)
     if shared is not None:
-        fits, rows = fit_shared(call, datasets, shared, {"pause_at": pause_at})
-        return dataclasses.replace(fits, labels=rows.labels)
+        check_shared(variables, functions, stopping, datasets)
     if datasets is None:
-        return check_counts(solve(*call.prepare(), state, pause_at))
+        task, key = prepare(variables, functions, solver, stopping, key, state)
+        return check_counts(solve(task, key, state, pause_at))
     if state is not None or pause_at is not None:
         raise ValueError(
             "`datasets` takes no `state` or `pause_at`. Use `ocfpa_run` with a `checkpoint`."
         )
-    task, own, rows = all_rows(call, datasets)
-    fits = jax.vmap(lambda own: solve(own.task(task), own.key))(own)
-    return dataclasses.replace(fits, labels=rows.labels)
+    runs = runs_over_data(variables, functions, solver, stopping, key, datasets)
+    if shared is not None:
+        fits = fit_shared(runs, shared, has_budget=max_evals is not None)
+    else:
+        task, _, own = runs.all_at_once()
+        fits = jax.vmap(lambda own: solve(own.task(task), own.key))(own)
+    return dataclasses.replace(fits, labels=runs.labels)
 
 
 def check_counts(fit: Any) -> Any:
@@ -140,45 +131,41 @@ def check_counts(fit: Any) -> Any:
     return fit
 
 
-def fit_shared(
-    call: Call,
-    datasets: Any,
-    shared: PyTree,
-    refused: dict[str, Any],
-    core_dims: Any = None,
-    where: Any = None,
-) -> tuple[Fit, Rows]:
-    """Return the fits of the data sets that ``where`` marks. ``refused`` holds more options."""
+def check_shared(
+    variables: Variables, functions: Functions, stopping: Stopping, datasets: Any
+) -> None:
+    """Refuse what a fit with ``shared`` cannot do."""
     if datasets is None:
         raise ValueError(
             "`shared` marks the parameters that all `datasets` share, so give those too."
         )
-    refused = refused | {name: call.options[name] for name in ("integer", "target", "state")}
-    refused |= {name: call.functions[name] for name in ("constraints", "equalities")}
-    refused["history"] = call.options["history"] or None
-    refused['loss="likelihood"'] = call.functions["loss"] == "likelihood" or None
-    tol = call.options["tol"]
-    refused["tol=None` or `tol=0"] = tol is None or (not is_traced(tol) and tol == 0) or None
-    for name, value in refused.items():
-        if value is not None:
-            raise ValueError(f"A fit with `shared` does not take `{name}`. Leave it out.")
-    task, own, rows = all_rows(call, datasets, core_dims, where)
-    if call.options["max_evals"] is None:  # the rows of the sample make many searches
-        usual = task.stopping.max_evals
-        budget = jnp.minimum(usual, 2**30 // SHARED_BUDGET) * SHARED_BUDGET
-        task = task._replace(stopping=dataclasses.replace(task.stopping, max_evals=budget))
+    refuse_given(
+        SHARED, integer=variables.integer, target=stopping.target, history=stopping.history or None
+    )
+    refuse_given(SHARED, constraints=functions.constraints, equalities=functions.equalities)
+    if functions.loss == "likelihood":
+        raise ValueError(f'{SHARED} does not take `loss="likelihood"`. Choose another loss.')
+    if not is_traced(stopping.tol) and stopping.tol == 0:
+        raise ValueError(f"{SHARED} does not take `tol=0`. Leave it out.")
+
+
+def fit_shared(runs: Runs, shared: PyTree, has_budget: bool) -> Fit:
+    task, key, own = runs.all_at_once()
+    if not has_budget:  # the data sets of the sample make many searches
+        usual = jnp.minimum(task.stopping.max_evals, 2**30 // SHARED_BUDGET)
+        task = task.with_budget(SHARED_BUDGET * usual)
     mask = static_mask("shared", shared, task.problem)
     if mask is None or not any(mask):
         raise ValueError(
             "`shared` marks no parameter. Leave it out to fit each data set by itself."
         )
-    if not rows.count:
+    if not runs.count:
         raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
     with own_exceptions():
         compiled = partial(task.jitted(_fit_shared, "shared"), shared=mask)
-        fit = without_derivatives(compiled, "A fit with `shared`")(task, rows.key, own)
-        return check_counts(fit if is_traced(fit) else jax.block_until_ready(fit)), rows
+        fit = without_derivatives(compiled, SHARED)(task, key, own)
+        return check_counts(fit if is_traced(fit) else jax.block_until_ready(fit))
 
 
-def _fit_shared(task: Task, key: Array, own: Own, shared: tuple[bool, ...]) -> Fit:
+def _fit_shared(task: Task, key: Array, own: PerRun, shared: tuple[bool, ...]) -> Fit:
     return shared_fit(task, key, own, lambda own: own.task(task).problem, np.array(shared))

@@ -5,8 +5,10 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jocfpa.inputs.problem import EQUALITY_TOL
-from jocfpa.loop.task import prepare
+from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.objective import EQUALITY_TOL, Functions
+from jocfpa.loop.stopping import Stopping
+from jocfpa.prepare import prepare
 from jocfpa.result import Front
 from jocfpa.shapes import PyTree
 from jocfpa.solve import solve
@@ -50,24 +52,10 @@ def ocfpa_pareto(
     Returns:
         A ``Front``, with ``x``, ``fun``, ``valid``, ``nfev``, ``status`` and ``success``.
     """
-    functions = {
-        "fun": fun,
-        "args": args,
-        "constraints": constraints,
-        "equalities": equalities,
-        "batch_size": batch_size,
-        "returns": "objectives",
-    }
-    task, key = prepare(
-        functions,
-        lower,
-        upper,
-        key,
-        pareto_solver(points, maximize),
-        x0=x0,
-        integer=integer,
-        log_scale=log_scale,
-        equality_tol=equality_tol,
-        max_evals=max_evals,
+    variables = Variables(lower, upper, x0, integer, log_scale)
+    functions = Functions(
+        fun, args, constraints, equalities, equality_tol, batch_size, returns="objectives"
     )
+    solver = pareto_solver(points, maximize)
+    task, key = prepare(variables, functions, solver, Stopping(max_evals), key)
     return without_derivatives(solve, "A Pareto front")(task, key)

@@ -4,7 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +12,33 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jocfpa.checkpoint.contents import Caller, Contents
+from jocfpa.checkpoint.digests import digest, digest_of
 from jocfpa.checkpoint.file import Checkpoint
-from jocfpa.checkpoint.settings import digest, digest_of
-from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, whole_number
+from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, refuse_given, whole_number
 from jocfpa.drivers import saving
-from jocfpa.drivers.devices import Devices, is_same_everywhere, spans_processes, workers_for
-from jocfpa.drivers.progress import ProgressBar
-from jocfpa.drivers.results import Table, without_state
+from jocfpa.drivers.devices import (
+    Devices,
+    Sharing,
+    is_same_everywhere,
+    workers_for,
+)
+from jocfpa.drivers.progress import progress_bar
+from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runner import MAX_SEEDS, Runner
-from jocfpa.drivers.runs import Call, Rows
-from jocfpa.fit import FIT_TOL, check_counts, fit_shared
+from jocfpa.drivers.runs import Runs, runs_over_data
+from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared
 from jocfpa.inputs.black_box import own_exceptions
-from jocfpa.inputs.objective import as_tuple
-from jocfpa.inputs.problem import EQUALITY_TOL
+from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.objective import EQUALITY_TOL, Functions, as_tuple
 from jocfpa.loop.solver import Solver
+from jocfpa.loop.stopping import Stopping
+from jocfpa.prepare import prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.fit.solver import fit_solver
 from jocfpa.solvers.method import Method
-from jocfpa.solvers.method_solver import method_solver, resolve
+from jocfpa.solvers.method_solver import method_solver
 from jocfpa.status import Status
 
 
@@ -106,9 +114,8 @@ def ocfpa_run(
         callback: Called with the result so far, about four times a second. Return True to stop.
         max_seconds: Stop this long after the call, compilation included.
         checkpoint: A file to save the run in, and to resume from if it is there.
-        fit: Run ``ocfpa_fit`` instead: ``fun`` returns residuals. Here ``tol=None`` means the
-            fit's default, unlike in ``ocfpa_fit``, and ``tol=0`` spends the whole budget. A fit
-            has no use for ``method``.
+        fit: Run ``ocfpa_fit`` instead: ``fun`` returns residuals. A fit takes no ``method``,
+            ``maximize``, ``stochastic`` or ``polish``.
         loss: As for ``ocfpa_fit``, and so are ``f_scale``, ``intervals``, ``absolute_sigma``,
             ``starts``, ``linear`` and ``shared``.
     """
@@ -116,22 +123,18 @@ def ocfpa_run(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of the result so far, not {callback!r}.")
     seeds = None if seeds is None else whole_number("seeds", seeds, 1)
-    functions = {
-        "fun": fun,
-        "args": args,
-        "constraints": constraints,
-        "equalities": equalities,
-        "batch_size": batch_size,
-    }
+    variables = Variables(lower, upper, x0, integer, log_scale)
+    functions = Functions(
+        fun, args, constraints, equalities, equality_tol, batch_size, maximize, stochastic
+    )
+    stopping = Stopping(max_evals, target, tol, history)
     solver: Solver
     if flag("fit", fit):
-        if maximize or stochastic or polish is not False:
-            raise ValueError("A fit takes no `maximize`, `stochastic` or `polish`. Leave them out.")
-        solver = fit_solver(
-            starts, linear, absolute_sigma, intervals, resolve(method or "adaptive").pop_size
+        refuse_given(
+            "A fit", method=method, maximize=maximize, stochastic=stochastic, polish=polish
         )
-        functions |= {"returns": "residuals", "loss": loss, "f_scale": f_scale}
-        tol = FIT_TOL if tol is None else tol
+        solver = fit_solver(starts, linear, absolute_sigma, intervals)
+        functions = functions._replace(returns="residuals", loss=loss, f_scale=f_scale)
     elif (
         absolute_sigma
         or loss != "linear"
@@ -144,100 +147,79 @@ def ocfpa_run(
         )
     else:
         solver = method_solver("ocfpa" if method is None else method, polish)
-    options = {
-        "x0": x0,
-        "integer": integer,
-        "log_scale": log_scale,
-        "maximize": maximize,
-        "equality_tol": equality_tol,
-        "stochastic": stochastic,
-        "max_evals": max_evals,
-        "target": target,
-        "tol": tol,
-        "history": history,
-        "state": state,
-    }
-    call = Call(functions, lower, upper, key, solver, options)
-    if is_traced(call, pause_at, datasets):
+    if is_traced(variables, functions, solver, stopping, key, state, pause_at, datasets):
         raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
     if datasets is not None and (state is not None or pause_at is not None):
         raise ValueError("`datasets` takes no `state` or `pause_at`. Resume from a `checkpoint`.")
+    if datasets is None and not (core_dims is None and where is None and per_dataset is None):
+        raise ValueError("`core_dims`, `where` and `per_dataset` need `datasets`.")
     if (seeds or 1) > MAX_SEEDS * jax.process_count():
         raise ValueError(
             f"`seeds` = {seeds:,} would not fit in memory. Make several calls, with different keys."
         )
-    controls = {
-        "progress": progress or None,
-        "callback": callback,
-        "max_seconds": max_seconds,
-        "checkpoint": checkpoint,
-    }
+    if shared is not None:
+        check_shared(variables, functions, stopping, datasets)
+        refuse_given(
+            SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset, progress=progress
+        )
+        refuse_given(SHARED, callback=callback, max_seconds=max_seconds, checkpoint=checkpoint)
     with jax.set_mesh(None):  # the runs have devices of their own
-        if shared is not None:
-            refused = controls | {"seeds": seeds, "devices": devices, "per_dataset": per_dataset}
-            fits, rows = fit_shared(call, datasets, shared, refused, core_dims, where)
-            table = Table(kept := jax.device_get(without_state(fits)), rows)
-            table.put(np.arange(rows.count), kept)
-            return table.outcome(Status.PAUSED, final=True)
         try:
-            rows = Rows(call, seeds, datasets, core_dims, where, per_dataset)
+            call = variables, functions, solver, stopping, key
+            if datasets is None:
+                runs = Runs(*prepare(*call, state, seeds), seeds)
+            else:
+                runs = runs_over_data(*call, datasets, core_dims, where, seeds, per_dataset)
         except TypeError:  # if the `args` have changed since the checkpoint, that is the cause
             if checkpoint is not None and Path(checkpoint).exists():
-                Checkpoint(Path(checkpoint), {"args": digest_of(as_tuple(args))}, args).read()
+                Checkpoint(
+                    Path(checkpoint), Caller({"args": digest_of(as_tuple(args))}, args)
+                ).read()
             raise
-        runner, file = _runner(rows, devices, checkpoint, max_seconds, pause_at, datasets)
+        if shared is not None:
+            fits = jax.device_get(without_state(fit_shared(runs, shared, max_evals is not None)))
+            results = Results(fits, runs)
+            results.put(np.arange(runs.count), fits)
+            return results.outcome(Status.PAUSED, final=True)
+        must_agree = checkpoint is not None or max_seconds is not None
+        workers, sharing = workers_for(devices, seeds, datasets is not None, must_agree)
+        settings = saving.settings_of(runs, functions) if checkpoint is not None or sharing else {}
+        caller = Caller(settings, args, datasets, runs.task.problem.constraint_count)
+        file = None if checkpoint is None else Checkpoint(Path(checkpoint), caller)
+        stored, joined = _read_together(file, settings, sharing)
+        workers = jax.devices()[:1] if joined and sharing == Sharing.ONE_RUN else workers
+        pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
+        if file is not None and stored is not None:
+            runs.task, state = file.state_in(stored, runs.task, max_evals is not None)
+            saving.resume(file, stored, state, runner := Runner(runs, workers, pause, joined))
+        else:
+            runner = Runner(runs, workers, pause, joined)
+            if state is not None:
+                runner.resume(saving.states_of(runs, state))
         result = _watch(runner, file, progress, callback, deadline)
     return result if datasets is not None else check_counts(result)
 
 
-def _runner(
-    rows: Rows, devices: Devices, checkpoint: Any, max_seconds: Any, pause_at: Any, datasets: Any
-) -> tuple[Runner, Checkpoint | None]:
-    """Set the runner up: with the other processes, and with the states to go on from."""
-    on_cluster = jax.process_count() > 1 and datasets is None
-    workers = workers_for(devices, bool(rows.shape), on_cluster and rows.seeds is not None)
-    works_alone = isinstance(devices, Sequence) and not spans_processes(workers)
-    shares_seeds = on_cluster and rows.seeds is not None and not works_alone
-    # A single run is shared if only one process may write its file, or all must stop together.
-    # `progress` and `callback` have no say, since scripts often give them to one process alone.
-    must_agree = checkpoint is not None or max_seconds is not None
-    together = shares_seeds or (on_cluster and devices is None and must_agree)
-    settings = saving.settings_of(rows) if checkpoint is not None or together else {}
-    file = (
-        None
-        if checkpoint is None
-        else Checkpoint(Path(checkpoint), settings, rows.call.functions["args"], datasets)
-    )
+def _read_together(
+    file: Checkpoint | None, settings: dict[str, Any], sharing: Sharing
+) -> tuple[Contents | None, bool]:
+    """Read any checkpoint. Also tell whether the processes make this call together."""
     try:
         stored = file.read() if file is not None and file.path.exists() else None
     except (ValueError, OSError):
-        if together:  # the other processes are waiting to compare
+        if sharing:  # the other processes are waiting to compare
             is_same_everywhere(digest([]))
         raise
-    begun = (
-        None
-        if stored is None or not together
-        else digest([np.asarray(a).tobytes() for a in stored.arrays.values()])
-    )
-    described = json.dumps([settings, file is None, begun]).encode()
-    joined = together and is_same_everywhere(digest([described]))
-    if shares_seeds and not joined:
+    if not sharing:
+        return stored, False
+    arrays = [] if stored is None else [np.asarray(a).tobytes() for a in stored.arrays.values()]
+    joined = is_same_everywhere(digest([json.dumps([settings, file is None]).encode(), *arrays]))
+    if sharing == Sharing.SEEDS and not joined:
         raise ValueError(
             "The processes were given different arguments, or see different checkpoints. "
             "Give all the same, or let each work alone with `devices=jax.local_devices()`."
         )
-    pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
-    workers = jax.devices()[:1] if joined and not shares_seeds else workers
-    runner = Runner(rows, workers, pause, joined)
-    if file is not None and stored is not None:
-        saving.resume(file, stored, runner)
-    elif (state := rows.call.options["state"]) is not None:
-        state = jax.device_get(state)
-        runner.resume(
-            np.arange(rows.count),
-            state if rows.seeds else jax.tree.map(lambda a: np.asarray(a)[None], state),
-        )
-    return runner, file
+    return stored, joined
 
 
 def _watch(
@@ -251,14 +233,15 @@ def _watch(
     leads = not runner.joined or jax.process_index() == 0  # only one process prints and writes
     saver, reason = saving.Saver(file if leads else None), Status.PAUSED
     rounds: Any = runner.rounds(deadline)
-    with ProgressBar(runner, progress and leads) as bar, closing(rounds):
+    bar = progress_bar(runner) if progress and leads else nullcontext(lambda: None)
+    with bar as show_progress, closing(rounds):
         try:
             with own_exceptions():
                 for _ in rounds:
-                    bar.show()
+                    show_progress()
                     saver.offer(runner)
                     stopped = callback is not None and bool(
-                        callback(runner.flushed().outcome(reason, final=False))
+                        callback(runner.results_so_far().outcome(reason, final=False))
                     )
                     stopped_anywhere, late = runner.agree(stopped, time.monotonic() >= deadline)
                     if stopped_anywhere or late:
@@ -271,7 +254,7 @@ def _watch(
         finally:
             if runner.has_begun:
                 saver.save(runner)
-    return runner.flushed().outcome(reason, final=True)
+    return runner.results_so_far().outcome(reason, final=True)
 
 
 def _time_limit(max_seconds: float | None) -> float:

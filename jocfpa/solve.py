@@ -10,10 +10,13 @@ from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced
 from jocfpa.inputs.black_box import own_exceptions
-from jocfpa.inputs.problem import EQUALITY_TOL
+from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.objective import EQUALITY_TOL, Functions
 from jocfpa.loop.lanes import advance
 from jocfpa.loop.state import State
-from jocfpa.loop.task import Task, prepare
+from jocfpa.loop.stopping import Stopping
+from jocfpa.loop.task import Task
+from jocfpa.prepare import prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.method import Method
@@ -92,31 +95,12 @@ def ocfpa_solve(
         state: The ``state`` of an earlier result, to go on from. ``key`` and ``x0`` then have no
             effect.
     """
-    functions = {
-        "fun": fun,
-        "args": args,
-        "constraints": constraints,
-        "equalities": equalities,
-        "batch_size": batch_size,
-    }
-    task, key = prepare(
-        functions,
-        lower,
-        upper,
-        key,
-        method_solver(method, polish),
-        x0=x0,
-        integer=integer,
-        log_scale=log_scale,
-        maximize=maximize,
-        equality_tol=equality_tol,
-        stochastic=stochastic,
-        max_evals=max_evals,
-        target=target,
-        tol=tol,
-        history=history,
-        state=state,
+    variables = Variables(lower, upper, x0, integer, log_scale)
+    functions = Functions(
+        fun, args, constraints, equalities, equality_tol, batch_size, maximize, stochastic
     )
+    stopping = Stopping(max_evals, target, tol, history)
+    task, key = prepare(variables, functions, method_solver(method, polish), stopping, key, state)
     return solve(task, key, state, pause_at)
 
 

@@ -3,69 +3,68 @@
 import itertools
 from typing import Any
 
+import jax
+
 from jocfpa.loop.scoring import Ranking
-from jocfpa.loop.state import Clock, State, listed
+from jocfpa.loop.state import Clock, PartArrays, Signature, State, arrays_of
 from jocfpa.numerics.ranking import Score, Scored
 
 COUNTERS = ("max_evals", "nfev", "searched", "nit", "last_phase")  # in the order of `Clock`
 
 
-def core_of(state: State) -> dict[str, Any]:
-    core = dict(zip(COUNTERS, state.clock, strict=True)) | _of_point("best", state.best)
-    core |= {"seed": state.seed, "history": state.history, "x0": state.x0, "stamp": state.stamp}
-    if (ranking := state.ranking) is not None:
-        core |= _of_point("leader", ranking.leader)
-        core["best.constraints"], core["constraint_weights"] = ranking.constraints, ranking.weights
-        core["seeks_least_violation"] = ranking.seeks_least_violation
-    return core
-
-
-def with_core(fresh: State, core: dict[str, Any]) -> State:
-    def point(name: str) -> Scored:
-        violation = None if fresh.ranking is None else core[f"{name}.violation"]
-        return Scored(core[f"{name}.point"], Score(core[f"{name}.value"], violation))
-
-    ranking = None
-    if fresh.ranking is not None:
-        ranking = Ranking(
-            weights=core["constraint_weights"],
-            leader=point("leader"),
-            seeks_least_violation=core["seeks_least_violation"],
-            constraints=core["best.constraints"],
-        )
-    clock = Clock(*(core[name] for name in COUNTERS))
-    return fresh._replace(
-        clock=clock,
-        best=point("best"),
-        ranking=ranking,
-        seed=core["seed"],
-        history=core["history"],
-        x0=core["x0"],
-        stamp=core["stamp"],
-    )
-
-
-def _of_point(name: str, scored: Scored) -> dict[str, Any]:
-    entries = {
-        "point": scored.point,
-        "value": scored.score.value,
-        "violation": scored.score.violation,
-    }
-    return {f"{name}.{field}": array for field, array in entries.items() if array is not None}
-
-
 def entries_of(state: State) -> dict[str, Any]:
-    entries = core_of(state)
+    entries = dict(zip(COUNTERS, state.clock, strict=True)) | _of_point("best", state.best)
+    entries |= {"seed": state.seed, "history": state.history, "x0": state.x0, "stamp": state.stamp}
+    if (ranking := state.ranking) is not None:
+        entries |= _of_point("leader", ranking.leader)
+        entries["best.constraints"] = ranking.constraints
+        entries["constraint_weights"] = ranking.weights
+        entries["seeks_least_violation"] = ranking.seeks_least_violation
     for name, part in state.parts.items():
-        entries |= part_entries(name, *listed(part))
+        usual, for_tol = arrays_of(part)
+        entries |= {f"solver.{name}.{i}": array for i, array in enumerate(usual)}
+        entries |= {f"solver.{name}.tol.{i}": array for i, array in enumerate(for_tol)}
     return entries
 
 
-def part_entries(name: str, usual: list[Any], for_tol: list[Any]) -> dict[str, Any]:
-    entries = {f"solver.{name}.{i}": array for i, array in enumerate(usual)}
-    return entries | {f"solver.{name}.tol.{i}": array for i, array in enumerate(for_tol)}
+def _of_point(name: str, scored: Scored) -> dict[str, Any]:
+    entries = {"point": scored.point, **scored.score._asdict()}
+    return {f"{name}.{field}": array for field, array in entries.items() if array is not None}
 
 
-def numbered(arrays: dict[str, Any], prefix: str) -> list[Any]:
-    names = (f"{prefix}.{i}" for i in itertools.count())
-    return [arrays[name] for name in itertools.takewhile(arrays.__contains__, names)]
+def state_of(entries: dict[str, Any], signature: Signature) -> State:
+    """Return a state for ``Task.begin`` to go on from. A missing entry raises a ``KeyError``."""
+
+    def point(name: str) -> Scored:
+        violation = entries[f"{name}.violation"] if "constraint_weights" in entries else None
+        return Scored(entries[f"{name}.point"], Score(entries[f"{name}.value"], violation))
+
+    def numbered(prefix: str) -> list[Any]:
+        names = (f"solver.{prefix}.{i}" for i in itertools.count())
+        return [entries[name] for name in itertools.takewhile(entries.__contains__, names)]
+
+    ranking = None
+    if "constraint_weights" in entries:
+        ranking = Ranking(
+            weights=entries["constraint_weights"],
+            leader=point("leader"),
+            seeks_least_violation=entries["seeks_least_violation"],
+            constraints=entries["best.constraints"],
+        )
+    parts = {name.split(".")[1] for name in entries if name.startswith("solver.")}
+    return State(
+        clock=Clock(*(entries[name] for name in COUNTERS)),
+        seed=entries["seed"],
+        best=point("best"),
+        history=entries["history"],
+        ranking=ranking,
+        parts={name: PartArrays(numbered(name), numbered(f"{name}.tol")) for name in parts},
+        x0=entries["x0"],
+        signature=signature,
+        stamp=entries["stamp"],
+    )
+
+
+def named(tree: Any, prefix: str) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}

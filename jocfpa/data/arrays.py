@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jocfpa.checks import is_traced, refuse_masked, whole_number, x64_is_on
+from jocfpa.inputs.objective import Functions
 from jocfpa.tables import Labels
 
 BLOCK = 2**20  # numbers that are read at once, where all the data are gone through
@@ -73,7 +74,7 @@ class Data:
                 a.tobytes() for a in self.read(np.arange(start, min(start + length, self.count)))
             )
 
-    def functions(self, functions: dict[str, Any]) -> dict[str, Any]:
+    def functions(self, functions: Functions) -> Functions:
         """Adapt the user's functions to the form in which ``read`` gives a data set."""
         return functions
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from jocfpa.checks import as_floats
 from jocfpa.data.arrays import Data, for_jax, labels_of_index
-from jocfpa.inputs.objective import expected_and_observed
+from jocfpa.inputs.objective import Functions, expected_and_observed
 
 
 def is_grouped(datasets: Any) -> bool:
@@ -97,20 +97,20 @@ class Groups(Data):
         yield repr(list(self.table)).encode()
         yield from (array.tobytes() for array in (self.group, *self.table.values()))
 
-    def functions(self, functions: dict[str, Any]) -> dict[str, Any]:
-        adapted = {
+    def functions(self, functions: Functions) -> Functions:
+        adapted: dict[str, Any] = {
             name: jax.tree_util.Partial(_without_length, function)
-            for name in ("fun", "constraints", "equalities")
-            if callable(function := functions.get(name))
+            for name, function in functions.by_name().items()
+            if callable(function)
         }
-        if functions.get("returns") == "residuals" and "fun" in adapted:
-            adapted["fun"] = jax.tree_util.Partial(_masked, functions["fun"], functions["loss"])
+        if functions.returns == "residuals" and "fun" in adapted:
+            adapted["fun"] = jax.tree_util.Partial(_masked, functions.fun, functions.loss)
         elif np.ptp(self.lengths):
             raise ValueError(
                 "The groups of `datasets` differ in length, and only a fit can leave the padding "
                 "out. Pass `fit=True`, with a function that returns a residual for each row."
             )
-        return functions | adapted
+        return functions._replace(**adapted)
 
 
 def _numbers(column: Any) -> np.ndarray:

@@ -1,5 +1,5 @@
-"""What runs outside the compiled loop: the runner, data, checkpoints and other drivers.
+"""What advances runs from Python: the runner of ``ocfpa_run``, ``AskTell`` and the SciPy method.
 
-A *row* is one run of a batch, and a *chunk* is the rows of one compiled call. A *segment* is the
-evaluations that such a call makes, and a *round* advances each open chunk by one segment.
+A *chunk* is the runs of one compiled call. A *segment* is the evaluations that such a call makes,
+and a *round* advances each open chunk by one segment.
 """

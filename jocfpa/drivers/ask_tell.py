@@ -14,17 +14,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checkpoint.file import Checkpoint, Stored
-from jocfpa.checkpoint.migrations import version_1, version_2
+from jocfpa.checkpoint.contents import Caller
+from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checkpoint.settings import describe
 from jocfpa.drivers import ask_tell_steps as steps
 from jocfpa.drivers.ask_tell_steps import FOREIGN
-from jocfpa.drivers.packing import Packed, packed
-from jocfpa.inputs.problem import EQUALITY_TOL
-from jocfpa.loop.history import with_budget
+from jocfpa.drivers.packing import Packed
+from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.objective import EQUALITY_TOL, Functions
 from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import State
-from jocfpa.loop.task import prepare
+from jocfpa.loop.stopping import Stopping
+from jocfpa.loop.task import Task
+from jocfpa.prepare import prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.method import Method
@@ -92,28 +94,16 @@ class AskTell:
         log_scale: PyTree = None,
     ) -> None:
         self._solver = method_solver(method)
+        variables = Variables(lower, upper, x0, integer, log_scale)
+        functions = Functions(None, equality_tol=equality_tol, returns="told")
+        functions = functions._replace(maximize=maximize, stochastic=stochastic)
+        stopping = Stopping(max_evals, target, tol, history)
         with _on_cpu():
-            task, key = prepare(
-                None,
-                lower,
-                upper,
-                key,
-                self._solver,
-                x0=x0,
-                integer=integer,
-                log_scale=log_scale,
-                maximize=maximize,
-                equality_tol=equality_tol,
-                stochastic=stochastic,
-                max_evals=max_evals,
-                target=target,
-                tol=tol,
-                history=history,
-            )
+            task, key = prepare(variables, functions, self._solver, stopping, key)
         self._task, self._key, self._max_evals = task, jax.device_put(key, _cpu()), max_evals
         self._space = jax.device_get(task.problem.space)
         self._columns: list[int] | None = None  # constraints and equalities, once told
-        self._run, self._phase = self._start(None), 0
+        self._run, self._phase = self._start(self._task), 0
         self._asked: Asked | None = None
         self._may_ask_again = self._warned = False
         # With `max_batch`, a compiled call for each batch would take most of the time. So one call
@@ -196,7 +186,7 @@ class AskTell:
         columns = [0 if table is None else table.shape[1] for table in tables]
         run, dtype = self._run, self._task.problem.dtype
         if self._columns is None:
-            run = self._start(columns) if any(columns) else run
+            run = self._start(self._task_with(columns)) if any(columns) else run
             if columns[1]:
                 self._solver.warn_of_equalities(stacklevel=3)
         elif columns != self._columns:
@@ -234,7 +224,7 @@ class AskTell:
             self._checkpoint(path).write(state, notes, **pending)
 
     def load(self, path: str | os.PathLike[str]) -> Self:
-        """Take up a saved run, on an optimizer made with the same arguments, and return it.
+        """Go on with a saved run, on an optimizer made with the same arguments, and return it.
 
         ``max_evals`` may be larger. If a batch was waiting, ``tell`` takes its values, and
         ``ask`` gives it again.
@@ -242,56 +232,39 @@ class AskTell:
         with _on_cpu():
             file = self._checkpoint(path)
             stored = file.read()
-            task, fresh = jax.device_get(self._start(stored.notes["columns"])).unpacked()
-            state, asked = file.restore(stored, fresh, self._max_evals), stored.notes["asked"]
-            foreign = self._foreign_batch(file, stored, state) if asked else None
-            if self._max_evals is not None:
-                # Under another budget, the paper's method may have another batch due.
-                asked &= self._max_evals == state.clock.max_evals or task.solver.descends
-                state = with_budget(
-                    jax.tree.map(jnp.asarray, state), jnp.asarray(task.stopping.max_evals)
-                )
-            self._run = jax.device_put(packed((task, state)), _cpu())
-        self._phase, self._columns = int(steps.next_phase(self._run)), stored.notes["columns"]
+        columns, waiting = stored.notes["columns"], stored.arrays.get("pending")
+        task, state = file.state_in(stored, self._task_with(columns), self._max_evals is not None)
+        if stored.notes["asked"] and waiting is None:  # the state and its budget determine it
+            run = self._start(task.with_budget(state.clock.max_evals), state)
+            waiting = steps.ask(run, int(steps.next_phase(run)))[0]
+        self._run, self._columns = self._start(task, state), columns
+        self._phase = int(steps.next_phase(self._run))
         self._may_ask_again, self._asked, self._ahead, self._held = True, None, [], []
-        if foreign is not None:
-            self._wait_for(foreign)
-        elif asked and not self.done:
-            self._asked = self._next_batch()
-            pending = stored.arrays.get("pending", self._asked.points)
-            if pending.shape != self._asked.x.shape or not np.allclose(
-                pending, self._asked.points, 1e-5, 0
-            ):
-                self._wait_for(pending)
+        if waiting is not None:
+            self._wait_for(np.asarray(waiting))
         return self
 
-    @_on_cpu()
-    def _wait_for(self, foreign: Any) -> None:
-        x = np.asarray(self._task.problem.space.decode(jnp.asarray(foreign)))
-        self._asked, self._phase = Asked(foreign, x, FOREIGN), FOREIGN
+    def _wait_for(self, points: np.ndarray) -> None:
+        """Wait for a stored batch. The method learns its values only if it asks for it again."""
+        self._asked = None if self.done else self._next_batch()
+        own = points[:0] if self._asked is None else self._asked.points
+        if own.shape != points.shape or not np.allclose(points, own, 1e-5, 0):
+            with _on_cpu():
+                x = np.asarray(self._space.decode(jnp.asarray(points)))
+            self._asked, self._phase = Asked(points, x, FOREIGN), FOREIGN
 
-    def _foreign_batch(self, file: Checkpoint, stored: Stored, state: State) -> Any:
-        """Return the batch that was waiting, if the method would no longer ask for it."""
-        version, arrays, notes = stored
-        if version == 1 and self._task.solver.descends:
-            return version_1.waiting_batch(
-                arrays, self._task.problem.space.box(), state.signature.size
-            )
-        if version == 2 and version_2.is_evolving_no_more(arrays, state):
-            return arrays["state.method.points"]
-        if version == 4 and (notes["foreign"] or not file.has_parts(stored, state)):
-            return arrays["pending"]
-        return arrays.get("foreign")
-
-    @_on_cpu()
-    def _start(self, columns: list[int] | None) -> Packed:
+    def _task_with(self, columns: list[int] | None) -> Task:
         inequalities, equalities = columns or (0, 0)
-        task = self._task.with_problem(constraint_count=inequalities + 2 * equalities)
-        return steps.start(jax.device_put(task, _cpu()), self._key)
+        return self._task.with_problem(constraint_count=inequalities + 2 * equalities)
+
+    @_on_cpu()
+    def _start(self, task: Task, earlier: State | None = None) -> Packed:
+        return steps.start(jax.device_put(task, _cpu()), self._key, earlier)
 
     def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
         own = {"driver": "AskTell", "stochastic": self._task.problem.noisy or None}
-        return Checkpoint(Path(path), own | describe(self._task, self._key) | {"polish": None})
+        settings = own | describe(self._task, self._key) | {"polish": None}
+        return Checkpoint(Path(path), Caller(settings))
 
     def _check_precision(self, values: np.ndarray, x: np.ndarray) -> None:
         """Warn if float32 cannot tell apart the values of points that are still far apart."""

@@ -31,8 +31,8 @@ def _search(run: Packed) -> tuple[Search, Task, State]:
 
 
 @jax.jit
-def start(task: Task, key: Array) -> Packed:
-    return packed((task, task.begin(key)))
+def start(task: Task, key: Array, earlier: State | None) -> Packed:
+    return packed((task, task.begin(key, earlier)))
 
 
 @partial(jax.jit, static_argnames="phase")

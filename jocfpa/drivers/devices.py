@@ -1,5 +1,6 @@
 """Which devices and processes share the runs of a batch, and how many threads feed them."""
 
+import enum
 import itertools
 import os
 from collections.abc import Sequence
@@ -14,7 +15,31 @@ from jocfpa.unstable import process_allgather
 Devices = int | Sequence[Any] | None
 
 
-def workers_for(devices: Devices, is_batch: bool, shares_seeds: bool) -> list[Any]:
+class Sharing(enum.IntEnum):
+    """What the processes of a cluster share."""
+
+    NOTHING = 0
+    ONE_RUN = 1
+    SEEDS = 2
+
+
+def workers_for(
+    devices: Devices, seeds: int | None, has_data: bool, must_agree: bool
+) -> tuple[list[Any], Sharing]:
+    """A single run ``must_agree`` if one process must write its file, or all stop together.
+
+    A progress bar and a callback have no say, since scripts often give them to one process alone.
+    """
+    on_cluster = jax.process_count() > 1 and not has_data
+    workers = _workers(devices, has_data or seeds is not None, on_cluster and seeds is not None)
+    works_alone = isinstance(devices, Sequence) and not spans_processes(workers)
+    if on_cluster and seeds is not None and not works_alone:
+        return workers, Sharing.SEEDS
+    is_shared = on_cluster and devices is None and must_agree
+    return workers, Sharing.ONE_RUN if is_shared else Sharing.NOTHING
+
+
+def _workers(devices: Devices, is_batch: bool, shares_seeds: bool) -> list[Any]:
     """Return a device for each thread. By default a CPU has a thread for each core.
 
     Only a call that ``shares_seeds`` among processes may use the devices of the others.

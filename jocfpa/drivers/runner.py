@@ -1,8 +1,7 @@
-"""The runner: it advances the rows of a batch on every core or device, a short time at once.
+"""The runner: it advances the runs of a batch on every core or device, a short time at once.
 
-A *chunk* is a fixed number of rows that one compiled call advances. In a *round*, threads advance
-each open chunk by one *segment* of evaluations, and then the host is in charge again. All chunks of
-seeds are open at once. Data sets may be many, so their chunks are opened as others finish.
+All chunks of seeds are open at once. Data sets may be many, so their chunks are opened as others
+finish. The host is in charge between rounds.
 
 The threads call only compiled code, since JAX's settings belong to the thread that made them.
 """
@@ -13,7 +12,7 @@ import math
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +20,8 @@ from jax import Array
 
 from jocfpa.checks import x64_is_on
 from jocfpa.drivers.devices import is_local
-from jocfpa.drivers.results import Table, without_state
-from jocfpa.drivers.runs import Own, Rows
+from jocfpa.drivers.results import Results, without_state
+from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.loop import lanes
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
@@ -35,7 +34,7 @@ CHUNKS_PER_WORKER = 4  # where their times differ, so that no worker waits long 
 GROWTH = 8  # of a segment over the one before, at most
 LONG_RUN = 16  # times the evaluations of the mean run
 CPU_CHUNK = 512  # data sets; the host's work for a chunk is then a few percent of small fits'
-CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused rows cost a little too
+CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused lanes cost a little too
 COSTLY_CHUNK = 32  # data sets that go together only to fill the vector units
 ACCELERATOR_CHUNK = 2**14  # a guess at what fills one, not a measurement
 CHUNK_ENTRIES = 2**26  # in a chunk's states and data
@@ -43,11 +42,21 @@ MAX_SEEDS = 2**20
 MAX_ENTRIES = 2**29  # in all seeds' states and batches: 4 GiB in float64, for each process
 
 
+class States(NamedTuple):
+    """Some runs with their states, along a leading axis."""
+
+    numbers: np.ndarray
+    states: State
+
+    def at(self, index: Any) -> "States":
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+
 @dataclasses.dataclass(eq=False)
 class Chunk:
-    rows: np.ndarray
+    numbers: np.ndarray  # of the run in each lane; the last run fills the spare lanes
     device: Any
-    own: Own
+    own: PerRun
     state: State
     wanted: np.ndarray  # the lanes whose runs go on
     nfev: np.ndarray
@@ -55,45 +64,46 @@ class Chunk:
 
 
 class Runner:
-    def __init__(self, rows: Rows, workers: list[Any], pause_at: int | None, joined: bool) -> None:
+    def __init__(self, runs: Runs, workers: list[Any], pause_at: int | None, joined: bool) -> None:
         """All processes act as one if they are ``joined``."""
-        self.rows, self.task, self.pause_at, self.joined = rows, rows.task, pause_at, joined
-        self.has_data, program = rows.data is not None, self.task.problem.objective.program
-        if program.calls_back():  # the user's Python may not be thread-safe
-            workers = list({device.process_index: device for device in reversed(workers)}.values())[
-                ::-1
-            ]
-        self.workers = workers[: max(rows.count, 1)]
+        task, calls_back = runs.task, runs.task.problem.objective.program.calls_back()
+        self.runs, self.task, self.joined, self.has_data = runs, task, joined, runs.data is not None
+        self.end = int(task.stopping.max_evals) if pause_at is None else pause_at
+        if calls_back:  # the user's Python may not be thread-safe, so each process gets one thread
+            processes = [device.process_index for device in workers]
+            workers = [workers[processes.index(process)] for process in dict.fromkeys(processes)]
+        self.workers = workers[: max(runs.count, 1)]
         self.threads = sum(map(is_local, self.workers))
         self.size, self.in_turn, together = self.layout()
         # Seeds that all take the same steps together can share one clock.
         self.lockstep = (
-            together and self.task.ends_together and self.task.solver.in_step and not self.has_data
+            together and task.ends_together and task.solver.in_step and not self.has_data
         )
-        self.lockstep &= rows.count % self.size == 0 or not program.calls_back()
+        self.lockstep &= runs.count % self.size == 0 or not calls_back
+        local = filter(is_local, set(self.workers))
+        self.tasks = {device: jax.device_put(jax.device_get(task), device) for device in local}
         self.programs: dict[Any, Any] = {}
-        self.set_budget(np.asarray(self.task.stopping.max_evals))
-        self.table: Table | None = None
+        self.results: Results | None = None
         self.open: list[Chunk] = []
-        self.resumed: collections.deque[tuple[np.ndarray, State]] = collections.deque()
-        self.opened = self.finished = self.spent = self.turn = 0  # rows, rows, their nfev, chunks
-        self.sample: tuple[int, State] | None = None  # a finished run, to check the functions by
-        self.work = 1.0  # the evaluations in a segment, over all rows of a chunk
+        self.resumed: collections.deque[States] = collections.deque()
+        self.opened = self.finished = self.spent = self.turn = 0  # runs, runs, their nfev, chunks
+        self.sample: States | None = None  # a finished run, to check the functions by
+        self.work = 1.0  # the evaluations in a segment, over all runs of a chunk
         self.has_begun = self.has_shown = False
 
     def layout(self) -> tuple[int, bool, bool]:
-        """Return the rows in a chunk, and whether they go in turn or all together."""
-        rows, first = self.rows, self.rows.own(np.zeros(1, int), None) if self.has_data else None
+        """Return the runs in a chunk, and whether they go in turn or all together."""
+        runs, first = self.runs, self.runs.per_run(np.zeros(1, int)) if self.has_data else None
         each, width = footprint(self.task)
         most = min(MAX_SEEDS, MAX_ENTRIES // each) * jax.process_count()
-        if (rows.seeds or 1) > max(most, 1):
+        if (runs.seeds or 1) > max(most, 1):
             raise ValueError(
-                f"`seeds` = {rows.seeds:,} would not fit in memory: this problem allows {most:,}. "
+                f"`seeds` = {runs.seeds:,} would not fit in memory: this problem allows {most:,}. "
                 "Make several calls, with different keys."
             )
         size = max(1, CHUNK_ENTRIES // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
-        share = math.ceil(max(rows.count, 1) / len(self.workers))
-        # Of any process, since all of them must cut the rows alike.
+        share = math.ceil(max(runs.count, 1) / len(self.workers))
+        # Of any process, since all of them must cut the batch alike.
         has_threads = len(self.workers) > len({device.process_index for device in self.workers})
         with jax.default_device(self.workers[0] if is_local(self.workers[0]) else None):
             in_turn = lanes.lane_count(self.task, width, max(share, 2)) == 1
@@ -108,34 +118,15 @@ class Runner:
             elif in_turn and has_threads and not self.task.ends_together:
                 share = math.ceil(share / CHUNKS_PER_WORKER)
             size = min(size, share)
-            return (
-                size,
-                in_turn,
-                lanes.lane_count(self.task, width, size) == size > 1,
-            )
+            return size, in_turn, lanes.lane_count(self.task, width, size) == size > 1
 
-    def set_budget(self, max_evals: Any) -> None:
-        self.task = self.task._replace(
-            stopping=dataclasses.replace(self.task.stopping, max_evals=max_evals)
+    def resume(self, earlier: States) -> None:
+        """Let these runs go on from their states."""
+        self.lockstep = self.lockstep and all(
+            np.ptp(counter) == 0 for counter in earlier.states.clock
         )
-        self.tasks = {
-            d: jax.device_put(jax.device_get(self.task), d)
-            for d in set(self.workers)
-            if is_local(d)
-        }
-        self.end = int(max_evals) if self.pause_at is None else self.pause_at
-
-    def resume(self, rows: np.ndarray, states: State) -> None:
-        """Let these rows go on from their states, which have a leading axis."""
-        self.lockstep = self.lockstep and all(np.ptp(counter) == 0 for counter in states.clock)
-        for start in range(0, len(rows), self.size):
-            lanes = np.minimum(start + np.arange(self.size), len(rows) - 1)
-            self.resumed.append(
-                (
-                    rows[start : start + self.size],
-                    jax.tree.map(lambda a, i=lanes: np.asarray(a)[i], states),
-                )
-            )
+        for start in range(0, len(earlier.numbers), self.size):
+            self.resumed.append(earlier.at(slice(start, start + self.size)))
 
     def rounds(self, deadline: float) -> Iterator[None]:
         """Run, and yield between rounds."""
@@ -147,7 +138,7 @@ class Runner:
                 self.round(pool, deadline)
                 self.has_begun = True
                 (goes_on,) = self.agree(
-                    bool(self.open or self.resumed or self.opened < self.rows.count)
+                    bool(self.open or self.resumed or self.opened < self.runs.count)
                 )
                 if self.joined:
                     self.gather()
@@ -168,17 +159,10 @@ class Runner:
         for chunk in self.chunks():
             going = chunk.nfev[chunk.wanted]
             pause_at = min(int(going.min()) + self.stride(len(going)), self.end)
-            own = (
-                chunk.own
-                if self.lockstep
-                else dataclasses.replace(chunk.own, wanted=chunk.wanted.copy())
-            )
-            inputs = (
-                self.tasks[chunk.device],
-                own,
-                chunk.state,
-                np.asarray(pause_at, self.task.stopping.max_evals.dtype),
-            )
+            wanted = None if self.lockstep else chunk.wanted.copy()
+            own = dataclasses.replace(chunk.own, wanted=wanted)
+            pause = np.asarray(pause_at, self.task.stopping.max_evals.dtype)
+            inputs = self.tasks[chunk.device], own, chunk.state, pause
             call = self.program(chunk.device, inputs), inputs, x64_is_on()
             segments.append((chunk, call if pool is None else pool.submit(_timed, *call)))
         for chunk, segment in segments:
@@ -192,7 +176,7 @@ class Runner:
             self.work = max(1, min(most, seconds * spent / max(took, 1e-6)))
 
     def stride(self, going: int) -> int:
-        """Count the evaluations that each of ``going`` rows of a chunk may make in a segment."""
+        """Count the evaluations that each of ``going`` runs of a chunk may make in a segment."""
         stride = self.work / going
         if self.has_data and self.in_turn and self.finished:
             # A few long runs would otherwise keep their chunk open for a round of their own.
@@ -206,17 +190,15 @@ class Runner:
         room = CHUNKS_PER_WORKER * self.threads if self.threads > 1 and self.has_shown else 1
         while len(self.open) < room or self.resumed or not self.has_data:
             if self.resumed:
-                rows, earlier = self.resumed[0]
-            elif self.opened < self.rows.count:
-                rows, earlier = (
-                    np.arange(self.opened, min(self.opened + self.length(), self.rows.count)),
-                    None,
-                )
+                numbers, earlier = self.resumed[0]
+            elif self.opened < self.runs.count:
+                end = min(self.opened + self.length(), self.runs.count)
+                numbers, earlier = np.arange(self.opened, end), None
             else:
                 return
             device = self.workers[self.turn % len(self.workers)]
-            chunk = self.begun(rows, earlier, device) if is_local(device) else None
-            self.turn, self.opened = self.turn + 1, max(self.opened, rows[-1] + 1)
+            chunk = self.begun(numbers, earlier, device) if is_local(device) else None
+            self.turn, self.opened = self.turn + 1, max(self.opened, numbers[-1] + 1)
             if earlier is not None:
                 self.resumed.popleft()
             if chunk is not None:
@@ -224,46 +206,29 @@ class Runner:
                 yield chunk
 
     def length(self) -> int:
-        """Count the rows of a new chunk. Data sets that go in turn should end within a segment."""
+        """Count the runs of a new chunk. Data sets that go in turn should end within a segment."""
         if not (self.has_data and self.in_turn):
             return self.size
         return int(np.clip(self.work * self.finished / max(2 * self.spent, 1), 1, self.size))
 
-    def begun(self, rows: np.ndarray, earlier: State | None, device: Any) -> Chunk:
-        own = jax.device_put(
-            self.rows.own(rows[np.minimum(np.arange(self.size), len(rows) - 1)], None), device
-        )
+    def begun(self, numbers: np.ndarray, earlier: State | None, device: Any) -> Chunk:
+        wanted = np.arange(self.size) < len(numbers)
+        filled = np.minimum(np.arange(self.size), len(numbers) - 1)
+        numbers, earlier = jax.tree.map(lambda leaf: leaf[filled], (numbers, earlier))
+        own = jax.device_put(self.runs.per_run(numbers), device)
         with jax.default_device(device):
-            state = self.task.jitted(_begin)(self.tasks[device], own, earlier)
-        nfev = np.zeros(self.size, int) if earlier is None else np.array(earlier.clock.nfev)
-        return Chunk(rows, device, own, state, np.arange(self.size) < len(rows), nfev)
+            state = self.task.jitted(begin)(self.tasks[device], own, earlier)
+        nfev = np.zeros(self.size, int) if earlier is None else earlier.clock.nfev.copy()
+        return Chunk(numbers, device, own, state, wanted, nfev)
 
     def program(self, device: Any, inputs: Any) -> Any:
         if device not in self.programs:
-            options = {"lockstep": self.lockstep}
             with jax.default_device(device):
-                self.programs[device] = (
-                    self.task.jitted(_advance, *options).lower(*inputs, **options).compile()
+                lowered = self.task.jitted(_advance, "lockstep").lower(
+                    *inputs, lockstep=self.lockstep
                 )
+                self.programs[device] = lowered.compile()
         return self.programs[device]
-
-    def blank_table(self) -> Table:
-        if self.table is None:
-            own = self.rows.own(
-                np.zeros(self.size, int), None if self.lockstep else np.ones(self.size, bool)
-            )
-            options = {"lockstep": self.lockstep}
-            state = self.task.jitted(_begin).eval_shape(self.task, own, None)
-            self.keep_in(
-                self.task.jitted(_advance, *options).eval_shape(
-                    self.task, own, state, self.task.stopping.max_evals, **options
-                )
-            )
-        assert self.table is not None
-        return self.table
-
-    def keep_in(self, like: Result) -> None:
-        self.table = self.table or Table(self.kept(like), self.rows)
 
     def kept(self, result: Result) -> Result:
         return without_state(result) if self.has_data else result
@@ -273,76 +238,61 @@ class Runner:
         nfev, status = np.array(result.nfev), np.asarray(result.status)
         spent = int((nfev - chunk.nfev)[chunk.wanted].sum())
         ended = chunk.wanted & ((status != Status.PAUSED) | (nfev >= self.end))
-        self.keep_in(result)
         self.store(chunk, result, ended)
-        if (
-            self.has_data
-            and ended.any()
-            and (self.sample is None or not np.isfinite(float(self.sample[1].best.score.value)))
-        ):
-            lane = int(np.argmax(ended * (1 + np.asarray(result.success))))
-            self.sample = (
-                chunk.rows[lane],
-                jax.tree.map(lambda a: np.array(np.asarray(a)[lane]), result.state),
-            )
-        chunk.state, chunk.result, chunk.nfev, chunk.wanted = (
-            result.state,
-            result,
-            nfev,
-            chunk.wanted & ~ended,
-        )
-        self.finished, self.spent = (
-            self.finished + int(ended.sum()),
-            self.spent + int(nfev[ended].sum()),
-        )
+        has_sample = self.sample and math.isfinite(self.sample.states.best.score.value[0])
+        if self.has_data and ended.any() and not has_sample:
+            lane = np.argmax(ended * (1 + np.asarray(result.success)))
+            self.sample = States(chunk.numbers, result.state).at([lane])
+        chunk.state, chunk.result = result.state, result
+        chunk.nfev, chunk.wanted = nfev, chunk.wanted & ~ended
+        self.finished += int(ended.sum())
+        self.spent += int(nfev[ended].sum())
         if not chunk.wanted.any():
             self.open.remove(chunk)
         return spent
 
     def store(self, chunk: Chunk, result: Result | None, lanes: np.ndarray) -> None:
         if result is not None and lanes.any():
-            assert self.table is not None
+            self.results = self.results or Results(self.kept(result), self.runs)
             index = np.flatnonzero(lanes)
-            self.table.put(chunk.rows[index], jax.tree.map(np.asarray, self.kept(result)), index)
+            self.results.put(
+                chunk.numbers[index], jax.tree.map(np.asarray, self.kept(result)), index
+            )
 
-    def flushed(self) -> Table:
-        """Return the table, with what the unfinished runs have found so far."""
+    def results_so_far(self) -> Results:
+        """Return the results, with what the unfinished runs have found so far."""
         for chunk in self.open:
             self.store(chunk, chunk.result, chunk.wanted)
-        return self.blank_table()
-
-    def unfinished(self) -> list[tuple[np.ndarray, State]]:
-        """Return the rows that have begun and not ended, with their states."""
-        parts = [(rows, np.arange(len(rows)), states) for rows, states in self.resumed]
-        for chunk in self.open:
-            parts.append(
-                (
-                    chunk.rows[chunk.wanted[: len(chunk.rows)]],
-                    np.flatnonzero(chunk.wanted),
-                    chunk.state,
-                )
+        if self.results is None:  # only a trace can tell their shapes yet
+            task, wanted = self.task, None if self.lockstep else np.ones(self.size, bool)
+            own = self.runs.per_run(np.zeros(self.size, int), wanted)
+            inputs = (
+                task,
+                own,
+                task.jitted(begin).eval_shape(task, own, None),
+                task.stopping.max_evals,
             )
-        return [
-            (rows, jax.tree.map(lambda a, i=lanes: np.asarray(a)[i], states))
-            for rows, lanes, states in parts
-        ]
+            like = task.jitted(_advance, "lockstep").eval_shape(*inputs, lockstep=self.lockstep)
+            self.results = Results(self.kept(like), self.runs)
+        return self.results
+
+    def unfinished(self) -> list[States]:
+        """Return the runs that have begun and not ended."""
+        return [*self.resumed, *(States(c.numbers, c.state).at(c.wanted) for c in self.open)]
 
     def gather(self) -> None:
-        """Fill the table with the other processes' rows."""
-        table, rows = self.flushed(), np.arange(self.rows.count)
+        """Fill in the results of the other processes."""
+        results, numbers = self.results_so_far(), np.arange(self.runs.count)
         owners = np.array([device.process_index for device in self.workers])
-        owner = owners[rows // self.size % len(owners)]
-        table.put(
-            rows, jax.tree.map(lambda tables: tables[owner, rows], process_allgather(table.results))
-        )
+        owner = owners[numbers // self.size % len(owners)]
+        gathered = process_allgather(results.arrays)
+        results.put(numbers, jax.tree.map(lambda leaf: leaf[owner, numbers], gathered))
 
     def agree(self, *numbers: int) -> list[int]:
         """Return the largest of each number among the processes, whose clocks differ."""
-        return (
-            process_allgather(np.array(numbers)).max(axis=0).tolist()
-            if self.joined
-            else list(numbers)
-        )
+        if not self.joined:
+            return list(numbers)
+        return process_allgather(np.array(numbers)).max(axis=0).tolist()
 
 
 def footprint(task: Task) -> tuple[int, lanes.Width]:
@@ -366,12 +316,12 @@ def _timed(program: Any, inputs: Any, x64: bool) -> tuple[Result, float]:
     return result, time.monotonic() - start
 
 
-def _begin(task: Task, own: Own, earlier: State | None) -> State:
+def begin(task: Task, own: PerRun, earlier: State | None) -> State:
     return jax.vmap(lambda own, earlier: own.task(task).begin(own.key, earlier))(own, earlier)
 
 
-def _advance(task: Task, own: Own, states: State, pause_at: Array, lockstep: bool) -> Result:
-    def lane(own: Own, state: State) -> Result:
+def _advance(task: Task, own: PerRun, states: State, pause_at: Array, lockstep: bool) -> Result:
+    def lane(own: PerRun, state: State) -> Result:
         if lockstep:  # with one clock for all, vmap adds no masking of finished lanes
             state = state._replace(clock=jax.tree.map(lambda leaf: leaf[0], states.clock))
         return lanes.advance(own.task(task), state, pause_at)

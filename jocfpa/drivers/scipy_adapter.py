@@ -14,7 +14,7 @@ from jocfpa.checks import evaluation_count, whole_number, x64_is_on
 from jocfpa.drivers.ask_tell import AskTell
 from jocfpa.drivers.scipy_constraints import Constraints, Floats
 from jocfpa.inputs.labels import aligned
-from jocfpa.inputs.problem import EQUALITY_TOL
+from jocfpa.inputs.objective import EQUALITY_TOL
 from jocfpa.inputs.workers import Workers
 from jocfpa.solvers.method_solver import AdaptiveOCFPA
 from jocfpa.status import Status

@@ -1,6 +1,6 @@
 """The user's bounds, masks and starting points, checked and flattened."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +19,29 @@ FARTHEST = {4: 1e15, 8: 1e30}
 BULK = 30  # with many variables, the map is linear to this many sizes, or some would always stray
 
 
+class Variables(NamedTuple):
+    """The variables as the user gives them. Each field is shaped like ``x``."""
+
+    lower: PyTree
+    upper: PyTree
+    x0: PyTree = None
+    integer: PyTree = None
+    log_scale: PyTree = None
+
+
 def make_space(
-    lower: PyTree,
-    upper: PyTree,
-    masks: tuple[PyTree, PyTree],
-    x0: PyTree,
-    earlier: Any,
-    takes_infinite_bounds: bool,
-    checks: Checks,
+    variables: Variables, earlier: Any, takes_infinite_bounds: bool, checks: Checks
 ) -> Space:
-    """``masks`` are ``integer`` and ``log_scale``. ``earlier`` is any state to go on from."""
+    """``earlier`` is any state to go on from."""
+    lower, upper, x0 = variables.lower, variables.upper, variables.x0
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound is None:
             raise TypeError(f"`{name}` is None. Give a number, which may be infinite with `x0`.")
     layout, dtype = layout_of(lower, upper, x0), float_type(lower, upper)
     low, high = layout.flatten("lower", lower, dtype), layout.flatten("upper", upper, dtype)
     exact_low, exact_high = _exact("lower", lower, layout), _exact("upper", upper, layout)
-    integer, log_scale = (
-        flat_mask("integer", masks[0], layout),
-        flat_mask("log_scale", masks[1], layout),
-    )
+    integer = flat_mask("integer", variables.integer, layout)
+    log_scale = flat_mask("log_scale", variables.log_scale, layout)
 
     def require(holds: Any, complaint: str) -> None:
         def message(i: int) -> str:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from jocfpa.checks import (
     Checks,
-    array_module,
+    as_type,
     is_real,
     is_traced,
     real_scalar,
@@ -30,6 +30,7 @@ from jocfpa.inputs.tracing import Operands, trace
 from jocfpa.numerics.linear import dot, norm
 from jocfpa.unstable import is_product, replay, replicated, vary, varying_axes
 
+EQUALITY_TOL = 1e-4
 OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
 
 NOT_TRACEABLE = (
@@ -37,6 +38,29 @@ NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+class Functions(NamedTuple):
+    """The functions as the user gives them, and what their answers mean."""
+
+    fun: Any
+    args: Any = ()
+    constraints: Callable[..., Any] | None = None
+    equalities: Callable[..., Any] | None = None
+    equality_tol: Any = EQUALITY_TOL
+    batch_size: int | None = None
+    maximize: bool = False
+    stochastic: bool = False
+    # What `fun` returns. With "told" there is no `fun`, and the user tells `AskTell` the values.
+    returns: Literal["number", "residuals", "objectives", "told"] = "number"
+    loss: str | None = None  # of the residuals
+    f_scale: Any = 1.0
+
+    def by_name(self) -> dict[str, Any]:
+        return {"fun": self.fun, "constraints": self.constraints, "equalities": self.equalities}
+
+    def shown_name(self, name: str) -> str:
+        return "residuals" if (name, self.returns) == ("fun", "residuals") else name
 
 
 class Answers(NamedTuple):
@@ -132,40 +156,27 @@ class Objective:
 
 
 def make_objective(
-    fun: Callable[..., Any],
+    functions: Functions,
     space: Space,
     x0: Any,
     checks: Checks,
     *,
-    stochastic: bool,
     takes_derivatives: bool,
     descends: bool,
     context: Any,
-    args: Any = (),
-    batch_size: int | None = None,
-    constraints: Callable[..., Any] | None = None,
-    equalities: Callable[..., Any] | None = None,
-    returns: str = "fun",
-    loss: str | None = None,
-    f_scale: Any = 1.0,
 ) -> Objective:
-    """Check and trace. ``context`` holds the call's other inputs, which may be traced.
-
-    ``returns`` says what ``fun`` gives: one number ("fun"), "residuals" or "objectives".
-    """
-    functions = {"fun": fun, "constraints": constraints, "equalities": equalities}
-    for name, function in functions.items():
-        if not callable(function) and (function is not None or name == "fun"):
-            shown = "residuals" if (name, returns) == ("fun", "residuals") else name
+    """Check and trace. ``context`` holds the call's other inputs, which may be traced."""
+    callables, layout, batch_size = functions.by_name(), space.layout, functions.batch_size
+    callers: dict[str, Any] = {}
+    for name, function in callables.items():
+        if callable(function):
+            callers[name] = partial(_call, name, layout, functions)
+        elif function is not None or name == "fun":
+            shown = functions.shown_name(name)
             raise TypeError(f"`{shown}` must be a function of `x`, not {function!r}.")
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    f_scale = _checked_scale(loss, f_scale, checks) if returns == "residuals" else None
-    tree, layout = (functions, as_tuple(args)), space.layout
-    callers: dict[str, Any] = {
-        name: partial(_call, name, layout, returns, loss, stochastic)
-        for name, function in functions.items()
-        if function is not None
-    }
+    f_scale = _checked_scale(functions, checks) if functions.returns == "residuals" else None
+    tree = callables, as_tuple(functions.args)
     point = jax.ShapeDtypeStruct((layout.dim,), space.lower.dtype)
     axes = varying_axes(tree, context, f_scale)
     for leaf in jax.tree.leaves(tree):
@@ -185,39 +196,39 @@ def make_objective(
     ):
         with highest_precision():
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
-    closed_over = rounded_into(jax.tree.leaves(operands.captured), list(functions.values()))
+    closed_over = rounded_into(jax.tree.leaves(operands.captured), list(callables.values()))
     warn_of_rounding("the data", [*jax.tree.leaves(tree), *closed_over], stacklevel=4)
-    return Objective(program, operands, f_scale, loss, batch_size)
+    return Objective(program, operands, f_scale, functions.loss, batch_size)
+
+
+def trial_point(space: Space, x0: Any) -> Any:
+    """Return a point to try the functions at. It is traced only if both ``x0`` and the box are."""
+    if not len(x0) or is_traced(x0):
+        return space.decode(space.box().at(jnp.full(space.layout.dim, OFF_CENTRE)))
+    return jnp.asarray(x0[0]) if is_traced(space) else jnp.clip(x0[0], space.lower, space.upper)
 
 
 def _rehearse(tree: Any, callers: dict[str, Any], space: Space, x0: Any) -> None:
     """Call the functions at a point of the box, so that black boxes see their answers' shapes."""
     with jax.ensure_compile_time_eval(), rehearsal():
-        if not is_traced(space):
-            shares = jnp.full(space.layout.dim, OFF_CENTRE)
-            x = space.decode(space.box().at(shares))
-            if len(x0) and not is_traced(x0):
-                x = jnp.clip(x0[0], space.lower, space.upper)
-        elif len(x0) and not is_traced(x0):
-            x = jnp.asarray(x0[0])
-        else:
-            return
-        for caller in callers.values():
-            caller(tree, x, jnp.zeros(2, jnp.uint32))
+        if not is_traced(x := trial_point(space, x0)):
+            for caller in callers.values():
+                caller(tree, x, jnp.zeros(2, jnp.uint32))
 
 
-def _checked_scale(loss: Any, f_scale: Any, checks: Checks) -> Any:
+def _checked_scale(functions: Functions, checks: Checks) -> Any:
+    loss = functions.loss
     if not isinstance(loss, str) or loss not in losses.LOSSES:
         choices = ", ".join(map(repr, losses.LOSSES))
         raise ValueError(f"`loss` must be one of {choices}, not {loss!r}.")
-    f_scale = real_scalar("f_scale", f_scale)
+    f_scale = real_scalar("f_scale", functions.f_scale)
     checks.require(
         (f_scale > 0) & (f_scale < np.inf),
         f"`f_scale` must be positive and finite, not {f_scale}. Give an ordinary residual's size.",
     )
     if loss not in losses.ROBUST:
         return None
-    return array_module(f_scale).asarray(f_scale).astype(jnp.result_type(float))
+    return as_type(jnp.result_type(float), f_scale)
 
 
 def expected_and_observed(answer: Any) -> tuple[Any, Any]:
@@ -238,22 +249,15 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 
 
 def _call(
-    name: str,
-    layout: Layout,
-    returns: str,
-    loss: str | None,
-    stochastic: bool,
-    tree: Any,
-    x: Array,
-    words: Array,
+    name: str, layout: Layout, functions: Functions, tree: Any, x: Array, words: Array
 ) -> Array:
-    """Call one of the user's functions, and flatten its answer to floats."""
-    (functions, args), is_fun = tree, name == "fun"
-    shown = "residuals" if is_fun and returns == "residuals" else name
-    if is_fun and stochastic:
+    """Call one of the user's functions as ``tree`` holds it, and flatten its answer to floats."""
+    (callables, args), is_fun = tree, name == "fun"
+    shown, returns, loss = functions.shown_name(name), functions.returns, functions.loss
+    if is_fun and functions.stochastic:
         args = jax.random.wrap_key_data(words, impl="threefry2x32"), *args
-    function = functions[name]
-    if is_fun and returns == "fun" and isinstance(function, BlackBox):
+    function = callables[name]
+    if is_fun and returns == "number" and isinstance(function, BlackBox):
         function = partial(function, like=jax.ShapeDtypeStruct((), float))
     try:
         answer = function(layout.unflatten(x), *args)
@@ -282,7 +286,7 @@ def _call(
         raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
     wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]
     flat = jnp.concatenate([part.astype(np.float64 if wide else np.float32) for part in parts])
-    if is_fun and returns == "fun" and flat.size != 1:
+    if is_fun and returns == "number" and flat.size != 1:
         raise ValueError(
             f"`fun` must return one number, but returned {flat.size}. "
             "Reduce them, or use `ocfpa_fit` for residuals and `ocfpa_pareto` for objectives."

@@ -9,16 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.checks import Checks, as_type, flag, real_scalar
-from jocfpa.inputs.bounds import make_space, starting_points
+from jocfpa.inputs.bounds import Variables, make_space, starting_points
 from jocfpa.inputs.grid import Grid
 from jocfpa.inputs.labels import aligned
-from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.objective import Functions, Objective
 from jocfpa.inputs.space import Space
 from jocfpa.numerics.box import Box
 from jocfpa.numerics.ranking import Score
-from jocfpa.shapes import Flag, Mask, Points, PyTree, Scalar
-
-EQUALITY_TOL = 1e-4
+from jocfpa.shapes import Flag, Mask, Points, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -82,33 +80,25 @@ class Problem:
 
 
 def make_problem(
-    lower: PyTree,
-    upper: PyTree,
-    checks: Checks,
-    *,
-    x0: PyTree,
-    integer: PyTree,
-    log_scale: PyTree,
-    maximize: bool,
-    equality_tol: Any,
-    stochastic: bool,
-    takes_infinite_bounds: bool,
+    variables: Variables,
+    functions: Functions,
     state: Any,
+    takes_infinite_bounds: bool,
+    checks: Checks,
 ) -> Problem:
-    """Check and flatten all but the functions. ``state`` is that of an earlier run, or None."""
-    shaped = aligned(lower=lower, upper=upper, x0=x0, integer=integer, log_scale=log_scale)
-    lower, upper, x0, integer, log_scale = shaped.values()
-    space = make_space(lower, upper, (integer, log_scale), x0, state, takes_infinite_bounds, checks)
-    dtype, tolerance = jnp.result_type(float), real_scalar("equality_tol", equality_tol)
+    """Check and flatten, but trace nothing. ``state`` is that of an earlier run, or None."""
+    variables = Variables(**aligned(**variables._asdict()))
+    space = make_space(variables, state, takes_infinite_bounds, checks)
+    dtype, tolerance = jnp.result_type(float), real_scalar("equality_tol", functions.equality_tol)
     checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
     return Problem(
         space=space,
-        x0=starting_points(x0, space, checks),
-        sign=as_type(dtype, -1 if flag("maximize", maximize) else 1),
+        x0=starting_points(variables.x0, space, checks),
+        sign=as_type(dtype, -1 if flag("maximize", functions.maximize) else 1),
         equality_tol=as_type(dtype, tolerance),
         valid=as_type(bool, True),
         functions=None,
-        noisy=flag("stochastic", stochastic),
+        noisy=flag("stochastic", functions.stochastic),
         dtype=dtype,
         constraint_count=0,
     )

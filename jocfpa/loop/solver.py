@@ -28,6 +28,7 @@ from jocfpa.numerics.ranking import (
 )
 from jocfpa.shapes import Count, Flag, Points, Words
 
+EVALS_PER_VARIABLE = 10_000
 FINISHED = -1  # in place of the index of a step
 
 
@@ -61,13 +62,19 @@ class Solver(ABC):
         """Whether a run may end before its budget does, even without ``target`` and ``tol``."""
         return False
 
+    def default_stopping(self, dim: int) -> Stopping:
+        return Stopping(max(EVALS_PER_VARIABLE * dim, self.least_budget))
+
     def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
         """Refuse options that do not suit the problem, and flatten those shaped like ``x``."""
         return self
 
-    @abstractmethod
-    def settings(self) -> dict[str, Any]:
-        """List the options that a run must share with its checkpoint."""
+    def settings(self, keeps_results: bool) -> dict[str, Any]:
+        """List the options that a run must share with its checkpoint.
+
+        A file that ``keeps_results`` of finished runs also depends on how those are described.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def bind(self, problem: Problem, stopping: Stopping) -> "Steps":
@@ -95,6 +102,10 @@ class Steps(ABC):
     @abstractmethod
     def result(self, state: State, unfinished: Flag) -> Any:
         """Describe a state in the user's terms."""
+
+    def from_best_point(self, state: State) -> State:
+        """Complete a resumed state in which one of the solver's parts has had to begin anew."""
+        return state
 
     def before_loop(self, state: State) -> State:
         """Do work in which the runs of a ``vmap`` gain from going together."""

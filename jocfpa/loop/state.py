@@ -1,4 +1,4 @@
-"""The state of a run, and how an earlier one is taken up."""
+"""The state of a run, and how an earlier one is continued."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -48,60 +48,50 @@ class State(NamedTuple):
     parts: dict[str, Any]  # the solver's own, each of which can begin anew without the others
     x0: Points  # in the user's units
     signature: Signature  # this and the rest serve to refuse going on with another problem
-    space: Space
-    sign: Scalar
     stamp: Words  # digests of the functions' code and of their data
+    space: Space | None = None  # a checkpoint has these two among its settings instead
+    sign: Scalar | None = None
 
     def with_parts(self, **parts: Any) -> "State":
         return self._replace(parts=self.parts | parts)
 
 
-def named(tree: Any, prefix: str = "") -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+class ForTol:
+    """The base class of what ``tol`` adds to a part. A resumed run may turn that on or off."""
 
 
-def listed(part: Any) -> tuple[list[Any], list[Any]]:
-    """List the arrays of a part of a state: those of every run, and those that ``tol`` adds."""
-    leaves = named(part)
-    usual = [leaf for name, leaf in leaves.items() if not _is_for_tol(name)]
-    return usual, [leaf for name, leaf in leaves.items() if _is_for_tol(name)]
+class PartArrays(NamedTuple):
+    """A part of a state as plain lists, which is how a checkpoint holds it."""
+
+    usual: list[Any]
+    for_tol: list[Any]
 
 
-def _is_for_tol(name: str) -> bool:
-    return ".agreement" in name
+def _is_for_tol(node: Any) -> bool:
+    return isinstance(node, ForTol)
 
 
-def fits(old: list[Any], new: list[Any]) -> bool:
+def arrays_of(part: Any) -> PartArrays:
+    if isinstance(part, PartArrays):
+        return part
+    nodes = jax.tree.leaves(part, _is_for_tol)
+    usual = [node for node in nodes if not _is_for_tol(node)]
+    return PartArrays(usual, jax.tree.leaves(list(filter(_is_for_tol, nodes))))
+
+
+def same_types(old: list[Any], new: list[Any]) -> bool:
     return [(a.shape, a.dtype) for a in old] == [(a.shape, a.dtype) for a in new]
 
 
-def refilled(fresh: Any, usual: list[Any], for_tol: list[Any]) -> Any:
-    """Put arrays from ``listed`` into a fresh part, or return None if they do not fit.
+def refilled(fresh: Any, old: Any) -> tuple[Any, bool]:
+    """Put an old part's arrays into a fresh one if they have its types. Tell whether they had."""
+    olds, news = arrays_of(old), arrays_of(fresh)
+    usual, for_tol = (iter(a if same_types(a, b) else b) for a, b in zip(olds, news, strict=True))
 
-    What ``tol`` adds may be missing on either side, so that it can be turned on or off.
-    """
-    fresh_usual, fresh_for_tol = listed(fresh)
-    if not fits(usual, fresh_usual):
-        return None
-    sources = iter(usual), iter(for_tol if fits(for_tol, fresh_for_tol) else fresh_for_tol)
-    leaves = [next(sources[_is_for_tol(name)]) for name in named(fresh)]
-    return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+    def fill(node: Any) -> Any:
+        return jax.tree.map(lambda _: next(for_tol), node) if _is_for_tol(node) else next(usual)
 
-
-def taken_up(old: State, fresh: State) -> State:
-    """Go on from ``old``. A solver's part of another form begins anew, from the best point."""
-    core = (jax.tree.leaves((s.best, s.history, s.ranking)) for s in (old, fresh))
-    if old.signature != fresh.signature or not fits(*core):
-        raise ValueError(
-            "`state` comes from a run with another `method`, `history`, constraints or "
-            "precision. Pass the same ones as in the first run."
-        )
-    kept = {
-        name: refilled(part, *listed(old.parts.get(name))) for name, part in fresh.parts.items()
-    }
-    parts = fresh.parts | {name: part for name, part in kept.items() if part is not None}
-    return old._replace(parts=parts, stamp=fresh.stamp)
+    return jax.tree.map(fill, fresh, is_leaf=_is_for_tol), same_types(olds.usual, news.usual)
 
 
 def seed_of(key: Array) -> Array:

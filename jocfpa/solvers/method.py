@@ -54,7 +54,7 @@ class Algorithm(ABC):
         """Return the first state. Its first batch must hold the user's among ``points``."""
 
     def with_tol(self, state: Any) -> Any:
-        """Add to the first state what only ``converged`` needs, in fields named ``agreement``."""
+        """Add to the first state what only ``converged`` needs, as a ``ForTol``."""
         return state
 
     def next_phase(self, view: View) -> Array:

@@ -27,17 +27,6 @@ NAMED: dict[str, Method] = {
 }
 
 
-def resolve(method: str | Method) -> Method:
-    found = NAMED.get(method) if isinstance(method, str) else method
-    if not isinstance(found, Method):
-        kind = ValueError if isinstance(method, str) else TypeError
-        raise kind(
-            f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...) or "
-            f"AdaptiveOCFPA(...), not {method!r}."
-        )
-    return found
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MethodSolver(Solver):
@@ -93,7 +82,7 @@ class MethodSolver(Solver):
                 stacklevel=stacklevel,
             )
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self, keeps_results: bool) -> dict[str, Any]:
         return {
             "method": type(self.method).__name__,
             **dataclasses.asdict(self.method),  # type: ignore[call-overload]
@@ -108,7 +97,14 @@ class MethodSolver(Solver):
 
 
 def method_solver(method: str | Method, polish: Any = False) -> MethodSolver:
+    found = NAMED.get(method) if isinstance(method, str) else method
+    if not isinstance(found, Method):
+        kind = ValueError if isinstance(method, str) else TypeError
+        raise kind(
+            f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...) or "
+            f"AdaptiveOCFPA(...), not {method!r}."
+        )
     is_optimizer = all(callable(getattr(polish, name, None)) for name in ("init", "update"))
     if not is_optimizer and not isinstance(polish, bool | np.bool_):
         raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
-    return MethodSolver(resolve(method), polish if is_optimizer else bool(polish))
+    return MethodSolver(found, polish if is_optimizer else bool(polish))

@@ -4,8 +4,10 @@ A *descent* is one run of a local solver. A *hop* is a start that keeps some var
 point and moves the others. The polish, the adaptive method and the fits all use these rules.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +15,7 @@ from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import LocalSolver
 from jocfpa.local.bfgs import BFGS
 from jocfpa.local.sqp import SQP
+from jocfpa.loop.state import ForTol
 from jocfpa.numerics.box import Box
 from jocfpa.shapes import Flag, Scalar, Vector
 
@@ -55,7 +58,9 @@ def collapsed(point: Vector, extent: Vector, box: Box) -> Flag:
     return (extent <= 4 * eps * jnp.maximum(jnp.abs(point), eps * box.width)).all()
 
 
-class Agreement(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Agreement(ForTol):
     """The evidence behind ``tol``: how many independent searches ended at the best value."""
 
     value: Array  # the best when the count began

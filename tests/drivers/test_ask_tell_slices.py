@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jocfpa import AdaptiveOCFPA, AskTell, Status, ocfpa_solve
-from tests.helpers import LOWER, UPPER, Spy, assert_same, rugged
 from tests.drivers.test_ask_tell import batch_rugged, finish
+from tests.helpers import LOWER, UPPER, Spy, assert_same, rugged
 
 ONE_AT_A_TIME = AdaptiveOCFPA(max_batch=1)
 

@@ -15,7 +15,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jocfpa import band, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
 from jocfpa.inputs import program
-from jocfpa.loop.task import prepare
+from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.objective import Functions
+from jocfpa.loop.stopping import Stopping
+from jocfpa.prepare import prepare
 from jocfpa.solvers.method_solver import method_solver
 from tests.helpers import python, slow
 
@@ -271,7 +274,8 @@ def test_two_traces_of_a_function_are_equal_under_jaxs_planned_defaults(flag):
         pytest.skip(f"this JAX has no {flag}")
 
     def traced(fun):
-        return prepare({"fun": fun}, 0, 1, 0, method_solver("fpa"))[0].problem.objective.program
+        task, _ = prepare(Variables(0, 1), Functions(fun), method_solver("fpa"), Stopping(None), 0)
+        return task.problem.objective.program
 
     before = flag and getattr(jax.config, flag)
     try:

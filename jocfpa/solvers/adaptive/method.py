@@ -160,7 +160,7 @@ class Adaptive(Algorithm):
     def converged(self, state: AdaptiveState, view: View) -> Flag:
         """Want some independent episodes to agree, and more if as many have disagreed."""
         assert state.accounts.agreement is not None
-        _, hits, misses = state.accounts.agreement
+        hits, misses = state.accounts.agreement.hits, state.accounts.agreement.misses
         varied = state.accounts.batches > FIRST_BATCHES  # a large population has had its turn
         return varied & (hits >= jnp.clip(misses, AGREEING, MOST_AGREEING))
 

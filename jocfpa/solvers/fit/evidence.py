@@ -51,11 +51,15 @@ class Best(NamedTuple):
     on_plateau: Flag  # whether a parameter has no effect there, though it has one elsewhere
 
 
+def descents_agree(agreement: Agreement, idle: Flag) -> Flag:
+    hits, many = agreement.hits, agreement.hits + agreement.misses >= MANY
+    return jnp.where(idle, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS))
+
+
 def is_enough(evidence: Evidence, descents: Count, best: Best) -> Flag:
     cost, pattern, weak, idle, plateau = best
-    _, hits, misses = evidence.agreement
-    many = hits + misses >= MANY
-    agreed = jnp.where(idle, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS))
+    hits, misses = evidence.agreement.hits, evidence.agreement.misses
+    agreed = descents_agree(evidence.agreement, idle)
     if pattern is not None:
         count, explained = nonzero(pattern.nonzero), cost < EXPLAINED * evidence.typical
         spiky = pattern.kurtosis > 3 + SPIKY[0] / count + SPIKY[1] / jnp.sqrt(count)

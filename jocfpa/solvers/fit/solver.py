@@ -17,6 +17,7 @@ from jocfpa.solvers.fit.steps import Fitting
 
 STATE_VERSION = 1  # raise it when the order or the meaning of the arrays of `FitState` changes
 POPULATION = 20  # `Fit.population` repeats the answer this often
+DEFAULT_TOL = 1e-8
 MOST_PARAMETERS = 8192  # a D × D matrix then takes 512 MiB, and a fit holds about ten
 MOST_ENTRIES = 2**31  # in the Jacobian
 
@@ -28,11 +29,10 @@ class FitSolver(Solver):
     linear: PyTree  # once it is checked, a flat tuple
     absolute_sigma: bool
     intervals: float | None  # their level
-    population: int
 
     @property
     def signature(self) -> Signature:
-        return Signature("fit", self.population, STATE_VERSION)
+        return Signature("fit", POPULATION, STATE_VERSION)
 
     @property
     def takes_derivatives(self) -> bool:
@@ -42,9 +42,10 @@ class FitSolver(Solver):
     def stops_by_itself(self) -> bool:
         return self.starts is not None
 
+    def default_stopping(self, dim: int) -> Stopping:
+        return dataclasses.replace(super().default_stopping(dim), tol=DEFAULT_TOL)
+
     def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
-        if problem.functions is None:  # only the variables are being checked
-            return self
         dim, count = problem.space.layout.dim, problem.objective.count("fun")
         if dim > MOST_PARAMETERS or dim * count > MOST_ENTRIES:
             raise ValueError(
@@ -55,22 +56,20 @@ class FitSolver(Solver):
         checks.require(stopping.max_evals >= 1, "`max_evals` must be at least 1.")
         return dataclasses.replace(self, linear=static_mask("linear", self.linear, problem))
 
-    def settings(self) -> dict[str, Any]:
-        return {"fit": True, "starts": self.starts}
+    def settings(self, keeps_results: bool) -> dict[str, Any]:
+        errors = {"absolute_sigma": self.absolute_sigma, "intervals": self.intervals}
+        return {"fit": True, "starts": self.starts, **(errors if keeps_results else {})}
 
     def bind(self, problem: Problem, stopping: Stopping) -> Fitting:
         return Fitting(problem, stopping, self)
 
 
-def fit_solver(
-    starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any, population: int = POPULATION
-) -> FitSolver:
+def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any) -> FitSolver:
     return FitSolver(
         starts=None if starts is None else whole_number("starts", starts, 1),
         linear=linear,
         absolute_sigma=flag("absolute_sigma", absolute_sigma),
         intervals=None if intervals is None else confidence("intervals", intervals),
-        population=population,
     )
 
 

@@ -23,10 +23,10 @@ from jocfpa.numerics.linear import nonzero
 from jocfpa.numerics.ranking import better, choose, feasible_value
 from jocfpa.result import Fit
 from jocfpa.shapes import Count, Flag, Points, Scalar
-from jocfpa.solvers.fit.evidence import Best, Evidence, is_enough
+from jocfpa.solvers.fit.evidence import Best, Evidence, descents_agree, is_enough
 from jocfpa.solvers.fit.judging import Judge
 from jocfpa.solvers.fit.measures import Measuring
-from jocfpa.solvers.fit.minima import none_found
+from jocfpa.solvers.fit.minima import KEPT, none_found
 from jocfpa.solvers.fit.report import fit_result
 from jocfpa.solvers.fit.screening import CANDIDATES, Screening, Table
 from jocfpa.solvers.fit.starts import SCREENED, Prospects, Starts
@@ -56,7 +56,7 @@ class Fitting(Steps):
             cost = jnp.sign(target) * jnp.sqrt(jnp.abs(target)) * (1 - jnp.finfo(target.dtype).eps)
             stopping = dataclasses.replace(stopping, target=cost)
         super().__init__(problem, stopping)
-        self.tol = jnp.asarray(0 if stopping.tol is None else stopping.tol).astype(problem.dtype)
+        self.tol = jnp.asarray(stopping.tol).astype(problem.dtype)
         self.evaluator = Evaluator(problem, finds_patterns=solver.starts is None and self.squares)
         self.jacobians, self.measuring = self.evaluator.jacobians, Measuring(self.evaluator)
         self.local = FitDescent(self.evaluator, REFINED * jnp.minimum(self.tol, 1e-8))
@@ -110,6 +110,25 @@ class Fitting(Steps):
         no = jnp.zeros((), bool)
         return Progress(descent, jnp.int32(0), independent, to_beat, ended=no, lands=no, at_rest=no)
 
+    def from_best_point(self, state: State) -> State:
+        """Begin a descent there. It is evaluated again for the errors, outside ``nfev``."""
+        fit: FitState = state.parts["fit"]
+        best, point, room = fit.at_best, state.best.point, state.clock.max_evals
+        for _ in range(1 + self.jacobians.takes_hints):
+            best, _nfev = self.evaluator.at(point, best.derivatives, room)
+        descent = self.local.start(point, self.starts.first(state, point).scale)
+        agreement = fit.evidence.agreement
+        fit = fit._replace(
+            current=self.begun(descent, jnp.zeros((), bool), fit.current.to_beat),
+            settled=agreement.hits > 0,
+            converged=descents_agree(agreement, self.judge.idle(best).any()),
+            at_best=best,
+            measured=best.pattern.nonzero,
+            measures=self.measuring.at(best, room)[0],
+            minima=fit.minima.inserted(point, best.cost, agreement.hits, jnp.int32(0), KEPT),
+        )
+        return state.with_parts(fit=fit)
+
     def before_loop(self, state: State) -> State:
         """Screen the table, unless the run has begun or its budget is short."""
         if self.screening is None:
@@ -159,9 +178,8 @@ class Fitting(Steps):
             | self.is_over(state)
             | (fit.measured < 0)
         )
-        if self.stopping.tol is not None:
-            # A model may fail in much of the box, but NaN data fail in all of it.
-            over |= (clock.nfev >= FUTILE * self.box.dim) & (best == jnp.inf)
+        # A model may fail in much of the box, but NaN data fail in all of it.
+        over |= (clock.nfev >= FUTILE * self.box.dim) & (best == jnp.inf) & (self.tol > 0)
         descends = (self.room(state) >= self.jacobians.evaluations) & ~over
         measures = (fit.measures.point != state.best.point).any() & (fit.at_best.cost < jnp.inf)
         left = clock.max_evals - clock.nfev

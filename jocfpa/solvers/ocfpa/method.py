@@ -8,12 +8,14 @@ import dataclasses
 import enum
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
 from jocfpa.inputs.problem import Problem
+from jocfpa.loop.state import ForTol
 from jocfpa.numerics.control import computed_once, cond_value
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import (
@@ -129,11 +131,18 @@ def factor_count(settings: OCFPA, dim: int) -> int:
     return min(dim, settings.max_factors or dim)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LastGain(ForTol):
+    value: Scalar
+    generation: Count
+
+
 class PollinationState(NamedTuple):
     flowers: Scored  # (N, D)
     stagnation: Count  # generations since the best point improved, or the catfish came
     prediction: Vector  # from factor analysis; evaluated in the next generation
-    agreement: tuple[Scalar, Count] | None  # for `tol`: the last clear gain's value and time
+    last_gain: LastGain | None  # the last one that was clearly more than `tol`
 
 
 class Pollination(Algorithm):
@@ -153,18 +162,18 @@ class Pollination(Algorithm):
 
     def init(self, points: Array) -> PollinationState:
         flowers, zero = Scored(points, self.problem.unscored((self.size,))), jnp.int32(0)
-        return PollinationState(flowers, stagnation=zero, prediction=points[0], agreement=None)
+        return PollinationState(flowers, stagnation=zero, prediction=points[0], last_gain=None)
 
     def with_tol(self, state: PollinationState) -> PollinationState:
-        return state._replace(agreement=(self.problem.unscored().value, jnp.int32(0)))
+        return state._replace(last_gain=LastGain(self.problem.unscored().value, jnp.int32(0)))
 
     def population(self, state: PollinationState) -> Array:
         return state.flowers.point
 
     def converged(self, state: PollinationState, view: View) -> Array:
         """Stop after no clear gain in the latter half of the run, nor in 100 + 10·D generations."""
-        assert state.agreement is not None
-        value, then = state.agreement
+        assert state.last_gain is not None
+        value, then = state.last_gain.value, state.last_gain.generation
         waited = view.clock.nit.astype(jnp.int32) - then
         patience = PATIENCE + PATIENCE_PER_VARIABLE * self.box.dim
         return (value < jnp.inf) & (waited >= jnp.maximum(then, patience))
@@ -199,10 +208,10 @@ class Pollination(Algorithm):
             return self.learned(state, view, batch.scored, improved)
         kept = self.forced(state) | better(batch.score, state.flowers.score)
         stale = jnp.where(self.catfish_due(state), 0, state.stagnation) + 1
-        settled = state.agreement
+        settled = state.last_gain
         if settled is not None and view.margin is not None:
-            now = feasible_value(view.best.score), view.clock.nit.astype(jnp.int32)
-            settled = choose(now[0] < settled[0] - view.margin, now, settled)
+            now = LastGain(feasible_value(view.best.score), view.clock.nit.astype(jnp.int32))
+            settled = choose(now.value < settled.value - view.margin, now, settled)
         flowers = choose(kept, batch.scored, state.flowers)
         return PollinationState(flowers, jnp.where(improved, 0, stale), state.prediction, settled)
 

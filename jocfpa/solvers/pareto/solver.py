@@ -78,9 +78,6 @@ class ParetoSolver(Solver):
         )
         return self
 
-    def settings(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
-
     def bind(self, problem: Problem, stopping: Stopping) -> Steps:
         return Evolution(problem, stopping, self)
 

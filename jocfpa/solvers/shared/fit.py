@@ -18,7 +18,7 @@ from jocfpa.numerics.ranking import choose, take
 from jocfpa.result import Fit, Intervals, Minima, Spread
 from jocfpa.shapes import Count, Flag
 from jocfpa.solvers.fit.measures import Measuring
-from jocfpa.solvers.fit.solver import FitSolver
+from jocfpa.solvers.fit.solver import POPULATION, FitSolver
 from jocfpa.solvers.shared.errors import shared_errors
 from jocfpa.solvers.shared.joint import Blocks
 from jocfpa.solvers.shared.search import SAMPLE, Search, SharedSearch
@@ -81,7 +81,7 @@ def shared_fit(
         status=_status(task, search, success, escapes),
         success=success & ~escapes,
         violation=zeros,
-        population=unflatten(jnp.broadcast_to(x[:, None], (len(x), solver.population, x.shape[1]))),
+        population=unflatten(jnp.broadcast_to(x[:, None], (len(x), POPULATION, x.shape[1]))),
         history=zeros[:, None][:, :0],
         state=None,
         **errors._asdict(),

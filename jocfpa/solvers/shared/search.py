@@ -95,9 +95,8 @@ class SharedSearch:
                 1 if (self.convex and loss == "linear") or (problem.given and self.starts) else 2
             )
         self.row_solver = dataclasses.replace(solver, starts=starts, intervals=None)
-        tol, eps = task.stopping.tol, self.evaluator.jacobians.eps
-        self.tol = jnp.maximum(0 if tol is None else tol.astype(problem.dtype), eps**0.5).astype(
-            problem.dtype
+        self.tol = jnp.maximum(
+            task.stopping.tol.astype(problem.dtype), self.evaluator.jacobians.eps**0.5
         )
 
     def fit_row(

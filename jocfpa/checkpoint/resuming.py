@@ -1,0 +1,138 @@
+"""Whether a state belongs to the problem that it is continued with.
+
+Both ``state=`` and checkpoints ask here. docs/tracing.md states the rule for users.
+"""
+
+import enum
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jocfpa.checks import Checks, array_module, is_traced
+from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.program import jitted
+from jocfpa.loop.digest import stamp_of
+from jocfpa.loop.scoring import score_of
+from jocfpa.loop.state import State
+from jocfpa.loop.task import Task
+from jocfpa.unstable import vary, varying_axes
+
+NUDGE = 8  # roundings by which a point is moved, to see how much rounding moves its value
+
+
+class Match(enum.IntEnum):
+    """Whether the functions are those that gave a state its values."""
+
+    SAME = 0
+    UNKNOWN = 1  # the digests leave it open, and evaluating a noisy function shows nothing
+    OTHER = 2
+
+
+class Source(NamedTuple):
+    """Where a state comes from."""
+
+    name: str
+    cure: str
+    same_versions: bool = False  # of JAX and jocfpa, if that is known; other code is then an edit
+
+    def refusal(self, cause: str) -> str:
+        return f"{self.name} {cause}. {self.cure}"
+
+
+def check_variables(state: State, seeds: int | None, problem: Problem, checks: Checks) -> None:
+    """Refuse a state that has other variables, or another number of runs."""
+    if state.seed.shape[:-1] != (() if seeds is None else (seeds,)):
+        raise ValueError(
+            f"`state` holds runs of shape {state.seed.shape[:-1]}. "
+            "Go on with them under the same `vmap`, or with the same `seeds`."
+        )
+    message = "`state` comes from other bounds, masks or `maximize`. Pass the first run's."
+    then, now = (state.space, state.sign), (problem.space, problem.sign)
+    checks.require(len({jax.tree.structure(then), jax.tree.structure(now)}) == 1, message)
+    for old, new in zip(jax.tree.leaves(then), jax.tree.leaves(now), strict=True):
+        xp = array_module(old, new)
+        old, new = xp.asarray(old), xp.broadcast_to(new, old.shape)
+        checks.require(old.dtype == new.dtype and old == new, message)
+
+
+def check_solver(state: State, task: Task, source: Source) -> None:
+    """Refuse a state of another solver, or one whose values have another form."""
+    count = 0 if state.ranking is None else state.ranking.constraints.shape[-1]
+    then = state.signature, state.history.shape[-1], count, state.best.score.value.dtype
+    problem, solver, stopping = task
+    if then != (solver.signature, stopping.history, problem.constraint_count, problem.dtype):
+        cause = "comes from a run with another `method`, `history`, constraints or precision"
+        raise ValueError(source.refusal(cause))
+
+
+def check_functions(state: State, problem: Problem, source: Source, checks: Checks) -> None:
+    """Refuse a state whose values other functions or other data have given."""
+    problem, state = lax.stop_gradient((problem, state))
+    program = problem.objective.program
+    stamp = jitted(stamp_of, (), program)(problem.objective)
+    xp = array_module(stamp, state.stamp, problem)
+    code, data = (xp.asarray(state.stamp).reshape(-1, 2) == xp.asarray(stamp)[None]).all(axis=0)
+    verdict = xp.where(code & (not program.calls_back()), Match.SAME, Match.UNKNOWN)
+    verdict = xp.where(code & ~data, Match.OTHER, verdict)
+    if not problem.noisy and (is_traced(verdict) or verdict == Match.UNKNOWN):
+        verdict = jitted(_by_answers, (), program)(problem, state, verdict)
+    holds = verdict != Match.OTHER
+    if source.same_versions and not code:  # an edit needs evidence in its favour
+        value = np.asarray(state.best.score.value)
+        holds = (verdict == Match.SAME) & np.any(np.isfinite(value) & (value != 0))
+    checks.require(holds, source.refusal("comes from a run with another `fun`, `args` or data"))
+    if not is_traced(verdict) and verdict == Match.UNKNOWN:
+        warnings.warn(
+            f"{source.name} cannot be checked against the objective, whose values are noisy. The "
+            "run goes on, which is right only if the objective is still the same.",
+            stacklevel=4,
+        )
+
+
+def _by_answers(problem: Problem, state: State, verdict: Array) -> Array:
+    """Where the stamps leave it open, evaluate each run's best point again.
+
+    If the answer is not the stored one, two more evaluations tell why: at the same point, for
+    noise, and at a nudged one, since compilers round differently and a value near 0 may be all
+    rounding.
+    """
+    space, objective = problem.space, problem.objective
+    points = space.decode(state.best.point.reshape(-1, space.layout.dim))
+    eps = float(jnp.finfo(points.dtype).eps)
+    nudged = jnp.clip(points * (1 + NUDGE * eps), space.lower[None], space.upper[None])
+    if space.integer is not None:
+        nudged = jnp.where(space.integer[None], points, nudged)
+
+    def table(value: Array, constraints: Array | None) -> Array:
+        columns = [value] if constraints is None else [value, constraints]
+        return jnp.concatenate([c.reshape(len(points), -1) for c in columns], axis=1)
+
+    stored = table(
+        state.best.score.value, None if state.ranking is None else state.ranking.constraints
+    )
+    stored = stored.astype(objective.dtype)
+    floor = jnp.where(jnp.arange(stored.shape[1]) > 0, NUDGE**2 * eps, 0).astype(stored.dtype)
+
+    def agrees(new: Array, slack: Array) -> Array:
+        room = eps**0.5 * abs(stored) + NUDGE * (jnp.nan_to_num(slack) + floor[None])
+        return ((abs(new - stored) <= room) | ~jnp.isfinite(stored)).all()
+
+    def evaluate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, first, _ = carry
+        answers = jax.vmap(objective.answers)(jnp.where(turn == 2, nudged, points))
+        score, constraints = score_of(problem, answers)
+        new = table(score.value, None if state.ranking is None else constraints)
+        first = jnp.where(turn == 0, new, first)
+        moved = jnp.where(jnp.isfinite(first), abs(new - first), 0)
+        same, noisy = agrees(first, moved * (turn == 2).astype(moved.dtype)), (moved > 0).any()
+        verdict = jnp.where((turn == 1) & noisy, Match.UNKNOWN, Match.OTHER)
+        verdict = jnp.where(same, Match.SAME, verdict).astype(jnp.int32)
+        return jnp.where(verdict == Match.OTHER, turn + 1, 3), first, verdict
+
+    turn = jnp.where(verdict == Match.UNKNOWN, 0, 3).astype(jnp.int32)
+    start = vary((turn, stored, verdict.astype(jnp.int32)), varying_axes(problem, state))
+    return lax.while_loop(lambda carry: carry[0] < 3, evaluate, start)[2]
