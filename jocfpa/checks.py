@@ -140,7 +140,7 @@ def checked_key(key: Any) -> Any:
         high = key >> 32 if key >= 0 or x64_is_on() else 0
         return np.array([high % 2**32, key % 2**32], np.uint32)
     if isinstance(key, jax.Array | np.ndarray | np.integer):
-        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        typed = is_key(key)
         if key.shape == () and (typed or jnp.issubdtype(key.dtype, jnp.integer)):
             return key
         if key.shape in ((2,), (4,)) and not typed and key.dtype == np.uint32:

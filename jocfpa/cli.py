@@ -60,7 +60,7 @@ def _parser() -> _Parser:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse(sys.argv[1:] if argv is None else argv)
-    _configure_jax(options)
+    jax.config.update("jax_enable_x64", not options.float32)
     try:
         figure = options.plot and _figure(options.plot)  # before the run, so that none is wasted
         with contextlib.redirect_stdout(sys.stderr):  # what the user's code prints is no result
@@ -78,10 +78,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if (result.status == Status.INTERRUPTED).any():
         return 130
     return 0 if result.success.any() else 1
-
-
-def _configure_jax(options: argparse.Namespace) -> None:
-    jax.config.update("jax_enable_x64", not options.float32)
 
 
 def _problem(options: argparse.Namespace) -> problems.Problem:

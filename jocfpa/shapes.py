@@ -20,7 +20,6 @@ Points: TypeAlias = Annotated[Array, "float (n, D)"]
 Matrix: TypeAlias = Annotated[Array, "float (D, D)"]
 
 ConstraintValues: TypeAlias = Annotated[Array, "float (m,)"]  # feasible where all are at most 0
-ConstraintJacobian: TypeAlias = Annotated[Array, "float (m, D)"]  # their gradients
 
 Residuals: TypeAlias = Annotated[Array, "float (N,)"]
 Rows: TypeAlias = Annotated[Array, "float (D + 1, N)"]  # [Jacobian, residuals], transposed

@@ -175,7 +175,7 @@ def test_ocfpa_run_drives_a_fit(tmp_path):
             {"args": np.ones(2, complex), "loss": "likelihood"},
             "must return real numbers",
         ),
-        (ocfpa_run, {"fit": True, "maximize": True}, "A fit takes no `maximize`"),
+        (ocfpa_run, {"fit": True, "maximize": True}, "A fit does not take `maximize`"),
         (ocfpa_run, {"absolute_sigma": True}, "Pass `fit=True`"),
     ],
 )

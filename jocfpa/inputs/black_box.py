@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.dtypes import canonicalize_dtype
 
-from jocfpa.checks import flag, is_traced, x64_is_on
+from jocfpa.checks import flag, is_traced, without_key, x64_is_on
 from jocfpa.inputs import interrupts
 from jocfpa.inputs.workers import Workers, pickled
 
@@ -77,7 +77,7 @@ class BlackBox:
     def __call__(self, *args: Any, like: Any = None) -> Any:
         """``like`` is the answer's structure, where the caller knows it."""
         leaves, treedef = jax.tree.flatten(args)
-        arrays = [jax.random.key_data(a) if _is_key(a) else a for a in leaves if _is_numeric(a)]
+        arrays = [without_key(leaf) for leaf in leaves if _is_numeric(leaf)]
         rest = tuple(None if _is_numeric(leaf) else _Same(leaf) for leaf in leaves)
         signature = treedef, rest, tuple(map(np.shape, arrays))
         call = Call(self.function, self.vectorized, self.workers, x64_is_on(), treedef, rest)
@@ -250,10 +250,6 @@ def _is_one_array(node: Any) -> bool:
 def _is_numeric(leaf: Any) -> bool:
     is_numbers = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
     return is_numbers or isinstance(leaf, jax.Array | float | complex)
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _bytes_of(array: Array) -> Array:

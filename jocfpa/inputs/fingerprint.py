@@ -9,10 +9,9 @@ import weakref
 from collections.abc import Iterable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jocfpa.checks import without_key
 from jocfpa.unstable import Literal, Tracer, opened, parameters_of
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
@@ -96,8 +95,7 @@ class _Reader:
         if value is None or isinstance(value, Tracer):  # the first stands for an operand
             self.objects += [] if value is None else [value]
             return
-        if jnp.issubdtype(getattr(value, "dtype", int), jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
+        value = without_key(value)
         self.numbers.append(np.asarray(value).tobytes())
         self.code.append(np.shape(value))
 

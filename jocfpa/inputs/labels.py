@@ -1,5 +1,6 @@
 """Bounds and starting points that carry labels, such as a pandas Series, matched by label."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,41 +9,36 @@ import numpy as np
 
 def aligned(**inputs: Any) -> dict[str, Any]:
     """Turn labelled leaves into arrays, in the order of the first input that has labels there."""
-    orders: dict[Any, tuple[str, list[list[Any]]]] = {}
+    leaders: dict[Any, tuple[str, Any]] = {}
 
     def align(name: str, path: Any, leaf: Any) -> Any:
-        axes = _labels(leaf)
-        if axes is None:
+        if not hasattr(leaf, "reindex"):
             return leaf
-        if path not in orders and path[1:] in orders:  # one of a list of starting points
+        if path not in leaders and path[1:] in leaders:  # one of a list of starting points
             path = path[1:]
-        first, wanted = orders.setdefault(path, (name, axes))
-        values = np.asarray(leaf)
-        # From the last axis, since `x0` may have one more in front.
-        for back, (own, order) in enumerate(zip(axes[::-1], wanted[::-1], strict=False), 1):
-            if own == order:
+        first, leader = leaders.setdefault(path, (name, leaf))
+        for (axis, own), (other, order) in zip(_axes(leaf), _axes(leader), strict=False):
+            if axis == other and own.equals(order):
                 continue
-            if set(own) != set(order) or not len(set(own)) == len(own) == len(order):
+            if axis != other or set(own) != set(order) or not (own.is_unique and order.is_unique):
                 raise ValueError(
-                    f"`{name}` has the labels {own}, but `{first}` has {order}. "
-                    "Give both the same labels, each once."
+                    f"`{name}` has the labels {list(own)}, but `{first}` has {list(order)}. "
+                    "Give both the same labels, each once, along the same dimensions."
                 )
-            places = {label: place for place, label in enumerate(own)}
-            values = values.take([places[label] for label in order], axis=-back)
-        return values
+            if hasattr(leaf, "iloc"):
+                leaf = leaf.reindex(order, axis=leaf.ndim + axis)
+            else:
+                leaf = leaf.reindex({axis: order})
+        return np.asarray(leaf)
 
-    def convert(name: str, tree: Any) -> Any:
-        if all(_labels(leaf) is None for leaf in jax.tree.leaves(tree)):
-            return tree
-        return jax.tree.map_with_path(lambda path, leaf: align(name, path, leaf), tree)
-
-    return {name: convert(name, tree) for name, tree in inputs.items()}
+    for name, tree in inputs.items():
+        if any(hasattr(leaf, "reindex") for leaf in jax.tree.leaves(tree)):
+            inputs[name] = jax.tree.map_with_path(partial(align, name), tree)
+    return inputs
 
 
-def _labels(leaf: Any) -> list[list[Any]] | None:
-    """Return the labels along each axis of a pandas or xarray object."""
-    if hasattr(leaf, "iloc") and hasattr(leaf, "axes"):
-        return [list(axis) for axis in leaf.axes]
-    if hasattr(leaf, "get_index") and hasattr(leaf, "dims"):
-        return [[(dim, label) for label in leaf.get_index(dim)] for dim in leaf.dims]
-    return None
+def _axes(leaf: Any) -> list[tuple[Any, Any]]:
+    """List the axes with their labels. The last comes first, since ``x0`` may have one more."""
+    if hasattr(leaf, "iloc"):
+        return [(-back, index) for back, index in enumerate(leaf.axes[::-1], 1)]
+    return [(dim, leaf.get_index(dim)) for dim in leaf.dims[::-1]]

@@ -56,7 +56,7 @@ class Problem:
 
     @property
     def grid(self) -> Grid | None:
-        return self.space.grid()
+        return None if self.space.integer is None else Grid(self.space.integer, self.space)
 
     @property
     def given(self) -> int:

@@ -1,14 +1,18 @@
-"""The user's variables, and the continuous box in which the methods search for them."""
+"""The user's variables, and the continuous box in which the methods search for them.
+
+Under ``log_scale``, x = exp v. With an infinite bound, x = origin + unit · sinh(sinh v), where the
+unit is the size of the start. That is linear near the origin and grows faster than any exponential,
+so a box of |v| < 5 spans thirty decades, and still 40% of it lies within 20 units.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.grid import Grid
 from jocfpa.inputs.layout import Layout
-from jocfpa.inputs.transform import Transform
 from jocfpa.numerics.box import Box, matched
+from jocfpa.numerics.linear import nonzero
 from jocfpa.shapes import Flag, Mask, Vector
 
 
@@ -16,8 +20,8 @@ class InfiniteBounds(NamedTuple):
     """What stands in for infinite bounds."""
 
     infinite: Array  # (2, D): which lower and upper bounds are; far bounds take their place
-    origin: Vector  # of the `Transform`
-    unit: Vector
+    origin: Vector
+    unit: Vector  # 0 where both bounds are finite
 
 
 class Space(NamedTuple):
@@ -30,13 +34,6 @@ class Space(NamedTuple):
     log_scale: Mask | None
     infinite_bounds: InfiniteBounds | None = None
 
-    @property
-    def transform(self) -> Transform:
-        return Transform(
-            self.log_scale,
-            *((None, None) if self.infinite_bounds is None else self.infinite_bounds[1:]),
-        )
-
     def box(self) -> Box:
         lower, upper = self.lower, self.upper
         if self.integer is not None:
@@ -45,25 +42,50 @@ class Space(NamedTuple):
             lower, upper = lower - margin, upper + margin
         return Box(self.encode(lower), self.encode(upper))
 
-    def grid(self) -> Grid | None:
-        return None if self.integer is None else Grid(self.integer, self.transform)
+    def is_nonlinear(self) -> Array | bool:
+        """Mark the variables whose map is not the identity."""
+        logs = False if self.log_scale is None else self.log_scale
+        return logs if self.infinite_bounds is None else logs | (self.infinite_bounds.unit > 0)
 
     def derivative(self, x: Vector) -> Vector:
-        """Return how fast each of the user's variables moves with the box's."""
-        return self.transform.derivative(x)
+        """Return dx / dv."""
+        derivative = jnp.ones_like(x) if self.log_scale is None else jnp.where(self.log_scale, x, 1)
+        if self.infinite_bounds is None:
+            return derivative
+        _, origin, unit = self.infinite_bounds
+        reach = (x - origin) / nonzero(unit)
+        opened = unit * jnp.hypot(1, reach) * jnp.hypot(1, jnp.arcsinh(reach))
+        return jnp.where(unit > 0, opened, derivative)
 
     def magnitude(self, point: Vector) -> Vector:
-        return self.transform.magnitude(point)
+        """Return each variable's size in the box's units: a point is rounded in proportion."""
+        size = jnp.abs(point)
+        return size if self.log_scale is None else jnp.where(self.log_scale, size + 1, size)
 
     def encode(self, x: Array) -> Array:
         """Map the user's points into the box."""
-        return self.transform.encode(x)
+        if (logs := matched(self.log_scale, x)) is not None:
+            x = jnp.where(logs, jnp.log(jnp.where(logs, x, 1)), x)
+        if self.infinite_bounds is None:
+            return x
+        origin, unit = matched(self.infinite_bounds[1:], x)
+        return jnp.where(unit > 0, jnp.arcsinh(jnp.arcsinh((x - origin) / nonzero(unit))), x)
+
+    def unrounded(self, points: Array) -> Array:
+        """Undo ``encode``."""
+        if (logs := matched(self.log_scale, points)) is not None:
+            points = jnp.where(logs, jnp.exp(jnp.where(logs, points, 0)), points)
+        if self.infinite_bounds is None:
+            return points
+        origin, unit = matched(self.infinite_bounds[1:], points)
+        reach = jnp.sinh(jnp.sinh(jnp.where(unit > 0, points, 0)))
+        return jnp.where(unit > 0, origin + unit * reach, points)
 
     def decode(self, points: Array) -> Array:
         """Map points of the box to the user's."""
         if self.log_scale is None and self.integer is None and self.infinite_bounds is None:
             return points
-        points = self.transform.decode(points)
+        points = self.unrounded(points)
         lower, upper, integer = matched((self.lower, self.upper, self.integer), points)
         if integer is not None:
             points = jnp.where(integer, jnp.round(points), points)

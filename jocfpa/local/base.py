@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jocfpa.shapes import Factor, Scalar, Vector
+from jocfpa.shapes import Vector
 
 MAX_FAILURES = 5  # failures in a row, after which a descent is stuck
 
@@ -20,13 +20,6 @@ class Linearization(NamedTuple):
     point: Vector
     values: Array  # (1 + m,)
     gradients: Array  # (1 + m, D)
-
-
-class Factorization(NamedTuple):
-    """An evaluation for Levenberg–Marquardt."""
-
-    cost: Scalar  # the length of the residuals
-    factor: Factor  # of the Jacobian per width of the box, and of the residuals
 
 
 class LocalSolver(Protocol):

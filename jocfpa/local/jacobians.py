@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jocfpa.inputs.problem import Problem
+from jocfpa.local import differences
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
 from jocfpa.numerics.control import while_loop
 from jocfpa.numerics.gram_schmidt import qr_factor
@@ -55,11 +56,9 @@ class Jacobians:
 
     def outputs(self, x: Vector) -> Array:
         own = self.objective.call("fun", x)
-        return (
-            jnp.append(own, self.objective.all_constraints(x))
-            if self.objective.constraint_count
-            else own
-        )
+        if not self.objective.constraint_count:
+            return own
+        return jnp.append(own, self.objective.all_constraints(x))
 
     def evaluate(self, points: Points) -> Array:
         return self.objective.each(self.outputs, self.space.decode(points))
@@ -68,8 +67,8 @@ class Jacobians:
         """Return steps for when the response is not known, pointing away from the upper bound."""
         size = self.space.magnitude(point)
         step = self.share * jnp.clip(size, NEAR_ZERO * self.width, self.width / 10)
-        step = jnp.minimum(jnp.maximum(step, 8 * self.eps * size), self.width / 4)
-        return jnp.where(point + step > self.box.upper, -step, step)
+        step = jnp.maximum(step, differences.LEAST_ROUNDINGS * self.eps * size)
+        return differences.inward(point, jnp.minimum(step, self.width / 4), self.box)
 
     def terms(self, point: Vector, lengths: Vector) -> Scalar:
         """Estimate the size of what the model adds up, which sets its rounding: Σ |x| |∂r/∂x|."""
@@ -121,8 +120,8 @@ class Derivatives(Jacobians):
                 new = jnp.where(huge[:, None], jnp.nan, new)
             per_width = jnp.append(finite(self.width / (moved - point)), 0).astype(self.dtype)
             mends = jnp.append(moves, False)[:, None] & ~jnp.isfinite(rows)
-            differences = (new[-1:] - rows[-1:]) * per_width[:, None]
-            rows = jnp.where(done == 0, new, jnp.where(mends, differences, rows))
+            quotients = (new[-1:] - rows[-1:]) * per_width[:, None]
+            rows = jnp.where(done == 0, new, jnp.where(mends, quotients, rows))
             sound = jnp.isfinite(dot(rows, jnp.ones(rows.shape[1], self.dtype)))
             amiss = jnp.where(index < dim, ~sound & (index >= done) & sound[-1], False).any()
             return rows, done + 1, amiss & (room > dim)
@@ -176,15 +175,9 @@ class Principal(Jacobians):
         moved = self.box.clip(point[None] + jnp.where(self.free[None], steps, 0))
         values = self.evaluate(jnp.concatenate([moved, point[None]]))
         taken = ((moved - point[None]) / self.width[None]).astype(self.dtype)
-        still = jnp.diagonal(taken) == 0
-        taken = jnp.where(still[:, None], jnp.diag(still.astype(self.dtype)), taken)
-        responses = jnp.where(still[:, None], 0, finite(values[:-1] - values[-1:]))
-        jacobian = solve_triangular(taken, responses, lower=True)
-        return (
-            jnp.concatenate([jacobian, values[-1:]]),
-            blank,
-            jnp.full_like(room, self.evaluations),
-        )
+        jacobian = differences.forward_along(taken, values[:-1] - values[-1:])
+        rows = jnp.concatenate([jacobian, values[-1:]])
+        return rows, blank, jnp.full_like(room, self.evaluations)
 
     def error(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
         response, longest, rounding = self.aims(point, factor)
@@ -201,11 +194,9 @@ class Central(Jacobians):
 
     def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
         steps = jnp.diag(jnp.where(self.free, self.plain_steps(point), 0))
-        ends = self.box.clip(point[None] + jnp.concatenate([steps, -steps]))
+        ends = differences.both_sides(point, steps, self.box)
         values = self.evaluate(jnp.concatenate([ends, point[None]]))
-        (ahead, behind), (far, near) = jnp.split(values[:-1], 2), jnp.split(ends, 2)
-        per_width = finite(self.width / jnp.diagonal(far - near)).astype(self.dtype)
-        rows = jnp.concatenate([(ahead - behind) * per_width[:, None], values[-1:]])
+        rows = jnp.concatenate([differences.central(ends, values[:-1], self.width), values[-1:]])
         return rows, jnp.zeros((), bool), jnp.full_like(room, self.evaluations)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jocfpa.local.base import MAX_FAILURES, Factorization, Linearization, LocalSolver
+from jocfpa.local.base import MAX_FAILURES, Linearization, LocalSolver
 from jocfpa.local.bfgs import BFGS
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.gradients import linearization_of
@@ -70,7 +70,7 @@ class FitDescent:
     def step(self, old: Descent, evaluated: Evaluation) -> Descent:
         inner, unit, hint = old
         if self.is_marquardt:
-            inner = self.inner.step(inner, Factorization(evaluated.cost, evaluated.derivatives))
+            inner = self.inner.step(inner, evaluated)
         else:
             unit = None if unit is None else jnp.where(unit > 0, unit, finite(evaluated.cost))
             inner = self.inner.step(inner, self.linearization(evaluated, unit))

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jocfpa.inputs.problem import Problem
-from jocfpa.local.base import MAX_FAILURES, Factorization
+from jocfpa.local.base import MAX_FAILURES
+from jocfpa.local.evaluation import Evaluation
 from jocfpa.numerics.gram_schmidt import damped_step
 from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
 from jocfpa.numerics.ranking import choose
@@ -64,7 +65,7 @@ class Marquardt:
             failures=jnp.int32(0),
         )
 
-    def step(self, old: MarquardtState, evaluated: Factorization) -> MarquardtState:
+    def step(self, old: MarquardtState, evaluated: Evaluation) -> MarquardtState:
         """Accept or reject the trial, and choose the next."""
         new, first = self.accepted(old, evaluated), old.value == jnp.inf
         accepted, gain = new.value < old.value, finite(old.value - new.value)
@@ -89,9 +90,9 @@ class Marquardt:
             failures=jnp.where(at_rest, MAX_FAILURES, jnp.where(useful, 0, old.failures + 1)),
         )
 
-    def accepted(self, old: MarquardtState, evaluated: Factorization) -> MarquardtState:
+    def accepted(self, old: MarquardtState, evaluated: Evaluation) -> MarquardtState:
         """Move to the trial if its cost is lower."""
-        cost, factor = evaluated
+        cost, factor = evaluated.cost, evaluated.derivatives
         units = jnp.append((old.scale / nonzero(self.box.width)).astype(self.dtype), 1)
         factor = jnp.clip(factor * units[:, None] / nonzero(cost), -STEEPEST, STEEPEST)
         there, here = (old.trial, cost, factor), (old.point, old.value, old.factor)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.checks import is_key
 from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.linear import dot, finite
@@ -120,7 +121,7 @@ class OptaxDescent:
 
         likes, treedef = jax.tree.flatten(self.like)
         pairs = zip(leaves, likes, strict=True)
-        state = [jax.random.wrap_key_data(a) if _is_key(like) else a for a, like in pairs]
+        state = [jax.random.wrap_key_data(a) if is_key(like) else a for a, like in pairs]
         extra = {"grad": gradient, "value_fn": value_fn} if self.searches else {}
         with _lenient():
             move, state = self.optimizer.update(
@@ -131,17 +132,13 @@ class OptaxDescent:
     def _stored(self, state: Any) -> list[Array]:
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(self.like), strict=True)
         return [
-            jax.random.key_data(leaf) if _is_key(like) else jnp.array(leaf, like.dtype)
+            jax.random.key_data(leaf) if is_key(like) else jnp.array(leaf, like.dtype)
             for leaf, like in pairs
         ]
 
 
 def _lenient() -> Any:
     return jax.numpy_dtype_promotion("standard")  # Optax's own code needs it
-
-
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _name(optimizer: Any) -> str:

@@ -11,24 +11,17 @@ from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, Scored, choose
 
 
-def inequalities_of(
-    problem: Problem, constraints: Array | None, equalities: Array | None
-) -> Array | None:
-    """Write all constraints (..., m) as g ≤ 0. An equality makes two of them."""
-    parts = [] if constraints is None else [constraints]
-    if equalities is not None:
-        tolerance = problem.equality_tol.astype(equalities.dtype)
-        parts += [equalities - tolerance, -equalities - tolerance]
-    return jnp.concatenate(parts, axis=-1) if parts else None
-
-
 def score_of(problem: Problem, answers: Answers) -> tuple[Score, Array | None]:
     """Return the score in the user's units, in which NaN ranks last; and the constraints."""
     values = problem.sign.astype(answers.value.dtype) * answers.value
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
-    constraints = inequalities_of(problem, answers.constraints, answers.equalities)
-    if constraints is None:
+    parts = [] if answers.constraints is None else [answers.constraints]
+    if answers.equalities is not None:  # each makes two inequalities g ≤ 0
+        tolerance = problem.equality_tol.astype(answers.equalities.dtype)
+        parts += [answers.equalities - tolerance, -answers.equalities - tolerance]
+    if not parts:
         return Score(values, None), None
+    constraints = jnp.concatenate(parts, axis=-1)
     total = _capped(jnp.maximum(constraints, 0).sum(axis=-1))
     return Score(values, jnp.where(values == jnp.inf, jnp.inf, total)), constraints
 

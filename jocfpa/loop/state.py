@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.checks import without_key
 from jocfpa.inputs.space import Space
 from jocfpa.loop.scoring import Ranking
 from jocfpa.numerics.ranking import Scored
@@ -98,8 +99,7 @@ def seed_of(key: Array) -> Array:
     """Reduce an int, a legacy key or a typed key of any kind to two words."""
     if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
         key = jax.random.key(key, impl="threefry2x32")
-    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
+    key = without_key(key)
     seed = key[:2]
     for start in range(2, len(key), 2):
         seed = seed * jnp.uint32(747796405) + jnp.resize(key[start : start + 2], (2,))

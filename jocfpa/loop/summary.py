@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jocfpa.loop.solver import Steps
 from jocfpa.loop.state import State
+from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result
 from jocfpa.shapes import Flag, Points
@@ -26,9 +27,6 @@ def summarize(
         Status.NO_FINITE_VALUE: value == jnp.inf,
         Status.INFEASIBLE: violation > 0,
     }
-    status = jnp.int32(Status.BUDGET_USED)
-    for code, applies in reversed(verdicts.items()):
-        status = jnp.where(applies, jnp.int32(code), status)
     sign = problem.sign.astype(value.dtype)
     shape = state.signature.size, len(best.point)
     return Result(
@@ -36,7 +34,7 @@ def summarize(
         fun=sign * value,
         nfev=state.clock.nfev,
         nit=state.clock.nit,
-        status=status,
+        status=first_that_holds(verdicts, Status.BUDGET_USED),
         success=problem.valid & jnp.isfinite(feasible_value(best.score)) & ~escapes,
         violation=violation,
         population=space.layout.unflatten(jnp.broadcast_to(space.decode(population), shape)),

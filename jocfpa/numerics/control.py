@@ -1,7 +1,7 @@
 """Loops and branches that stay cheap under ``vmap``, and valid inside ``shard_map``."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,14 @@ def cond_value(holds: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
         return jax.tree.map(lambda a, b: jnp.where(holds, a, b), compute(), otherwise)
 
     return lax.cond(any_lane(holds), chosen, lambda: vary(otherwise, varying_axes(holds)))
+
+
+def first_that_holds(conditions: dict[Any, Any], otherwise: int) -> Array:
+    """Return the first of some integer codes whose condition holds, entry by entry."""
+    chosen = jnp.int32(otherwise)
+    for code, holds in reversed(conditions.items()):
+        chosen = jnp.where(holds, jnp.int32(code), chosen)
+    return chosen
 
 
 @custom_vmap

@@ -15,7 +15,9 @@ from jocfpa.checks import confidence, is_traced
 from jocfpa.inputs.layout import layout_of
 from jocfpa.inputs.objective import NOT_TRACEABLE
 from jocfpa.inputs.precision import highest_precision
+from jocfpa.local import differences
 from jocfpa.local.autodiff import NO_DERIVATIVE
+from jocfpa.numerics.box import Box
 from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.result import Fit
 from jocfpa.shapes import Points, PyTree, Vector
@@ -94,15 +96,13 @@ def _responses(curve: Callable[[Vector], Array], x: Vector, moves: Points, bound
     size = jnp.maximum(jnp.abs(x), norm(moves[: len(moves) - len(x)].T))
     longest = (jnp.abs(moves) / nonzero(size)[None]).max(axis=1)
     shares = jnp.minimum(STEP, finite(float(jnp.finfo(x.dtype).eps) ** (1 / 3) / longest))
+    ends = differences.both_sides(x, shares[:, None] * moves, Box(*bounds))
 
-    def difference(move: Vector, share: Array) -> Array:
-        ahead, behind = (jnp.clip(x + s * move, bounds[0], bounds[1]) for s in (share, -share))
-        change = curve(ahead) - curve(behind)
-        return change / nonzero(2 * share).astype(change.dtype)
+    def quotients(values: Array) -> Array:
+        ahead, behind = jnp.split(values, 2)
+        return jax.vmap(jnp.divide)(ahead - behind, nonzero(2 * shares).astype(values.dtype))
 
     with suppress(*NO_DERIVATIVE):  # which includes the errors of a model that uses NumPy
         derivatives = jax.vmap(lambda move: jax.jvp(curve, (x,), (move,))[1])(moves)
-        return jnp.where(
-            jnp.isfinite(derivatives), derivatives, jax.vmap(difference)(moves, shares)
-        )
-    return jnp.stack(list(map(difference, moves, shares)))
+        return jnp.where(jnp.isfinite(derivatives), derivatives, quotients(jax.vmap(curve)(ends)))
+    return quotients(jnp.stack(list(map(curve, ends))))

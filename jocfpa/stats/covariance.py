@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 
 from jocfpa.local.evaluation import Evaluation, Evaluator
-from jocfpa.numerics.control import fori_loop
+from jocfpa.numerics.control import first_that_holds, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
 from jocfpa.numerics.ranking import choose
 from jocfpa.result import Spread
@@ -286,9 +286,7 @@ def described(
         Missing.TOO_FEW: ~(noise.freedom > 0) | ~(noise.scatter < jnp.inf),
         Missing.ROUNDED: noise.rounded,
     }
-    missing = jnp.zeros(len(x), jnp.int32)
-    for code, applies in reversed(reasons.items()):
-        missing = jnp.where(applies, jnp.int32(code), missing)
+    missing = first_that_holds(reasons, Missing.NOTHING)
     is_infinite = (missing == Missing.UNDETERMINED) | (missing == Missing.TOO_FEW)
     stderr = jnp.where(missing > 0, jnp.where(is_infinite, jnp.inf, jnp.nan).astype(dtype), stderr)
 

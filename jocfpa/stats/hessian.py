@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.inputs.precision import highest_precision
+from jocfpa.local import differences
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.jacobians import NEAR_ZERO, ROUNDINGS, Jacobians
@@ -191,10 +192,9 @@ class HessianEstimator:
         jacobians, box = self.jacobians, self.box
         moves = moves.astype(point.dtype) * jacobians.width[None]
         reach = jnp.abs(moves).max(axis=0)  # near a bound, the centre gives way
-        centre = jnp.clip(point, box.lower + reach, box.upper - reach)[None]
-        outputs = jacobians.evaluate(
-            box.clip(jnp.concatenate([centre + moves, centre - moves, centre]))
-        )
+        centre = jnp.clip(point, box.lower + reach, box.upper - reach)
+        ends = differences.both_sides(centre, moves, box)
+        outputs = jacobians.evaluate(jnp.concatenate([ends, box.clip(centre[None])]))
         ahead, behind = jnp.split(dot(outputs[:-1] - outputs[-1:], weights), 2)
         return ahead, behind, jacobians.eps * dot(jnp.abs(outputs[-1]), jnp.abs(weights))
 

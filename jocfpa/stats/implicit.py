@@ -6,18 +6,16 @@ They come from the KKT conditions of the active set, and are NaN where these do 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jocfpa.inputs.objective import Objective
 from jocfpa.inputs.precision import highest_precision
 from jocfpa.inputs.problem import Problem
-from jocfpa.inputs.space import Space
-from jocfpa.inputs.tracing import Operands
+from jocfpa.local.autodiff import NO_DERIVATIVE
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.result import Fit, Result
 from jocfpa.stats.optimality import (
@@ -29,26 +27,16 @@ from jocfpa.stats.optimality import (
     multipliers_of,
 )
 
-
-class Inputs(NamedTuple):
-    """All that the solution may depend on."""
-
-    space: Space
-    sign: Array
-    equality_tol: Array
-    operands: Operands
-    f_scale: Array | None
+STATISTICS = ("covariance", "stderr", "correlation", "aic", "bic", "minima", "spread", "intervals")
 
 
 def with_derivatives(result: Result, problem: Problem) -> Result:
     """Give ``x`` and ``fun`` their derivatives. Their values stay, and cost nothing more."""
-    space, objective = problem.space, problem.objective
-    bare = dataclasses.replace(objective, operands=Operands([], {}), f_scale=None)
-    inputs = Inputs(
-        space, problem.sign, problem.equality_tol, objective.operands, objective.f_scale
-    )
-    found = space.decode(result.state.best.point)
-    x, fun, nan = _solution(bare, problem.noisy, found, result.fun, result.success, inputs)
+    space, found = problem.space, problem.space.decode(result.state.best.point)
+    problem = dataclasses.replace(
+        problem, x0=lax.stop_gradient(problem.x0)
+    )  # the solution does not follow it
+    x, fun, nan = _solution(found, result.fun, result.success, problem)
     result = dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
     if isinstance(result, Fit):  # the errors move with the data too, so 0 would be wrong
 
@@ -57,17 +45,7 @@ def with_derivatives(result: Result, problem: Problem) -> Result:
                 leaf + nan.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
             )
 
-        names = (
-            "covariance",
-            "stderr",
-            "correlation",
-            "aic",
-            "bic",
-            "minima",
-            "spread",
-            "intervals",
-        )
-        errors = jax.tree.map(moved, {name: getattr(result, name) for name in names})
+        errors = jax.tree.map(moved, {name: getattr(result, name) for name in STATISTICS})
         result = dataclasses.replace(result, **errors)
     return result
 
@@ -83,26 +61,24 @@ def without_derivatives(function: Callable[..., Any], what: str) -> Callable[...
     return guarded
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solution(
-    bare: Objective, noisy: bool, x: Array, fun: Array, success: Array, inputs: Inputs
-) -> tuple[Array, Array, Array]:
+@jax.custom_jvp
+def _solution(x: Array, fun: Array, success: Array, problem: Problem) -> tuple[Array, Array, Array]:
     """Return ``x``, ``fun``, and a zero whose derivative is NaN."""
     return x, fun, jnp.zeros_like(fun)
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
 @highest_precision()
-def _solution_jvp(bare: Objective, noisy: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    if noisy:
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    found, _, success, inputs = primals
+    if inputs.noisy:
         raise TypeError(
             "The solution cannot be differentiated with `stochastic=True`. "
             "Put the key in `args`, or use `lax.stop_gradient`."
         )
-    outputs = _solution(bare, noisy, *primals)  # through the rule again, for higher derivatives
-    found, _, success, inputs = primals
+    outputs = _solution(*primals)  # through the rule again, for higher derivatives
     still = lax.stop_gradient((found, inputs))
-    optimum = lax.stop_gradient(examine(_problem(bare, still[1], still[0]), still[0]))
+    optimum = lax.stop_gradient(examine(_problem(still[1], still[0]), still[0]))
     x = outputs[0] + (optimum.x - still[0])
 
     # Only what was asked for is differentiated: the gradient of another input may well be NaN.
@@ -113,10 +89,10 @@ def _solution_jvp(bare: Objective, noisy: bool, primals: Any, tangents: Any) -> 
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.float0
     }
 
-    def given(moving: dict[int, Any]) -> Inputs:
+    def given(moving: dict[int, Any]) -> Problem:
         return jax.tree.unflatten(treedef, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    d_x, d_fun = _motion(bare, optimum, x, given, {i: leaves[i] for i in asked}, asked)
+    d_x, d_fun = _motion(optimum, x, given, {i: leaves[i] for i in asked}, asked)
     # A sum of all tangents, times 0, carries a NaN back to every input that was asked for.
     touch = sum((0 * t.real.sum().astype(x.dtype) for t in asked.values()), jnp.zeros((), x.dtype))
     dtype = outputs[1].dtype
@@ -127,11 +103,8 @@ def _solution_jvp(bare: Objective, noisy: bool, primals: Any, tangents: Any) -> 
     )
 
 
-def _problem(bare: Objective, inputs: Inputs, x: Array) -> SmoothProblem:
-    objective, space = (
-        dataclasses.replace(bare, operands=inputs.operands, f_scale=inputs.f_scale),
-        inputs.space,
-    )
+def _problem(inputs: Problem, x: Array) -> SmoothProblem:
+    objective, space = inputs.objective, inputs.space
 
     def value(x: Array) -> Array:
         return inputs.sign.astype(x.dtype) * objective.value(x).astype(x.dtype)
@@ -149,12 +122,12 @@ def _problem(bare: Objective, inputs: Inputs, x: Array) -> SmoothProblem:
 
 
 def _motion(
-    bare: Objective, optimum: Optimum, x: Array, given: Any, moving: Any, tangents: Any
+    optimum: Optimum, x: Array, given: Any, moving: Any, tangents: Any
 ) -> tuple[Array, Array]:
     """Return the tangents of the optimal point and value."""
     _, free, active, unit, _, isolated = optimum
     inputs = given(moving)
-    problem, space = _problem(bare, inputs, x), inputs.space
+    problem, space = _problem(inputs, x), inputs.space
     rows = jnp.where(active[:, None], finite(jacobian(problem.constraints, x)), 0)
     gradient = finite(jax.grad(problem.value)(x))  # an infinite one at a bound at rest gives 0
     multipliers = multipliers_of(gradient * unit, rows * unit[None])
@@ -173,11 +146,11 @@ def _motion(
     def constraints(x: Array, moving: Any) -> Array:
         inputs = given(moving)
         side = jnp.where(problem.equal, jnp.sign(multipliers), 0)
-        gaps = _problem(bare, inputs, x).constraints(x) - side * inputs.equality_tol.astype(x.dtype)
+        gaps = _problem(inputs, x).constraints(x) - side * inputs.equality_tol.astype(x.dtype)
         return jnp.where(active, gaps, 0)
 
     def lagrangian(x: Array, moving: Any, multipliers: Array) -> Array:
-        return _problem(bare, given(moving), x).value(x) + dot(multipliers, constraints(x, moving))
+        return _problem(given(moving), x).value(x) + dot(multipliers, constraints(x, moving))
 
     d_held = jax.jvp(bounds, (moving,), (tangents,))[1]
     # In reverse mode, which is all that some objectives (ODE solvers) support.
@@ -191,7 +164,7 @@ def _motion(
     try:
         d_gradient, d_constraints = _directional(conditions, x, moving, d_held, tangents)
         hessian = jax.jacrev(jax.grad(lagrangian))(x, moving, multipliers)
-    except (TypeError, ValueError, NotImplementedError):  # there is no second derivative
+    except NO_DERIVATIVE:  # there is no second derivative
         return _unless(jnp.zeros_like(isolated), d_held), d_fun
     hessian = jnp.where(free[:, None] & free[None], hessian, 0) * unit[:, None] * unit[None]
     matrix, norms = kkt_matrix(hessian, rows * unit[None], free, active)

@@ -20,6 +20,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.local import differences
+from jocfpa.numerics.box import Box
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
 from jocfpa.shapes import ConstraintValues, Flag, Mask, Scalar, Vector
@@ -75,15 +77,11 @@ def examine(problem: SmoothProblem, found: Vector) -> Optimum:
         def lagrangian(x: Array) -> Array:
             return value(x) + dot(multipliers, constraints(x))
 
-        def column(turn: Array) -> Array:
-            i, factor = turn % dim, jnp.where(turn < dim, 1, FAR).astype(x.dtype)
-            ends = jnp.clip(
-                x[i] + factor * reach[i] * jnp.array([-1, 1], x.dtype), lower[i], upper[i]
-            )
-            gradients = lax.map(lambda end: jax.grad(lagrangian)(x.at[i].set(end)), ends)
-            return (gradients[1] - gradients[0]) / nonzero(ends[1] - ends[0])
+        def hessian(factor: Array) -> Array:
+            ends = differences.both_sides(x, jnp.diag(factor * reach), Box(lower, upper))
+            return differences.central(ends, lax.map(jax.grad(lagrangian), ends))
 
-        return lax.map(column, jnp.arange(2 * dim)).reshape(2, dim, dim)
+        return lax.map(hessian, jnp.array([1, FAR], x.dtype))
 
     def newton(_: Array, carry: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
         (x, free, active, *_rest), _ = carry

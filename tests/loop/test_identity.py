@@ -43,7 +43,7 @@ def test_other_data_are_refused_and_the_same_in_new_objects_are_not(kind, tmp_pa
     paused = call(ocfpa_run, make(1.0), pause_at=100, checkpoint=file)
     with pytest.raises(ValueError, match="comes from a run with another"):
         call(ocfpa_run, make(3.0), checkpoint=file)
-    with pytest.raises(ValueError, match="comes from a run with other"):
+    with pytest.raises(ValueError, match="comes from a run with another `fun`"):
         call(ocfpa_solve, make(3.0), state=paused.state)
     whole = call(ocfpa_run, make(1.0))
     assert call(ocfpa_run, make(1.0), checkpoint=file).x == whole.x

@@ -43,7 +43,7 @@ class CoordinateSearch:
         if self.grid is not None:
             far = box.mirror(x + move + jnp.sign(signed) * self.grid.spacing(x[0])[None])
             listed = box.lower + 0.5 + serial.astype(x.dtype) % jnp.maximum(box.width, 1)
-            few = (box.width <= LISTED) & ~jnp.atleast_2d(self.grid.transform.is_nonlinear())
+            few = (box.width <= LISTED) & ~jnp.atleast_2d(self.grid.space.is_nonlinear())
             moved = box.clip(jnp.where(self.grid.whole[None], jnp.where(few, listed, far), moved))
         return jnp.where(lax.iota(jnp.int32, box.dim)[None] == state.turn % box.dim, moved, x)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.inputs.problem import Problem
+from jocfpa.local import differences
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.linear import DENSE_LIMIT, dot, finite
@@ -83,19 +84,14 @@ class Local:
         return self.box.clip(jnp.where(spare >= 0, along, points)), taken
 
     def steps(self, state: LocalState) -> Array:
-        """Step each way by what balances rounding against curvature; at a bound, twice one way."""
+        """Step each way by what balances rounding against curvature."""
         x, scale = state.descent.trial, state.descent.scale
-        eps, (lower, upper) = float(jnp.finfo(x.dtype).eps), self.box
+        eps, upper = float(jnp.finfo(x.dtype).eps), self.box.upper
         size = jnp.minimum(jnp.maximum(jnp.abs(x), NEAR_ZERO * scale), self.box.width)
         share = jnp.where(state.central, CENTRAL_STEP * eps**0.5, eps**FORWARD_POWER)
-        step = (
-            jnp.where(self.measures_curvature(state), CURVATURE_STEP, share).astype(x.dtype) * size
-        )
-        step = jnp.clip(step, 8 * eps * jnp.abs(x), size / 4)
-        step = jnp.where(x + step > upper, -step, step)
-        back = x - step
-        back = jnp.where((back < lower) | (back > upper), x + 2 * step, back)
-        taken = jnp.stack([x + step, back])
+        share = jnp.where(self.measures_curvature(state), CURVATURE_STEP, share).astype(x.dtype)
+        step = jnp.clip(share * size, differences.LEAST_ROUNDINGS * eps * jnp.abs(x), size / 4)
+        taken = differences.two_ends(x, step, self.box)
         if self.grid is not None:
             up, down = self.grid.snap(x, 1.0), self.grid.snap(x, -1.0)
             taken = jnp.where(self.grid.whole[None], jnp.where(up > upper, down, up)[None], taken)
@@ -171,23 +167,18 @@ class Local:
         """Fit a line or a parabola along each variable. Also return the second derivatives."""
         x, dim = state.descent.trial, self.box.dim
         centre = x if self.grid is None else self.grid.snap(x)
-        a, b = (state.taken - centre[None]).astype(self.problem.dtype)[:, :, None]
+        steps = (state.taken - centre[None]).astype(self.problem.dtype)[:, :, None]
         values = state.values[0]
-        one = (state.values[1 : dim + 1] - values[None]) / a
-        other = (state.values[dim + 1 : 2 * dim + 1] - values[None]) / b
-        both = (one * b - other * a) / (b - a)
+        changes = (state.values[start : start + dim] - values[None] for start in (1, dim + 1))
+        one, both, curvatures = differences.parabola(steps, *changes)
         gradients = jnp.where(self.both_ways(state) & jnp.isfinite(both), both, one)
         gradients = jnp.where(whole, finite(gradients), 0).T
         if self.grid is not None:
             values += dot(gradients, (x - centre).astype(values.dtype))
-        curvatures = jnp.where(self.measures_curvature(state), 2 * (one - other) / (a - b), 0)
+        curvatures = jnp.where(self.measures_curvature(state), curvatures, 0)
         return Linearization(x, values, gradients), curvatures[:, 0]
 
 
 def _table(batch: Batch) -> Array:
     values = batch.score.value[:, None]
-    return (
-        values
-        if batch.constraints is None
-        else jnp.concatenate([values, batch.constraints], axis=1)
-    )
+    return values if batch.constraints is None else jnp.hstack([values, batch.constraints])

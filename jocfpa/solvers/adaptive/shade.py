@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.inputs.problem import Problem
+from jocfpa.numerics.draws import to_normal
 from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import (
     Batch,
@@ -29,11 +30,13 @@ from jocfpa.numerics.ranking import (
     worst_index,
 )
 from jocfpa.shapes import Count, Scalar
-from jocfpa.solvers.adaptive import success_history
 from jocfpa.solvers.method import View
 from jocfpa.solvers.multistart import exhausted
 
 Stream = enum.IntEnum("Stream", "CHOICES CROSS", start=200)
+
+SLOTS = 5  # H in SHADE
+SPREAD = 0.1  # of the draws around a remembered value, as in SHADE
 
 # Tuned with the schedule.
 RIVALS = 8  # a member moves toward the best of this many, which needs no sort
@@ -64,7 +67,7 @@ class SHADE:
         return SHADEState(
             members=Scored(points, self.problem.unscored((self.capacity,))),
             archive=points,
-            memory=success_history.blank_memory(),
+            memory=jnp.full((SLOTS, 2), 0.5, jnp.float32),
             tried=jnp.zeros((self.batch, 2), jnp.float32),
             spent=jnp.int32(0),
             allotted=jnp.float32(1),
@@ -100,8 +103,8 @@ class SHADE:
         draws = view.draws.uniform(Stream.CHOICES, (self.batch, RIVALS + 7))
         slot, step, rate, archived, sure = (draws[:, i] for i in range(5))
         others = (draws[:, 5:] * self.size(state).astype(jnp.float32)).astype(jnp.int32)
-        remembered = take(state.memory, (slot * success_history.SLOTS).astype(jnp.int32))
-        tried = success_history.vary(remembered, step, rate)
+        remembered = take(state.memory, (slot * SLOTS).astype(jnp.int32))
+        tried = vary(remembered, step, rate)
 
         def best_among(group: Array) -> Array:
             return take(group, best_index(self.relaxed(state, take(scores, group))))
@@ -130,9 +133,9 @@ class SHADE:
         heirs = choose(better(before, after), parents, batch.scored)
         ancestors = choose(won, parents.point, take(state.archive, own))
         archive = put(state.archive, own, choose(undrawn, batch.point, ancestors))
-        weights = success_history.gains(before, after, won)
+        weights = gains(before, after, won)
         rate = self.batch / size.astype(jnp.float32)
-        memory = success_history.remember(state.memory, view.clock.nit, state.tried, weights, rate)
+        memory = remember(state.memory, view.clock.nit, state.tried, weights, rate)
         members = put(state.members, own, heirs)
 
         # If the last living member is about to go, it takes the worst one's place.
@@ -155,3 +158,30 @@ class SHADE:
         over = exhausted(low, values.max() - low, feasible_value(view.best.score)) & (spent > size)
         over |= spent.astype(jnp.float32) >= state.allotted
         return SHADEState(members, archive, memory, state.tried, spent, state.allotted, slack), over
+
+
+def vary(remembered: Array, uniform: Array, other: Array) -> Array:
+    """Draw (n, 2): steps from the positive part of a Cauchy distribution, and normal rates."""
+    step, rate = remembered.T
+    at_zero = jnp.arctan(-step / SPREAD)
+    step += SPREAD * jnp.tan(at_zero + (jnp.pi / 2 - at_zero) * uniform)
+    rate += SPREAD * to_normal(other)
+    return jnp.stack([jnp.clip(step, 1e-3, 1), jnp.clip(rate, 0, 1)], axis=1)
+
+
+def gains(parents: Score, trials: Score, won: Array) -> Array:
+    """Weigh each success by its gain: in violation if any has one, and in value otherwise."""
+    gain = parents.value - trials.value
+    if parents.violation is not None and trials.violation is not None:
+        relief = parents.violation - trials.violation
+        gain = jnp.where((won & (relief > 0)).any(), relief, gain)
+    gain = jnp.where(won & jnp.isfinite(gain), gain, 0)
+    return (gain / jnp.where(gain.max() > 0, gain.max(), 1)).astype(jnp.float32)
+
+
+def remember(memory: Array, turn: Array, tried: Array, weights: Array, rate: Array) -> Array:
+    """Move one slot, by the share ``rate``, toward the weighted Lehmer mean of what was tried."""
+    weighted = weights[:, None] * tried
+    mean = (weighted * tried).sum(axis=0) / jnp.maximum(weighted.sum(axis=0), 1e-9)
+    slot = (lax.iota(turn.dtype, SLOTS) == turn % SLOTS) & (weights.max() > 0)
+    return memory + jnp.where(slot, rate, 0)[:, None] * (mean[None] - memory)

@@ -41,23 +41,26 @@ class Evidence(NamedTuple):
     untried: Mask  # those on a bound at the best point, whose other bound has had no descent
 
 
-class Best(NamedTuple):
-    """What the rule reads of the best point."""
-
-    cost: Scalar
-    pattern: Pattern | None  # of the residuals; a likelihood has none
-    is_weak: Flag  # whether some parameter's error is more than a few percent of its range
-    is_idle: Flag  # or about as large as that range
-    on_plateau: Flag  # whether a parameter has no effect there, though it has one elsewhere
-
-
 def descents_agree(agreement: Agreement, idle: Flag) -> Flag:
     hits, many = agreement.hits, agreement.hits + agreement.misses >= MANY
     return jnp.where(idle, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS))
 
 
-def is_enough(evidence: Evidence, descents: Count, best: Best) -> Flag:
-    cost, pattern, weak, idle, plateau = best
+def is_enough(
+    evidence: Evidence,
+    descents: Count,
+    cost: Scalar,
+    pattern: Pattern | None,
+    *,
+    weak: Flag,
+    idle: Flag,
+    plateau: Flag,
+) -> Flag:
+    """``pattern`` is that of the best point's residuals, and a likelihood has none.
+
+    The flags say whether some parameter's error there is more than a few percent of its range,
+    whether it is about as large as that range, and whether one has an effect only elsewhere.
+    """
     hits, misses = evidence.agreement.hits, evidence.agreement.misses
     agreed = descents_agree(evidence.agreement, idle)
     if pattern is not None:

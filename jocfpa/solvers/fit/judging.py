@@ -7,9 +7,8 @@ battery's spectrum.
 
 import jax.numpy as jnp
 
-from jocfpa.inputs.problem import Problem
 from jocfpa.local.base import usual_steps
-from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.numerics.linear import dot, finite, nonzero, row_sizes
 from jocfpa.numerics.ranking import choose
@@ -27,18 +26,14 @@ LANDING = 0.03  # a trial lands on the best if its residuals are this near, rela
 
 
 class Judge:
-    def __init__(
-        self,
-        local: FitDescent,
-        evaluator: Evaluator,
-        problem: Problem,
-        tol: Scalar,
-        starts: int | None,
-        previews: int,
-    ) -> None:
+    def __init__(self, local: FitDescent, tol: Scalar, starts: int | None, previews: int) -> None:
         """``starts`` is the user's option. The first ``previews`` descents only look at ``x0``."""
-        self.local, self.jacobians, self.tol = local, evaluator.jacobians, tol
-        self.problem, self.box, self.squares = problem, problem.box, problem.objective.is_squared
+        self.local, self.jacobians, self.tol = local, local.evaluator.jacobians, tol
+        self.problem, self.box, self.squares = (
+            local.problem,
+            local.problem.box,
+            local.evaluator.squares,
+        )
         self.searches, self.restarts, self.previews = starts is None, starts != 1, previews
 
     def margin(self, at_best: Evaluation) -> Scalar:

@@ -1,7 +1,8 @@
 """A fit's result: its status, errors, intervals and minima."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 
@@ -10,20 +11,22 @@ from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import in_blocks, lanes_that_fit
 from jocfpa.loop.state import State
 from jocfpa.loop.summary import summarize
+from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Fit, Intervals, Minima, Spread
 from jocfpa.shapes import Flag
 from jocfpa.solvers.fit.minima import KEPT
 from jocfpa.solvers.fit.state import FitState
+from jocfpa.solvers.fit.steps import FitSteps
 from jocfpa.stats.covariance import errors_of
 from jocfpa.stats.intervals import Profiler, intervals_of
 from jocfpa.status import Status
 
-if TYPE_CHECKING:
-    from jocfpa.solvers.fit.steps import Fitting, Inputs
 
-
-def fit_result(steps: "Fitting", state: State, unfinished: Flag) -> Fit:
+def fit_result(
+    steps: FitSteps, state: State, unfinished: Flag, absolute_sigma: bool, level: float | None
+) -> Fit:
+    """``level`` is that of any intervals."""
     fit: FitState = state.parts["fit"]
     over, best = steps.is_over(state) & ~unfinished, feasible_value(state.best.score)
     ending = Status.CONVERGED if steps.searches else Status.LOCAL_MINIMUM
@@ -43,21 +46,21 @@ def fit_result(steps: "Fitting", state: State, unfinished: Flag) -> Fit:
         & result.success
     )
     sound = read & (taken | (steps.evaluator.loss in ("linear", "poisson")))
-    errors = errors_of(steps.evaluator, fit.at_best, measures, steps.solver.absolute_sigma, sound)
+    errors = errors_of(steps.evaluator, fit.at_best, measures, absolute_sigma, sound)
     if steps.evaluator.loss == "poisson":
         errors = errors._replace(
             aic=jnp.where(taken, errors.aic, jnp.nan), bic=jnp.where(taken, errors.bic, jnp.nan)
         )
     intervals = None
-    if steps.solver.intervals is not None:
+    if level is not None:
         objective = steps.problem.objective
         lanes = (
             1
             if objective.program.goes_in_turn()
             else lanes_that_fit(objective, steps.widest, steps.copies)
         )
-        intervals = in_blocks(_intervals, lanes)(
-            steps.inputs, fit.at_best, errors.spread, read & ~unfinished
+        intervals = in_blocks(partial(_intervals, level), lanes)(
+            steps.task, fit.at_best, errors.spread, read & ~unfinished
         )
     power = 2 if steps.squares else 1
     descents = fit.descents + (fit.current.steps > 0).astype(jnp.int32)
@@ -77,7 +80,7 @@ def fit_result(steps: "Fitting", state: State, unfinished: Flag) -> Fit:
     )
 
 
-def _minima(steps: "Fitting", fit: FitState, state: State, power: int) -> Minima:
+def _minima(steps: FitSteps, fit: FitState, state: State, power: int) -> Minima:
     """List the minima, with the answer first even if no descent has come to rest there."""
     point, best, space = state.best.point, feasible_value(state.best.score), steps.problem.space
     if steps.restarts:
@@ -94,9 +97,9 @@ def _minima(steps: "Fitting", fit: FitState, state: State, power: int) -> Minima
     )
 
 
-def _intervals(inputs: "Inputs", best: Evaluation, spread: Spread, wanted: Flag) -> Intervals:
-    problem, stopping, solver = inputs
-    steps, level = solver.bind(problem, stopping), solver.intervals
-    assert level is not None
+def _intervals(
+    level: float, task: Task, best: Evaluation, spread: Spread, wanted: Flag
+) -> Intervals:
+    steps = cast(FitSteps, task.bind())
     profiler = Profiler(FitDescent(steps.evaluator), best, spread, level)
     return intervals_of(profiler, level, steps.judge.margin(best), wanted)

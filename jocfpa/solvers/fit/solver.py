@@ -1,7 +1,7 @@
 """``FitSolver``: the options of a fit."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -10,10 +10,13 @@ from jocfpa.checks import Checks, confidence, flag, is_traced, whole_number
 from jocfpa.inputs.bounds import flat_mask
 from jocfpa.inputs.problem import Problem
 from jocfpa.loop.solver import Solver
-from jocfpa.loop.state import Signature
+from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
-from jocfpa.shapes import PyTree
-from jocfpa.solvers.fit.steps import Fitting
+from jocfpa.loop.task import Task
+from jocfpa.result import Fit
+from jocfpa.shapes import Flag, PyTree
+from jocfpa.solvers.fit.report import fit_result
+from jocfpa.solvers.fit.steps import FitSteps
 
 STATE_VERSION = 1  # raise it when the order or the meaning of the arrays of `FitState` changes
 POPULATION = 20  # `Fit.population` repeats the answer this often
@@ -60,8 +63,14 @@ class FitSolver(Solver):
         errors = {"absolute_sigma": self.absolute_sigma, "intervals": self.intervals}
         return {"fit": True, "starts": self.starts, **(errors if keeps_results else {})}
 
-    def bind(self, problem: Problem, stopping: Stopping) -> Fitting:
-        return Fitting(problem, stopping, self)
+    def bind(self, problem: Problem, stopping: Stopping) -> FitSteps:
+        return Fitting(Task(problem, self, stopping), self.starts, self.linear)
+
+
+class Fitting(FitSteps):
+    def result(self, state: State, unfinished: Flag) -> Fit:
+        solver = cast(FitSolver, self.task.solver)
+        return fit_result(self, state, unfinished, solver.absolute_sigma, solver.intervals)
 
 
 def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any) -> FitSolver:

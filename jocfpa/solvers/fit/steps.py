@@ -4,38 +4,32 @@ Each step of a descent evaluates one point with its Jacobian.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jocfpa.inputs.problem import Problem
 from jocfpa.local.evaluation import Evaluator
 from jocfpa.local.least_squares import Descent, FitDescent
 from jocfpa.local.marquardt import Marquardt
 from jocfpa.loop.blocks import in_blocks, lanes_that_fit
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
-from jocfpa.loop.stopping import Stopping
+from jocfpa.loop.task import Task
 from jocfpa.numerics.control import cond_value
 from jocfpa.numerics.linear import nonzero
 from jocfpa.numerics.ranking import better, choose, feasible_value
-from jocfpa.result import Fit
 from jocfpa.shapes import Count, Flag, Points, Scalar
-from jocfpa.solvers.fit.evidence import Best, Evidence, descents_agree, is_enough
+from jocfpa.solvers.fit.evidence import Evidence, descents_agree, is_enough
 from jocfpa.solvers.fit.judging import Judge
 from jocfpa.solvers.fit.measures import Measuring
 from jocfpa.solvers.fit.minima import KEPT, none_found
-from jocfpa.solvers.fit.report import fit_result
 from jocfpa.solvers.fit.screening import CANDIDATES, Screening, Table
 from jocfpa.solvers.fit.starts import SCREENED, Prospects, Starts
 from jocfpa.solvers.fit.state import FitState, Progress
 from jocfpa.solvers.multistart import no_agreement
 from jocfpa.unstable import on_cpu
-
-if TYPE_CHECKING:
-    from jocfpa.solvers.fit.solver import FitSolver
 
 REFINED = 1e-4  # of `tol`: a descent ends once it could gain less than this share of the sum
 WEAK = 25  # a variable is weak if its range is less than so many of its standard errors
@@ -46,30 +40,28 @@ CACHED = 2**17  # numbers in the tables of the runs that a CPU screens together
 LEAST_BLOCK = 16  # of those runs, over which the model's work on the table is shared
 
 
-class Fitting(Steps):
-    """Its one part of the state is the "fit"."""
+class FitSteps(Steps):
+    """Its one part of the state is the "fit". ``Fitting`` adds the result."""
 
-    def __init__(self, problem: Problem, stopping: Stopping, solver: "FitSolver") -> None:
-        self.inputs, self.solver = (problem, stopping, solver), solver
+    def __init__(self, task: Task, starts: int | None, linear: tuple[bool, ...] | None) -> None:
+        self.task, self.start_count, problem, stopping = task, starts, task.problem, task.stopping
         self.squares = problem.objective.is_squared
         if self.squares and (target := stopping.target) is not None:
             cost = jnp.sign(target) * jnp.sqrt(jnp.abs(target)) * (1 - jnp.finfo(target.dtype).eps)
             stopping = dataclasses.replace(stopping, target=cost)
         super().__init__(problem, stopping)
         self.tol = jnp.asarray(stopping.tol).astype(problem.dtype)
-        self.evaluator = Evaluator(problem, finds_patterns=solver.starts is None and self.squares)
+        self.evaluator = Evaluator(problem, finds_patterns=starts is None and self.squares)
         self.jacobians, self.measuring = self.evaluator.jacobians, Measuring(self.evaluator)
         self.local = FitDescent(self.evaluator, REFINED * jnp.minimum(self.tol, 1e-8))
-        self.searches, self.restarts = solver.starts is None, solver.starts != 1
+        self.searches, self.restarts = starts is None, starts != 1
         self.screening = None
-        if not problem.constraint_count and (
-            solver.starts is None or solver.starts > problem.given
-        ):
-            self.screening = Screening(problem, self.jacobians, solver.linear)
+        if not problem.constraint_count and (starts is None or starts > problem.given):
+            self.screening = Screening(problem, self.jacobians, linear)
         screens = self.jacobians.exact and self.restarts
         previews = problem.given + 1 if problem.given > 1 and self.searches else 0
         self.starts = Starts(problem, self.screening if screens else None, previews)
-        self.judge = Judge(self.local, self.evaluator, problem, self.tol, solver.starts, previews)
+        self.judge = Judge(self.local, self.tol, starts, previews)
         self.steps = [self.descend, *[self.restart] * self.restarts, self.measure]
         self.steps += [self.evaluate_start] * (not self.jacobians.exact)
         self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
@@ -143,7 +135,7 @@ class Fitting(Steps):
         if objective.program.calls_back() and not objective.program.batches_calls():
             lanes = 1
         blank = Table(fit.candidates, fit.evidence.typical)
-        candidates, typical = in_blocks(_table, lanes)(self.inputs, wanted, blank)
+        candidates, typical = in_blocks(_table, lanes)(self.task, wanted, blank)
         fit = fit._replace(candidates=candidates, evidence=fit.evidence._replace(typical=typical))
         if not self.problem.given:
             start = self.starts.first(state, candidates[0])
@@ -167,8 +159,8 @@ class Fitting(Steps):
     def is_over(self, state: State) -> Flag:
         """Tell whether the fit has ended by its own rule."""
         fit: FitState = state.parts["fit"]
-        if self.solver.starts is not None:
-            return fit.current.ended & (fit.descents + 1 >= self.solver.starts)
+        if self.start_count is not None:
+            return fit.current.ended & (fit.descents + 1 >= self.start_count)
         return fit.converged & (self.tol > 0)
 
     def due(self, state: State) -> Count:
@@ -258,7 +250,9 @@ class Fitting(Steps):
         behind = self.is_behind(state)
         weak = self.judge.idle(at_best, WEAK / jnp.sqrt(nonzero(at_best.pattern.nonzero))).any()
         pattern = at_best.pattern if self.squares else None
-        converged = is_enough(evidence, descents, Best(best, pattern, weak, idle.any(), plateau))
+        converged = is_enough(
+            evidence, descents, best, pattern, weak=weak, idle=idle.any(), plateau=plateau
+        )
         converged &= (
             self.searches & ~behind & (descents >= self.starts.previews + self.problem.given)
         )
@@ -310,12 +304,6 @@ class Fitting(Steps):
         state, _ = self.record(state, points, self.evaluate(state, points), 1)
         return state._replace(clock=state.clock._replace(searched=state.clock.nfev))
 
-    def result(self, state: State, unfinished: Flag) -> Fit:
-        return fit_result(self, state, unfinished)
-
-
-Inputs = tuple[Problem, Stopping, "FitSolver"]
-
 
 def _tied(tree: Any, nfev: Count) -> Any:
     """Make a value seem to depend on the count of evaluations.
@@ -329,7 +317,7 @@ def _rest(candidates: Points) -> Points:
     return jnp.concatenate([candidates[1:], candidates[:1] + jnp.nan])
 
 
-def _table(inputs: Inputs, wanted: Flag, blank: Table) -> Table:
-    screening = Fitting(*inputs).screening
+def _table(task: Task, wanted: Flag, blank: Table) -> Table:
+    screening = cast(FitSteps, task.bind()).screening
     assert screening is not None
     return cond_value(wanted, screening.table, blank)

@@ -14,7 +14,7 @@ from jocfpa.inputs.problem import Problem
 from jocfpa.loop.solver import FINISHED, Solver, Steps
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
-from jocfpa.numerics.control import computed_once
+from jocfpa.numerics.control import computed_once, first_that_holds
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero
 from jocfpa.numerics.ranking import take
@@ -206,16 +206,16 @@ class Evolution(Steps):
         fun = jnp.where(valid[:, None], self.signs * members.values[kept], jnp.nan)
         order = jnp.lexsort(fun.T[::-1])
         x = jnp.where(valid[:, None], space.decode(members.points[kept]), jnp.nan)
-        endings = [~self.problem.valid, valid.any(), state.best.score.value == jnp.inf]
-        codes = np.array(
-            [Status.INVALID_INPUT, Status.BUDGET_USED, Status.NO_FINITE_VALUE], np.int32
-        )
-        status = jnp.select(endings, list(codes), np.int32(Status.INFEASIBLE))
+        verdicts = {
+            Status.INVALID_INPUT: ~self.problem.valid,
+            Status.BUDGET_USED: valid.any(),
+            Status.NO_FINITE_VALUE: state.best.score.value == jnp.inf,
+        }
         return Front(
             x=space.layout.unflatten(x[order]),
             fun=fun[order],
             valid=valid[order],
             nfev=state.clock.nfev,
-            status=status,
+            status=first_that_holds(verdicts, Status.INFEASIBLE),
             success=valid.any(),
         )

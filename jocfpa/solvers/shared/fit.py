@@ -14,6 +14,7 @@ from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import lanes_that_fit
 from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
+from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.result import Fit, Intervals, Minima, Spread
 from jocfpa.shapes import Count, Flag
@@ -114,10 +115,7 @@ def _status(task: Task, search: Search, success: Array, escapes: Array) -> Array
         Status.UNBOUNDED: escapes,
         ending: ended,
     }
-    conditions = [jnp.broadcast_to(holds, success.shape) for holds in verdicts.values()]
-    return jnp.select(
-        conditions, [np.int32(code) for code in verdicts], np.int32(Status.BUDGET_USED)
-    )
+    return first_that_holds(verdicts, Status.BUDGET_USED)
 
 
 def _minima(searcher: SharedSearch, search: Search, x: Array) -> Minima:
