@@ -31,7 +31,7 @@ def prepare(
     if state is not None and not isinstance(state, State):
         raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
     checks, key = Checks(), checked_key(key)
-    problem = make_problem(variables, functions, state, solver.descends, checks)
+    problem = make_problem(variables, functions, state, solver.has_local_search, checks)
     if state is not None:
         check_variables(state, seeds, problem, checks)
     stopping = stopping.checked(solver.default_stopping(problem.space.layout.dim), state, checks)
@@ -42,7 +42,7 @@ def prepare(
             problem.x0,
             checks,
             takes_derivatives=solver.takes_derivatives,
-            descends=solver.descends,
+            has_local_search=solver.has_local_search,
             context=(problem, solver, stopping, key, state),
         )
         problem = problem.with_objective(objective)

@@ -95,7 +95,7 @@ class Front:
         return printing.fields(self, ("x", "fun", "valid", "nfev", "success"))
 
 
-class Spread(NamedTuple):
+class Uncertainty(NamedTuple):
     """What bands and intervals are made from. It is not public."""
 
     root: Matrix  # the covariance is rootᵀ root
@@ -184,6 +184,6 @@ class Fit(Result):
     aic: Scalar
     bic: Scalar
     minima: Minima
-    spread: Spread
+    spread: Uncertainty
     intervals: Intervals | None
     loss: str = dataclasses.field(metadata={"static": True})

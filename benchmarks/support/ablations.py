@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jocfpa import AdaptiveOCFPA
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.schedule import COORDINATE, KINDS, LARGE, SMALL
 from jocfpa.solvers.method import settings_pytree
@@ -17,7 +17,7 @@ class Without(AdaptiveOCFPA):
     kinds: tuple[int, ...] = ()
     local: bool = False
 
-    def bind(self, problem: Problem, polished: bool = False) -> Adaptive:
+    def bind(self, problem: FlatProblem, polished: bool = False) -> Adaptive:
         # Where a polish is announced, the method leaves out its own local search.
         algorithm = super().bind(problem, polished=self.local)
         assert isinstance(algorithm, Adaptive)

@@ -14,7 +14,7 @@ COUNTERS = ("max_evals", "nfev", "searched", "nit", "last_phase")  # in the orde
 
 def entries_of(state: State) -> dict[str, Any]:
     entries = dict(zip(COUNTERS, state.clock, strict=True)) | _of_point("best", state.best)
-    entries |= {"seed": state.seed, "history": state.history, "x0": state.x0, "stamp": state.stamp}
+    entries |= {"seed": state.seed, "history": state.history, "x0": state.x0, "stamp": state.digest}
     if (ranking := state.ranking) is not None:
         entries |= _of_point("leader", ranking.leader)
         entries["best.constraints"] = ranking.constraints
@@ -61,7 +61,7 @@ def state_of(entries: dict[str, Any], signature: Signature) -> State:
         parts={name: PartArrays(numbered(name), numbered(f"{name}.tol")) for name in parts},
         x0=entries["x0"],
         signature=signature,
-        stamp=entries["stamp"],
+        digest=entries["stamp"],
     )
 
 

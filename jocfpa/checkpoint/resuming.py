@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, array_module, is_traced
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.inputs.program import jitted
-from jocfpa.loop.digest import stamp_of
+from jocfpa.loop.digest import digest_of_functions
 from jocfpa.loop.scoring import score_of
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
@@ -43,7 +43,7 @@ class Source(NamedTuple):
         return f"{self.name} {cause}. {self.cure}"
 
 
-def check_variables(state: State, seeds: int | None, problem: Problem, checks: Checks) -> None:
+def check_variables(state: State, seeds: int | None, problem: FlatProblem, checks: Checks) -> None:
     """Refuse a state that has other variables, or another number of runs."""
     if state.seed.shape[:-1] != (() if seeds is None else (seeds,)):
         raise ValueError(
@@ -69,13 +69,13 @@ def check_solver(state: State, task: Task, source: Source) -> None:
         raise ValueError(source.refusal(cause))
 
 
-def check_functions(state: State, problem: Problem, source: Source, checks: Checks) -> None:
+def check_functions(state: State, problem: FlatProblem, source: Source, checks: Checks) -> None:
     """Refuse a state whose values other functions or other data have given."""
     problem, state = lax.stop_gradient((problem, state))
     program = problem.objective.program
-    stamp = jitted(stamp_of, (), program)(problem.objective)
-    xp = array_module(stamp, state.stamp, problem)
-    code, data = (xp.asarray(state.stamp).reshape(-1, 2) == xp.asarray(stamp)[None]).all(axis=0)
+    digest = jitted(digest_of_functions, (), program)(problem.objective)
+    xp = array_module(digest, state.digest, problem)
+    code, data = (xp.asarray(state.digest).reshape(-1, 2) == xp.asarray(digest)[None]).all(axis=0)
     verdict = xp.where(code & (not program.calls_back()), Match.SAME, Match.UNKNOWN)
     verdict = xp.where(code & ~data, Match.OTHER, verdict)
     if not problem.noisy and (is_traced(verdict) or verdict == Match.UNKNOWN):
@@ -93,8 +93,8 @@ def check_functions(state: State, problem: Problem, source: Source, checks: Chec
         )
 
 
-def _by_answers(problem: Problem, state: State, verdict: Array) -> Array:
-    """Where the stamps leave it open, evaluate each run's best point again.
+def _by_answers(problem: FlatProblem, state: State, verdict: Array) -> Array:
+    """Where the digests leave it open, evaluate each run's best point again.
 
     If the answer is not the stored one, two more evaluations tell why: at the same point, for
     noise, and at a nudged one, since compilers round differently and a value near 0 may be all

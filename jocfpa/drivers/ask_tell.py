@@ -18,7 +18,7 @@ from jocfpa.checkpoint.contents import Caller
 from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checkpoint.settings import describe
 from jocfpa.drivers import ask_tell_steps as steps
-from jocfpa.drivers.ask_tell_steps import FOREIGN
+from jocfpa.drivers.ask_tell_steps import NOT_ASKED
 from jocfpa.drivers.packing import Packed
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import EQUALITY_TOL, Functions
@@ -200,7 +200,7 @@ class AskTell:
                 dtype
             )
         points, _, phase = self._asked
-        if not self._sliced_rows or phase == FOREIGN:
+        if not self._sliced_rows or phase == NOT_ASKED:
             self._run, due = steps.tell(run, points, told, columns[0], phase)
             self._phase, self._ahead = int(due), []
         elif self._ahead and not self._may_end_run(told[:, 0]):
@@ -216,7 +216,7 @@ class AskTell:
         notes = {
             "columns": self._columns,
             "asked": asked is not None,
-            "foreign": asked is not None and asked.phase == FOREIGN,
+            "foreign": asked is not None and asked.phase == NOT_ASKED,
         }
         pending = {} if asked is None else {"pending": asked.points}
         state = jax.device_get(self._caught_up()).unpacked()[1]
@@ -251,7 +251,7 @@ class AskTell:
         if own.shape != points.shape or not np.allclose(points, own, 1e-5, 0):
             with _on_cpu():
                 x = np.asarray(self._space.decode(jnp.asarray(points)))
-            self._asked, self._phase = Asked(points, x, FOREIGN), FOREIGN
+            self._asked, self._phase = Asked(points, x, NOT_ASKED), NOT_ASKED
 
     def _task_with(self, columns: list[int] | None) -> Task:
         inequalities, equalities = columns or (0, 0)

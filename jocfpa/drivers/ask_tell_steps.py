@@ -22,7 +22,7 @@ from jocfpa.result import Result
 from jocfpa.solvers.adaptive.slices import Sliced, SlicedState
 from jocfpa.solvers.search import Search
 
-FOREIGN = -2  # in place of a phase: a batch that the method did not ask for, from an old file
+NOT_ASKED = -2  # in place of a phase: a batch that the method did not ask for, from an old file
 
 
 def _search(run: Packed) -> tuple[Search, Task, State]:
@@ -56,7 +56,7 @@ def _told(
 ) -> State:
     parts = jnp.split(told[:, 1:], [inequalities], axis=1)
     answers = Answers(told[:, 0], *(part if part.size else None for part in parts))
-    if phase == FOREIGN:
+    if phase == NOT_ASKED:
         state, _ = search.record(before, points, answers, len(points))
         clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
         state = state._replace(clock=clock)
@@ -103,8 +103,10 @@ def tell_and_ask_slices(
     first = span[0], state, jnp.int32(0)
     _, state, phase = while_loop(lambda carry: carry[0] < span[1], step, first)
     method, clock = state.parts["method"], state.clock
-    room = jnp.where(due(search, state) == FINISHED, 0, clock.max_evals - clock.nfev)
-    rows = jnp.minimum(sliced.certain_rows(method).astype(room.dtype), room).astype(jnp.int32)
+    evals_left = jnp.where(due(search, state) == FINISHED, 0, clock.max_evals - clock.nfev)
+    rows = jnp.minimum(sliced.certain_rows(method).astype(evals_left.dtype), evals_left).astype(
+        jnp.int32
+    )
     points = jnp.roll(method.batch.point, -method.told, axis=0).reshape(*told.shape[:2], -1)
     slices = jnp.stack([points, task.problem.space.decode(points)], axis=1)
     return packed((task, state)), slices, jnp.stack([phase, jnp.maximum(rows // sliced.width, 1)])

@@ -154,7 +154,7 @@ def runs_over_data(
     first_start = {} if per_dataset is None else _checked_start(per_dataset(data.entries(first)[0]))
     variables = variables._replace(**first_start)
     if isinstance(data, Groups) and functions.returns == "residuals":
-        problem = make_problem(variables, functions, None, solver.descends, Checks())
+        problem = make_problem(variables, functions, None, solver.has_local_search, Checks())
         x = problem.space.layout.unflatten(trial_point(problem.space, problem.x0))
         data.drop_missing(lambda entry: functions.fun(x, entry, *args))
     leaves, last = ([a[0] for a in data.read(i)] for i in (first, np.array([data.count - 1])))

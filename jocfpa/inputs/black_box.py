@@ -80,7 +80,7 @@ class BlackBox:
         arrays = [without_key(leaf) for leaf in leaves if _is_numeric(leaf)]
         rest = tuple(None if _is_numeric(leaf) else _Same(leaf) for leaf in leaves)
         signature = treedef, rest, tuple(map(np.shape, arrays))
-        call = Call(self.function, self.vectorized, self.workers, x64_is_on(), treedef, rest)
+        call = HostCall(self.function, self.vectorized, self.workers, x64_is_on(), treedef, rest)
         if not is_traced(arrays):
             return self.learn(signature, call, arrays)
         if _REHEARSING.get() and signature not in self.answers:
@@ -95,7 +95,7 @@ class BlackBox:
             )
         return call.staged(arrays, like)
 
-    def learn(self, signature: Any, call: "Call", arrays: list[Any]) -> Any:
+    def learn(self, signature: Any, call: "HostCall", arrays: list[Any]) -> Any:
         answer = jax.tree.map(
             lambda leaf: leaf[0], call.rows([np.asarray(a)[None] for a in arrays])
         )
@@ -120,7 +120,7 @@ class _Same:
 
 
 @dataclasses.dataclass(frozen=True)
-class Call:
+class HostCall:
     """A black box with all but its arrays. Equal calls share a compiled solver."""
 
     function: Callable[..., Any]

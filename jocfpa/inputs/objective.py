@@ -162,7 +162,7 @@ def make_objective(
     checks: Checks,
     *,
     takes_derivatives: bool,
-    descends: bool,
+    has_local_search: bool,
     context: Any,
 ) -> Objective:
     """Check and trace. ``context`` holds the call's other inputs, which may be traced."""
@@ -183,7 +183,7 @@ def make_objective(
         refuse_masked("args", leaf)
     differentiated = takes_derivatives or is_traced(tree, context, f_scale)
     # Traced data may be differentiated by, which needs full precision as descents do.
-    precise = takes_derivatives or descends or is_traced(tree)
+    precise = takes_derivatives or has_local_search or is_traced(tree)
     with highest_precision() if precise else nullcontext():
         try:
             program, operands = trace(tree, callers, point, axes, differentiated)

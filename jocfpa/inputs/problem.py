@@ -1,4 +1,4 @@
-"""``Problem``: what is solved."""
+"""``FlatProblem``: what is solved."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ from jocfpa.shapes import Flag, Mask, Points, Scalar
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FlatProblem:
     """The variables, and the functions of them.
 
     With ``AskTell`` the user evaluates the functions, so only their kind of answer is known.
@@ -43,7 +43,7 @@ class Problem:
         assert self.functions is not None
         return self.functions
 
-    def with_objective(self, objective: Objective) -> "Problem":
+    def with_objective(self, objective: Objective) -> "FlatProblem":
         count = objective.constraint_count
         return dataclasses.replace(
             self, functions=objective, dtype=objective.dtype, constraint_count=count
@@ -85,13 +85,13 @@ def make_problem(
     state: Any,
     takes_infinite_bounds: bool,
     checks: Checks,
-) -> Problem:
+) -> FlatProblem:
     """Check and flatten, but trace nothing. ``state`` is that of an earlier run, or None."""
     variables = Variables(**aligned(**variables._asdict()))
     space = make_space(variables, state, takes_infinite_bounds, checks)
     dtype, tolerance = jnp.result_type(float), real_scalar("equality_tol", functions.equality_tol)
     checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
-    return Problem(
+    return FlatProblem(
         space=space,
         x0=starting_points(variables.x0, space, checks),
         sign=as_type(dtype, -1 if flag("maximize", functions.maximize) else 1),

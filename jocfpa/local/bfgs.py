@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import MAX_FAILURES, Linearization
-from jocfpa.local.quasi_newton import BoldInverse, Inverse, LimitedInverse, unit_inverse
+from jocfpa.local.quasi_newton import Inverse, LimitedInverse, OvershootingInverse, unit_inverse
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
 from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
@@ -46,14 +46,14 @@ class BFGSState(NamedTuple):
     value: Scalar
     gradient: Vector
     unit: Scalar  # gradients are divided by the first, which makes the objective's scale irrelevant
-    inverse: Inverse | BoldInverse | LimitedInverse
+    inverse: Inverse | OvershootingInverse | LimitedInverse
     radius: Scalar
     recent_gain: Scalar  # a fading sum of the gains
     failures: Count  # trials in a row that gained nothing
 
 
 class BFGS:
-    def __init__(self, problem: Problem, bold: bool = False) -> None:
+    def __init__(self, problem: FlatProblem, bold: bool = False) -> None:
         self.box, self.dtype, self.bold = problem.box, problem.dtype, bold
 
     def start(self, point: Vector, scale: Vector) -> BFGSState:

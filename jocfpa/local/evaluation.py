@@ -11,7 +11,7 @@ from jax import Array
 
 from jocfpa.inputs import losses
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.gradients import answers_in
 from jocfpa.local.jacobians import jacobians_for
 from jocfpa.numerics.gram_schmidt import qr_factor
@@ -35,12 +35,12 @@ class Evaluation(NamedTuple):
     cost: Scalar  # infinite where the model fails
     derivatives: Array  # the QR `Factor` for least squares, and the gradient for a likelihood
     constraints: Array  # (D + 1, k): the gradients of the constraints and equalities, above them
-    rough: Flag  # see `Jacobians.at`
+    guessed_steps: Flag  # see `Jacobians.at`
     pattern: Pattern
 
 
 class Evaluator:
-    def __init__(self, problem: Problem, finds_patterns: bool = False) -> None:
+    def __init__(self, problem: FlatProblem, finds_patterns: bool = False) -> None:
         self.finds_patterns = finds_patterns
         self.problem, self.objective = problem, problem.objective
         self.loss, self.squares = self.objective.loss, self.objective.is_squared
@@ -56,13 +56,15 @@ class Evaluator:
             cost=zero + jnp.inf,
             derivatives=jnp.zeros((dim + 1, dim + 1) if self.squares else dim, problem.dtype),
             constraints=jnp.zeros((dim + 1, count), problem.dtype),
-            rough=jnp.zeros((), bool),
+            guessed_steps=jnp.zeros((), bool),
             pattern=Pattern(zero, zero, zero, zero),
         )
 
-    def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Evaluation, Count]:
+    def at(
+        self, point: Vector, nearby_factor: Factor | None, evals_left: Count
+    ) -> tuple[Evaluation, Count]:
         """Also count the evaluations. ``Jacobians.at`` explains the arguments."""
-        rows, rough, nfev = self.jacobians.at(point, hint, room)
+        rows, guessed_steps, nfev = self.jacobians.at(point, nearby_factor, evals_left)
         own, constraints = jnp.split(rows, [self.objective.count("fun")], axis=1)
         cost = self.objective.cost(own[-1])
         weighted = self.weighted(own)
@@ -77,7 +79,7 @@ class Evaluator:
             negative = (jnp.split(own[-1], 2)[1] < 0).any()
             pattern = pattern._replace(nonzero=jnp.where(negative, -1, pattern.nonzero))
         cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
-        return Evaluation(point, cost, derivatives, constraints, rough, pattern), nfev
+        return Evaluation(point, cost, derivatives, constraints, guessed_steps, pattern), nfev
 
     def weighted(self, rows: Rows) -> Rows:
         """Return the finite least-squares problem that has the loss's gradient and curvature."""

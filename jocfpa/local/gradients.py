@@ -5,20 +5,20 @@ from functools import partial
 import jax.numpy as jnp
 
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
 from jocfpa.local.base import Linearization
 from jocfpa.loop.scoring import score_of
 from jocfpa.shapes import Rows, Vector, Words
 
 
-def answers_in(problem: Problem, values: Vector) -> Answers:
+def answers_in(problem: FlatProblem, values: Vector) -> Answers:
     """Split a vector of the value, the constraints and the equalities."""
     parts = jnp.split(values[1:], [problem.objective.count("constraints")])
     return Answers(values[0], *(part if len(part) else None for part in parts))
 
 
-def linearization_of(problem: Problem, point: Vector, rows: Rows) -> Linearization:
+def linearization_of(problem: FlatProblem, point: Vector, rows: Rows) -> Linearization:
     """Turn the gradients of such a vector, above the vector, into what a local solver takes."""
     score, constraints = score_of(problem, answers_in(problem, rows[-1]))
     values = score.value[None] if constraints is None else jnp.append(score.value, constraints)
@@ -32,7 +32,7 @@ def linearization_of(problem: Problem, point: Vector, rows: Rows) -> Linearizati
 
 
 class Gradients:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatProblem) -> None:
         self.problem, objective, x = problem, problem.objective, problem.space.lower
         words = jnp.zeros(2, jnp.uint32) if problem.noisy else None
         fun, constraints = partial(objective.call, "fun"), objective.all_constraints

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local import differences
 from jocfpa.local.autodiff import NO_DERIVATIVE, first_that_traces, forward, reverse
 from jocfpa.numerics.control import while_loop
@@ -30,9 +30,9 @@ class Jacobians:
 
     evaluations: int  # for one point, at the least
     copies = 1  # of the model's arrays that each evaluation holds
-    exact = takes_hints = False
+    exact = needs_nearby_factor = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatProblem) -> None:
         self.objective, self.space, self.box = problem.objective, problem.space, problem.box
         self.free, self.dtype = problem.continuous(), problem.dtype
         self.width = nonzero(self.box.width)
@@ -40,18 +40,19 @@ class Jacobians:
         # Further than rounding alone would ask, since such models are often solvers.
         self.share = max(1e-5, self.eps**0.42)
 
-    def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
+    def at(
+        self, point: Vector, nearby_factor: Factor | None, evals_left: Count
+    ) -> tuple[Rows, Flag, Count]:
         """Return the transposed Jacobian, per width of the box, above the values.
 
-        Also tell whether it is *rough*, which means that it holds differences over steps that
-        nothing had measured, and count the evaluations, which are within ``room``. ``hint`` is the
-        factor at a point nearby, by which differences choose their steps.
+        Also tell whether it holds differences over guessed steps, and count the evaluations.
+        Differences choose their steps by the ``nearby_factor``, which is that of a point nearby.
         """
         raise NotImplementedError
 
-    def error(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
+    def error(self, point: Vector, factor: Factor, guessed_steps: Flag) -> Vector:
         """Return the length of the error in each variable's column of the Jacobian."""
-        share = jnp.where(rough, self.share, 2 * ROUNDINGS * self.eps * len(point) ** 0.5)
+        share = jnp.where(guessed_steps, self.share, 2 * ROUNDINGS * self.eps * len(point) ** 0.5)
         return share.astype(self.dtype) * norm(factor[:-1])
 
     def outputs(self, x: Vector) -> Array:
@@ -85,7 +86,7 @@ class Derivatives(Jacobians):
 
     evaluations, exact = 1, True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatProblem) -> None:
         super().__init__(problem)
         self.copies = self.box.dim + 1
         modes: list[Any] = [partial(forward, self.outputs)]
@@ -104,7 +105,9 @@ class Derivatives(Jacobians):
         rows, gap = reverse(summed, x, units), jnp.zeros((len(x) + 1, size - 1), self.dtype)
         return jnp.hstack([rows[:, :1], gap, rows[:, 1:]])
 
-    def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
+    def at(
+        self, point: Vector, nearby_factor: Factor | None, evals_left: Count
+    ) -> tuple[Rows, Flag, Count]:
         dim, limits = len(point), jnp.finfo(point.dtype)
         index = lax.iota(jnp.int32, dim + 1)
 
@@ -124,16 +127,16 @@ class Derivatives(Jacobians):
             rows = jnp.where(done == 0, new, jnp.where(mends, quotients, rows))
             sound = jnp.isfinite(dot(rows, jnp.ones(rows.shape[1], self.dtype)))
             amiss = jnp.where(index < dim, ~sound & (index >= done) & sound[-1], False).any()
-            return rows, done + 1, amiss & (room > dim)
+            return rows, done + 1, amiss & (evals_left > dim)
 
         like = jax.eval_shape(self.linearize, point, point)
         first = jnp.zeros(like.shape, like.dtype), jnp.int32(0), jnp.ones((), bool)
-        first = vary(first, varying_axes(point, room, self.objective, self.space))
+        first = vary(first, varying_axes(point, evals_left, self.objective, self.space))
         rows, passes, _ = while_loop(lambda carry: carry[2], visit, first)
-        return rows, passes > 1, passes.astype(room.dtype)
+        return rows, passes > 1, passes.astype(evals_left.dtype)
 
 
-class Principal(Jacobians):
+class ForwardDifferences(Jacobians):
     """Forward differences along directions to which the residuals respond alike, and at right
     angles: the rows of Δ L⁻¹, for the factor L at a point nearby.
 
@@ -142,9 +145,9 @@ class Principal(Jacobians):
     the steps in directions that have no effect.
     """
 
-    takes_hints = True
+    needs_nearby_factor = True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatProblem) -> None:
         super().__init__(problem)
         self.evaluations = self.box.dim + 1
 
@@ -158,10 +161,12 @@ class Principal(Jacobians):
         longest = jnp.maximum(max(LONGEST, 10 * self.share) * size, LONGEST_ALONE * alone)
         return response, jnp.minimum(longest, 1 / 8), self.eps * terms
 
-    def steps(self, point: Vector, hint: Factor) -> tuple[Points, Flag]:
-        """Return a lower triangle of steps, and whether the hint was blank."""
-        response, longest, _ = self.aims(point, hint)
-        ridged = qr_factor(jnp.hstack([hint[:-1] / nonzero(response), jnp.diag(1 / longest)]))
+    def steps(self, point: Vector, nearby_factor: Factor) -> tuple[Points, Flag]:
+        """Return a lower triangle of steps, and whether they are guessed."""
+        response, longest, _ = self.aims(point, nearby_factor)
+        ridged = qr_factor(
+            jnp.hstack([nearby_factor[:-1] / nonzero(response), jnp.diag(1 / longest)])
+        )
         steps = solve_triangular(ridged, jnp.diag(jnp.ones_like(longest)), lower=True)
         steps = steps.astype(point.dtype) * self.width[None]
         outside = jnp.diagonal(self.box.clip(point[None] + steps) != point[None] + steps)
@@ -169,40 +174,46 @@ class Principal(Jacobians):
         blank = ~((response > 0) & jnp.isfinite(steps).all())
         return jnp.where(blank, jnp.diag(self.plain_steps(point)), steps), blank
 
-    def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
-        assert hint is not None
-        steps, blank = self.steps(point, hint)
+    def at(
+        self, point: Vector, nearby_factor: Factor | None, evals_left: Count
+    ) -> tuple[Rows, Flag, Count]:
+        assert nearby_factor is not None
+        steps, blank = self.steps(point, nearby_factor)
         moved = self.box.clip(point[None] + jnp.where(self.free[None], steps, 0))
         values = self.evaluate(jnp.concatenate([moved, point[None]]))
         taken = ((moved - point[None]) / self.width[None]).astype(self.dtype)
         jacobian = differences.forward_along(taken, values[:-1] - values[-1:])
         rows = jnp.concatenate([jacobian, values[-1:]])
-        return rows, blank, jnp.full_like(room, self.evaluations)
+        return rows, blank, jnp.full_like(evals_left, self.evaluations)
 
-    def error(self, point: Vector, factor: Factor, rough: Flag) -> Vector:
+    def error(self, point: Vector, factor: Factor, guessed_steps: Flag) -> Vector:
         response, longest, rounding = self.aims(point, factor)
         measured = jnp.maximum(FAINTEST * response, ROUNDINGS * rounding) / nonzero(longest)
-        return jnp.where(rough, jnp.maximum(measured, self.share * norm(factor[:-1])), measured)
+        return jnp.where(
+            guessed_steps, jnp.maximum(measured, self.share * norm(factor[:-1])), measured
+        )
 
 
-class Central(Jacobians):
+class CentralDifferences(Jacobians):
     """Central differences along the axes, for a likelihood, whose gradient ends at zero."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatProblem) -> None:
         super().__init__(problem)
         self.evaluations = 2 * self.box.dim + 1
 
-    def at(self, point: Vector, hint: Factor | None, room: Count) -> tuple[Rows, Flag, Count]:
+    def at(
+        self, point: Vector, nearby_factor: Factor | None, evals_left: Count
+    ) -> tuple[Rows, Flag, Count]:
         steps = jnp.diag(jnp.where(self.free, self.plain_steps(point), 0))
         ends = differences.both_sides(point, steps, self.box)
         values = self.evaluate(jnp.concatenate([ends, point[None]]))
         rows = jnp.concatenate([differences.central(ends, values[:-1], self.width), values[-1:]])
-        return rows, jnp.zeros((), bool), jnp.full_like(room, self.evaluations)
+        return rows, jnp.zeros((), bool), jnp.full_like(evals_left, self.evaluations)
 
 
-def jacobians_for(problem: Problem) -> Jacobians:
+def jacobians_for(problem: FlatProblem) -> Jacobians:
     try:
         return Derivatives(problem)
     except NO_DERIVATIVE:
-        kind = Central if problem.objective.loss == "likelihood" else Principal
+        kind = CentralDifferences if problem.objective.loss == "likelihood" else ForwardDifferences
         return kind(problem)

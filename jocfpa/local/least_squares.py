@@ -19,7 +19,7 @@ class Descent(NamedTuple):
 
     inner: Any
     unit: Scalar | None  # SQP sees the square of the cost over this: the first finite one
-    hint: Factor | None  # for differences: the factor at the accepted point, or zeros
+    nearby_factor: Factor | None  # for differences: the factor at the accepted point, or zeros
 
     @property
     def trial(self) -> Vector:
@@ -59,24 +59,28 @@ class FitDescent:
         else:
             self.inner = (SQP if self.problem.constraint_count else BFGS)(self.problem)
 
-    def start(self, point: Vector, scale: Vector, hint: Factor | None = None) -> Descent:
+    def start(self, point: Vector, scale: Vector, nearby_factor: Factor | None = None) -> Descent:
         is_scaled = self.evaluator.squares and not self.is_marquardt
         unit = jnp.zeros((), self.problem.dtype) if is_scaled else None
-        if not self.evaluator.jacobians.takes_hints:
+        if not self.evaluator.jacobians.needs_nearby_factor:
             return Descent(self.inner.start(point, scale), unit, None)
-        hint = self.evaluator.blank().derivatives if hint is None else hint
-        return Descent(self.inner.start(point, scale), unit, hint)
+        nearby_factor = (
+            self.evaluator.blank().derivatives if nearby_factor is None else nearby_factor
+        )
+        return Descent(self.inner.start(point, scale), unit, nearby_factor)
 
     def step(self, old: Descent, evaluated: Evaluation) -> Descent:
-        inner, unit, hint = old
+        inner, unit, nearby_factor = old
         if self.is_marquardt:
             inner = self.inner.step(inner, evaluated)
         else:
             unit = None if unit is None else jnp.where(unit > 0, unit, finite(evaluated.cost))
             inner = self.inner.step(inner, self.linearization(evaluated, unit))
-        if hint is not None:
-            hint = jnp.where((inner.point == evaluated.point).all(), evaluated.derivatives, hint)
-        return Descent(inner, unit, hint)
+        if nearby_factor is not None:
+            nearby_factor = jnp.where(
+                (inner.point == evaluated.point).all(), evaluated.derivatives, nearby_factor
+            )
+        return Descent(inner, unit, nearby_factor)
 
     def linearization(self, evaluated: Evaluation, unit: Scalar | None) -> Linearization:
         value, gradient = evaluated.cost, evaluated.derivatives

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import MAX_FAILURES
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.numerics.gram_schmidt import damped_step
@@ -22,13 +22,13 @@ from jocfpa.numerics.ranking import choose
 from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
 # Tuned on NIST's sets. Nielsen's own are 1/3 and 2.
-MOST_EASING, STIFFENING = 0.15, 3.0
+DAMPING_DECREASE, DAMPING_INCREASE = 0.15, 3.0
 FIRST_DAMPING = 3  # so that the first step stays within about a third of the scale
 FIRST_SHARE = 1e-6  # of the largest curvature, added to that, as Nielsen does
 LEAST_WEIGHT = 1e-8  # w is a variable's own curvature, from this up to 1
 FADING = 0.6  # of the recent gain, at each accepted step
 STEEPEST = 1e15  # derivatives are cut here, so that their squares stay finite in float32
-WORTH_A_JUMP = 1e-3  # the share of the sum of squares that one variable must promise
+WORTH_A_JUMP = 1e-3  # the share of the sum of squares that one variable must be able to gain
 
 
 class MarquardtState(NamedTuple):
@@ -38,15 +38,15 @@ class MarquardtState(NamedTuple):
     value: Scalar  # |r| there
     factor: Factor  # and its factor, in units of the scales and of |r|
     damping: Scalar  # μ
-    within_reach: Scalar  # the share of the sum of squares that the Gauss–Newton step would gain
-    promised: Scalar  # the share of the sum of squares that the trial should gain
+    full_reduction: Scalar  # the share of the sum of squares that the Gauss–Newton step would gain
+    predicted: Scalar  # the share of the sum of squares that the trial should gain
     recent_gain: Scalar  # a fading sum of the gains in |r|
     failures: Count  # trials in a row that gained nothing
 
 
 class Marquardt:
-    def __init__(self, problem: Problem, ftol: Scalar | float = 0.0) -> None:
-        """A descent ends once the share of the sum of squares within reach is below ``ftol``."""
+    def __init__(self, problem: FlatProblem, ftol: Scalar | float = 0.0) -> None:
+        """A descent ends once its ``full_reduction`` is below ``ftol``."""
         self.box, self.dtype, self.ftol = problem.box, problem.dtype, ftol
         self.eps = float(jnp.finfo(self.box.lower.dtype).eps)
 
@@ -59,8 +59,8 @@ class Marquardt:
             value=zero + jnp.inf,
             factor=jnp.zeros((len(point) + 1,) * 2, self.dtype),
             damping=zero,
-            within_reach=zero,
-            promised=zero,
+            full_reduction=zero,
+            predicted=zero,
             recent_gain=zero,
             failures=jnp.int32(0),
         )
@@ -75,17 +75,17 @@ class Marquardt:
         damping = jnp.where(
             first, FIRST_DAMPING + FIRST_SHARE * curvatures.max(), self.damping(old, gain)
         )
-        trial, promised = self.trial(new, rows, damping * jnp.clip(curvatures, LEAST_WEIGHT, 1))
+        trial, predicted = self.trial(new, rows, damping * jnp.clip(curvatures, LEAST_WEIGHT, 1))
 
-        within_reach = dot(new.factor[-1, :-1], new.factor[-1, :-1])
+        full_reduction = dot(new.factor[-1, :-1], new.factor[-1, :-1])
         useful = accepted & (first | (gain > 8 * self.eps * new.value))
-        at_rest = ~(jnp.abs(promised) > self.eps) | (within_reach < self.ftol)
+        at_rest = ~(jnp.abs(predicted) > self.eps) | (full_reduction < self.ftol)
         recent_gain = jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
         return new._replace(
             trial=trial,
             damping=damping,
-            within_reach=within_reach,
-            promised=promised,
+            full_reduction=full_reduction,
+            predicted=predicted,
             recent_gain=jnp.where(first, new.value / 2, recent_gain),
             failures=jnp.where(at_rest, MAX_FAILURES, jnp.where(useful, 0, old.failures + 1)),
         )
@@ -100,12 +100,12 @@ class Marquardt:
         return old._replace(point=point, value=value, factor=factor)
 
     def damping(self, old: MarquardtState, gain: Scalar) -> Scalar:
-        """Apply Nielsen's rule, which compares the gain with what the linear model promised."""
+        """Apply Nielsen's rule, which compares the gain with the predicted reduction."""
         share = gain / nonzero(old.value)
-        ratio = share * (2 - share) / nonzero(old.promised)
-        eased = jnp.maximum(MOST_EASING, 1 - (2 * ratio - 1) ** 3)
-        stiffened = STIFFENING * (1 << 2 * old.failures).astype(self.dtype)
-        return jnp.maximum(old.damping * jnp.where(gain > 0, eased, stiffened), self.eps**2)
+        ratio = share * (2 - share) / nonzero(old.predicted)
+        decrease = jnp.maximum(DAMPING_DECREASE, 1 - (2 * ratio - 1) ** 3)
+        increase = DAMPING_INCREASE * (1 << 2 * old.failures).astype(self.dtype)
+        return jnp.maximum(old.damping * jnp.where(gain > 0, decrease, increase), self.eps**2)
 
     def trial(self, state: MarquardtState, rows: Factor, ridge: Vector) -> tuple[Vector, Scalar]:
         """Return the damped step's end in the box, and the share of the sum that it should gain.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.checks import is_key
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, better, choose
@@ -43,7 +43,7 @@ class OptaxState(NamedTuple):
 
 
 class OptaxDescent:
-    def __init__(self, optimizer: Any, problem: Problem) -> None:
+    def __init__(self, optimizer: Any, problem: FlatProblem) -> None:
         import optax  # it is slow to import
 
         self.optimizer, self.problem = optax.with_extra_args_support(optimizer), problem

@@ -73,7 +73,7 @@ class Inverse(NamedTuple):
         return Inverse(growth * self.matrix + (jnp.outer(half, r) + jnp.outer(r, half)))
 
 
-class BoldInverse(NamedTuple):
+class OvershootingInverse(NamedTuple):
     """An inverse Hessian in two parts: what the steps have taught, and the rest of the first guess.
 
     BFGS is affine in that guess, so its size can be chosen afterwards. It is kept above the
@@ -90,13 +90,13 @@ class BoldInverse(NamedTuple):
         size = jnp.where(self.updates > 1, BOLDNESS, 1) * self.flattest
         return Inverse(self.taught + jnp.where(self.updates > 0, size, 1) * self.guess)
 
-    def scaled(self, factor: Array) -> "BoldInverse":
+    def scaled(self, factor: Array) -> "OvershootingInverse":
         return self._replace(taught=factor * self.taught, flattest=factor * self.flattest)
 
     def move(self, gradient: Array, held: Array, low: Array, high: Array) -> Array:
         return self.whole().move(gradient, held, low, high)
 
-    def updated(self, s: Array, y: Array, curvature: Array) -> "BoldInverse":
+    def updated(self, s: Array, y: Array, curvature: Array) -> "OvershootingInverse":
         r = jnp.where(curvature > 0, s / nonzero(curvature), 0)
 
         def projected(matrix: Array, secant: Array | float) -> Array:
@@ -104,7 +104,7 @@ class BoldInverse(NamedTuple):
             half = (secant + dot(y, pushed)) / 2 * r - pushed
             return matrix + jnp.outer(half, r) + jnp.outer(r, half)
 
-        return BoldInverse(
+        return OvershootingInverse(
             projected(self.taught, curvature),
             projected(self.guess, 0),
             jnp.maximum(self.flattest, dot(s, r)),
@@ -147,11 +147,11 @@ class LimitedInverse(NamedTuple):
         return LimitedInverse(size, pushed(self.steps, s), pushed(self.changes, y))
 
 
-def unit_inverse(like: Array, bold: bool) -> Inverse | BoldInverse | LimitedInverse:
+def unit_inverse(like: Array, bold: bool) -> Inverse | OvershootingInverse | LimitedInverse:
     dim, dtype = len(like), like.dtype
     if dim <= DENSE_LIMIT and bold:
         zero = jnp.zeros((), dtype)
-        return BoldInverse(
+        return OvershootingInverse(
             jnp.zeros((dim, dim), dtype), jnp.eye(dim, dtype=dtype), zero, jnp.int32(0)
         )
     if dim <= DENSE_LIMIT:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.local.quadratic_program import solve_program
 from jocfpa.local.quasi_newton import damped_update, unit_hessian
@@ -58,7 +58,7 @@ def _merit(values: Array, prices: Array) -> Array:
 
 
 class SQP:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FlatProblem) -> None:
         self.box, self.dtype, self.constraints = (
             problem.box,
             problem.dtype,

@@ -14,7 +14,7 @@ GOLDEN = np.uint32(0x9E3779B9)  # 2**32 over the golden ratio, which spreads cou
 MIXERS = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))  # of MurmurHash3's finalizer
 
 
-def stamp_of(objective: Objective) -> Array:
+def digest_of_functions(objective: Objective) -> Array:
     """Return two words: a digest of the code, and a checksum of all the numbers that it reads.
 
     Another JAX may trace the same function to other constants, so its version counts as code.

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, Scored, choose
 
 
-def score_of(problem: Problem, answers: Answers) -> tuple[Score, Array | None]:
+def score_of(problem: FlatProblem, answers: Answers) -> tuple[Score, Array | None]:
     """Return the score in the user's units, in which NaN ranks last; and the constraints."""
     values = problem.sign.astype(answers.value.dtype) * answers.value
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
@@ -62,7 +62,7 @@ class Ranking(NamedTuple):
         return choose(now & ~self.seeks_least_violation, turned, self)
 
 
-def first_ranking(problem: Problem, nothing: Scored) -> Ranking:
+def first_ranking(problem: FlatProblem, nothing: Scored) -> Ranking:
     zeros = jnp.zeros(problem.constraint_count, problem.dtype)
     # Under noise the method's own scores become the result's, so they keep the user's units.
     return Ranking(zeros + float(problem.noisy), nothing, jnp.zeros((), bool), zeros + jnp.nan)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jocfpa.checks import Checks
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.scoring import first_ranking, score_of
 from jocfpa.loop.state import Clock, Signature, State
 from jocfpa.loop.stopping import Stopping
@@ -44,7 +44,7 @@ class Solver(ABC):
         return 1
 
     @property
-    def descends(self) -> bool:
+    def has_local_search(self) -> bool:
         """Whether it makes local searches, which follow equalities and need no finite bounds."""
         return True
 
@@ -65,7 +65,7 @@ class Solver(ABC):
     def default_stopping(self, dim: int) -> Stopping:
         return Stopping(max(EVALS_PER_VARIABLE * dim, self.least_budget))
 
-    def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+    def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         """Refuse options that do not suit the problem, and flatten those shaped like ``x``."""
         return self
 
@@ -77,7 +77,7 @@ class Solver(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def bind(self, problem: Problem, stopping: Stopping) -> "Steps":
+    def bind(self, problem: FlatProblem, stopping: Stopping) -> "Steps":
         """Set the solver up. Call it outside of loops: it computes what they keep constant."""
 
 
@@ -88,7 +88,7 @@ class Steps(ABC):
     widest: int  # the most points that one step evaluates
     copies: int = 1  # of the objective's arrays that each point needs, with its derivatives
 
-    def __init__(self, problem: Problem, stopping: Stopping) -> None:
+    def __init__(self, problem: FlatProblem, stopping: Stopping) -> None:
         self.problem, self.stopping, self.box = problem, stopping, problem.box
 
     @abstractmethod
@@ -137,7 +137,7 @@ class Steps(ABC):
             signature=signature,
             space=problem.space,
             sign=problem.sign,
-            stamp=jnp.zeros(2, jnp.uint32),
+            digest=jnp.zeros(2, jnp.uint32),
         )
         return state._replace(parts=self.first_parts(state))
 

@@ -23,7 +23,7 @@ class Clock(NamedTuple):
 
     max_evals: Count
     nfev: Count
-    searched: Count  # the evaluations without those of a polish, and of a fit's first table
+    searched: Count  # the evaluations without those of a polish, and of a fit's sample of starts
     nit: Count
     last_phase: Count
 
@@ -49,7 +49,7 @@ class State(NamedTuple):
     parts: dict[str, Any]  # the solver's own, each of which can begin anew without the others
     x0: Points  # in the user's units
     signature: Signature  # this and the rest serve to refuse going on with another problem
-    stamp: Words  # digests of the functions' code and of their data
+    digest: Words  # digests of the functions' code and of their data
     space: Space | None = None  # a checkpoint has these two among its settings instead
     sign: Scalar | None = None
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.inputs.program import jitted
 from jocfpa.loop import history
-from jocfpa.loop.digest import stamp_of
+from jocfpa.loop.digest import digest_of_functions
 from jocfpa.loop.solver import Solver, Steps
 from jocfpa.loop.state import State, refilled, seed_of
 from jocfpa.loop.stopping import Stopping
@@ -20,7 +20,7 @@ from jocfpa.loop.stopping import Stopping
 class Task(NamedTuple):
     """What is solved, how, and until when."""
 
-    problem: Problem
+    problem: FlatProblem
     solver: Solver
     stopping: Stopping
 
@@ -44,13 +44,15 @@ class Task(NamedTuple):
         steps = self.bind()
         fresh = steps.start(seed_of(key), self.solver.signature)
         if self.problem.functions is not None:
-            fresh = fresh._replace(stamp=stamp_of(self.problem.objective))
+            fresh = fresh._replace(digest=digest_of_functions(self.problem.objective))
         if earlier is None:
             return fresh
         parts, kept = {}, {}
         for name, part in fresh.parts.items():
             parts[name], kept[name] = refilled(part, earlier.parts.get(name))
-        state = earlier._replace(parts=parts, space=fresh.space, sign=fresh.sign, stamp=fresh.stamp)
+        state = earlier._replace(
+            parts=parts, space=fresh.space, sign=fresh.sign, digest=fresh.digest
+        )
         state = history.with_budget(state, self.stopping.max_evals)
         return state if all(kept.values()) else steps.from_best_point(state)
 

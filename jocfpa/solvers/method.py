@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.checks import Checks
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.state import Clock
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored
@@ -101,7 +101,7 @@ class Method:
         return True
 
     @property
-    def descends(self) -> bool:
+    def has_local_search(self) -> bool:
         """Whether it has a local search, which follows equalities, and which a polish replaces."""
         return False
 
@@ -112,10 +112,10 @@ class Method:
     def check(self, dim: int, checks: Checks) -> None:
         """Refuse settings that are wrong, or too large for ``dim`` variables."""
 
-    def bind(self, problem: Problem) -> Algorithm:
+    def bind(self, problem: FlatProblem) -> Algorithm:
         raise NotImplementedError
 
-    def bind_beside_polish(self, problem: Problem) -> Algorithm:
+    def bind_beside_polish(self, problem: FlatProblem) -> Algorithm:
         """Bind for a run in which the polish makes local searches too."""
         return self.bind(problem)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jocfpa.checks import Checks, as_type
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import Signature
 from jocfpa.loop.stopping import Stopping
@@ -43,8 +43,8 @@ class MethodSolver(Solver):
         return self.method.least_budget
 
     @property
-    def descends(self) -> bool:
-        return self.method.descends
+    def has_local_search(self) -> bool:
+        return self.method.has_local_search
 
     @property
     def takes_derivatives(self) -> bool:
@@ -54,7 +54,7 @@ class MethodSolver(Solver):
     def in_step(self) -> bool:
         return self.method.in_step
 
-    def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+    def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         method = self.method
         method.check(problem.space.layout.dim, checks)
         if problem.given > method.pop_size:
@@ -75,7 +75,7 @@ class MethodSolver(Solver):
         )
 
     def warn_of_equalities(self, stacklevel: int) -> None:
-        if not self.descends and self.polish is not True:
+        if not self.has_local_search and self.polish is not True:
             warnings.warn(
                 "The paper's method can hardly move along `equalities`, and may stop far from the "
                 'optimum. Use method="adaptive".',
@@ -89,9 +89,9 @@ class MethodSolver(Solver):
             "polish": self.polish if isinstance(self.polish, bool) else "custom",
         }
 
-    def bind(self, problem: Problem, stopping: Stopping) -> Search:
+    def bind(self, problem: FlatProblem, stopping: Stopping) -> Search:
         # Under noise a descent would follow the noise, and spoil the adaptive method's estimate.
-        if self.polish is False or (problem.noisy and self.descends):
+        if self.polish is False or (problem.noisy and self.has_local_search):
             return Search(problem, stopping, self.method.bind(problem), self.least_budget)
         return Polished(problem, stopping, self.method, self.polish)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import LocalSolver
 from jocfpa.local.bfgs import BFGS
 from jocfpa.local.sqp import SQP
@@ -24,7 +24,7 @@ SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all 
 POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
 
 
-def local_solver_for(problem: Problem, bold: bool = False) -> LocalSolver:
+def local_solver_for(problem: FlatProblem, bold: bool = False) -> LocalSolver:
     return SQP(problem) if problem.constraint_count else BFGS(problem, bold)
 
 

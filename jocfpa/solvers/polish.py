@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import MAX_FAILURES, LocalSolver, usual_steps
 from jocfpa.local.gradients import Gradients
 from jocfpa.local.optax_solver import OptaxDescent
@@ -42,13 +42,15 @@ class PolishState(NamedTuple):
 
 
 class Polished(Search):
-    def __init__(self, problem: Problem, stopping: Stopping, method: Method, polish: Any) -> None:
+    def __init__(
+        self, problem: FlatProblem, stopping: Stopping, method: Method, polish: Any
+    ) -> None:
         super().__init__(problem, stopping, method.bind_beside_polish(problem), method.least_budget)
         self.gradients = Gradients(problem)
         self.descent: LocalSolver = (
             local_solver_for(problem) if polish is True else OptaxDescent(polish, problem)
         )
-        self.leads = method.descends  # it stands in for the method's local search
+        self.leads = method.has_local_search  # it stands in for the method's local search
         self.restarts = problem.constraint_count > 0  # many starts pay under constraints
         self.long = usual_steps(self.box.dim)
         self.steps.append(self.descend)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
@@ -28,7 +28,7 @@ class Search(Steps):
     """
 
     def __init__(
-        self, problem: Problem, stopping: Stopping, algorithm: Algorithm, least_budget: int
+        self, problem: FlatProblem, stopping: Stopping, algorithm: Algorithm, least_budget: int
     ) -> None:
         super().__init__(problem, stopping)
         self.algorithm, self.least_budget = algorithm, least_budget
@@ -71,8 +71,8 @@ class Search(Steps):
         size = jnp.full_like(clock.nfev, phases[0].size)
         for index in range(1, len(phases)):
             size = jnp.where(phase == index, phases[index].size, size)
-        room = jnp.minimum(view.budget - clock.searched, clock.max_evals - clock.nfev)
-        return jnp.where(size <= room, phase, FINISHED)
+        evals_left = jnp.minimum(view.budget - clock.searched, clock.max_evals - clock.nfev)
+        return jnp.where(size <= evals_left, phase, FINISHED)
 
     def converged(self, state: State) -> Flag:
         if self.stopping.tol is None:

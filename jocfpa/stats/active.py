@@ -39,7 +39,9 @@ def active_set(jacobians: Jacobians, at: Evaluation, errors: Vector) -> ActiveSe
     return ActiveSet(on_bound, touches & ~is_equality, jnp.asarray(is_equality))
 
 
-def pressed(jacobians: Jacobians, point: Vector, gradient: Vector, least: Array | float) -> Mask:
+def on_active_bound(
+    jacobians: Jacobians, point: Vector, gradient: Vector, least: Array | float
+) -> Mask:
     """Mark the variables that a gradient of more than ``least`` pushes toward the nearer bound."""
     box = jacobians.box
     return jnp.where(point - box.lower < box.upper - point, gradient, -gradient) > least

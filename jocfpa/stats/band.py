@@ -21,7 +21,7 @@ from jocfpa.numerics.box import Box
 from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.result import Fit
 from jocfpa.shapes import Points, PyTree, Vector
-from jocfpa.stats.covariance import SWAMPED_BY_DIFFERENCES
+from jocfpa.stats.covariance import NULL_SHARE_BY_DIFFERENCES
 from jocfpa.stats.student import two_sided
 from jocfpa.status import Missing
 
@@ -85,7 +85,7 @@ def _of_one(model: Callable[[PyTree], Any], fit: Fit, level: float) -> tuple[Arr
         for part in jnp.split(_responses(curve, x, moves, spread.bounds), [len(spread.root)])
     )
     width = two_sided(level, spread.freedom) * known
-    endless = (unknown > SWAMPED_BY_DIFFERENCES**0.5 * known) | spread.has(Missing.TOO_FEW).any()
+    endless = (unknown > NULL_SHARE_BY_DIFFERENCES**0.5 * known) | spread.has(Missing.TOO_FEW).any()
     failed = spread.has(Missing.NOT_TAKEN, Missing.ROUNDED, Missing.SMALL_SCALE).any()
     width = jnp.where(failed, jnp.nan, jnp.where(endless, jnp.inf, width))
     return centre - width, centre + width

@@ -11,7 +11,7 @@ step below depends on a unit, and none squares a number that float32 could not h
 3. *The covariance* is s² Σ v vᵀ / σ² over the determined directions, where s is the noise (Seber
    and Wild, "Nonlinear Regression", 1989).
 4. *A parameter is undetermined* if the other directions would add to its variance, even with σ as
-   large as that error. A bound that is touched but not pressed does not count here: a valley that
+   large as that error. A bound that is touched but not active does not count here: a valley that
    ends at a bound is still a valley.
 """
 
@@ -27,22 +27,19 @@ from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.numerics.control import first_that_holds, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
 from jocfpa.numerics.ranking import choose
-from jocfpa.result import Spread
+from jocfpa.result import Uncertainty
 from jocfpa.shapes import Flag, Mask, Matrix, PyTree, Scalar, Vector
 from jocfpa.stats import active
 from jocfpa.stats.hessian import Information
 from jocfpa.stats.robust import Influence, robust_noise
 from jocfpa.status import Missing
 
-# The share of a parameter's variance, from which the undetermined directions swamp it. An error
-# in a Jacobian by differences leaks at most 1 into a parameter that is determined, and any other
-# error far less.
-SWAMPED, SWAMPED_BY_DIFFERENCES = 0.05, 4
+# A parameter is undetermined if the null directions add this share of its variance. An error in a
+# Jacobian by differences adds at most 1 to one that is determined, and any other error far less.
+NULL_SHARE, NULL_SHARE_BY_DIFFERENCES = 0.05, 4
 ROUNDED_SCATTER = 2  # times the rounding; below that, it adds more than 2% to the errors
 ROUNDED_LIKELIHOOD = 0.2  # a rounding of −log L that moves the end of an interval by 5%
-PRESSING = (
-    0.03  # in standard errors: how far beyond its bound a variable wants to go, if it presses
-)
+ACTIVE = 0.03  # a bound is active if its variable would go this many standard errors beyond it
 # A parameter has run away if it is this many times its start's size, if collinearity inflates its
 # variance as many times, and if its error is more than this share of it.
 RUNAWAY, RUNAWAY_ERROR = 1e3, 0.03
@@ -69,7 +66,7 @@ class Errors(NamedTuple):
     dof: Scalar
     aic: Scalar
     bic: Scalar
-    spread: Spread
+    spread: Uncertainty
 
 
 class Curvature(NamedTuple):
@@ -133,7 +130,7 @@ def analyse(
         factor = best.derivatives
         gradient = dot(factor[:-1] / lengths[:, None], factor[-1])
         on_bound = holding.on_bound & free
-        held = on_bound & active.pressed(jacobians, best.point, gradient, PRESSING * noise)
+        held = on_bound & active.on_active_bound(jacobians, best.point, gradient, ACTIVE * noise)
         held &= not evaluator.problem.constraint_count
 
     def directions(moving: Mask, holds: Array) -> Directions:
@@ -164,7 +161,7 @@ def analyse(
         directions=tight._replace(null=loose.null),
         lengths=curvature.lengths,
         undetermined=row_squares(loose.null.T)
-        > swamping(evaluator, best) * row_squares(loose.root.T),
+        > null_share(evaluator, best) * row_squares(loose.root.T),
         on_bound=on_bound,
         limited=limited,
         varied=loose.rank + held.sum(dtype=zeros.dtype),
@@ -172,9 +169,9 @@ def analyse(
     )
 
 
-def swamping(evaluator: Evaluator, best: Evaluation) -> Scalar:
-    by_differences = best.rough | evaluator.jacobians.takes_hints
-    return jnp.where(by_differences, SWAMPED_BY_DIFFERENCES, SWAMPED).astype(best.cost.dtype)
+def null_share(evaluator: Evaluator, best: Evaluation) -> Scalar:
+    by_differences = best.guessed_steps | evaluator.jacobians.needs_nearby_factor
+    return jnp.where(by_differences, NULL_SHARE_BY_DIFFERENCES, NULL_SHARE).astype(best.cost.dtype)
 
 
 def curvature_at(evaluator: Evaluator, best: Evaluation, own: object) -> Curvature:
@@ -188,7 +185,7 @@ def curvature_at(evaluator: Evaluator, best: Evaluation, own: object) -> Curvatu
             factor = factor.at[:-1, :-1].set(own.factor)
         lengths = norm(factor[:-1])
         matrix = factor[:-1, :-1] / nonzero(lengths)[:, None]
-        error = evaluator.jacobians.error(best.point, factor, best.rough)
+        error = evaluator.jacobians.error(best.point, factor, best.guessed_steps)
     return Curvature(matrix, lengths, jnp.where(lengths > 0, error / nonzero(lengths), 1))
 
 
@@ -306,7 +303,7 @@ def described(
         dof=nan,
         aic=nan,
         bic=nan,
-        spread=Spread(root * units[None], null, noise.freedom, of_profile, missing, bounds),
+        spread=Uncertainty(root * units[None], null, noise.freedom, of_profile, missing, bounds),
     )
 
 

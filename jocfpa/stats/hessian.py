@@ -27,7 +27,7 @@ from jocfpa.numerics.control import cond_value, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.numerics.ranking import choose
 from jocfpa.shapes import Count, Flag, Mask, Matrix, Scalar, Vector
-from jocfpa.stats.active import active_set, pressed, pseudoinverse, within_memory
+from jocfpa.stats.active import active_set, on_active_bound, pseudoinverse, within_memory
 from jocfpa.unstable import vary, varying_axes
 
 NEWTON_STEPS = 4
@@ -40,7 +40,7 @@ WIDE_STEP = 2.5  # and that for a likelihood with kinks
 LONGEST = 0.02  # of a variable's size, or of the box; or so many of its own standard errors:
 LONGEST_ALONE = 3
 LONGEST_WIDE = 0.1  # of the box
-PRESSING = 1e-3  # the rise in −log L across the box, from which a bound holds a variable
+ACTIVE = 1e-3  # the rise in −log L across the box, from which a bound holds a variable
 # The factors by which both sides must lie above the parabola, or below it, to show a kink.
 STEEPER, FLATTER = 2.5, 1.3
 
@@ -82,13 +82,13 @@ class HessianEstimator:
         zeros = jnp.zeros(self.box.dim, self.dtype)
         return Information(jnp.diag(zeros), zeros, zeros > 0, zeros[0])
 
-    def at(self, best: Evaluation, room: Count) -> tuple[Information, Count]:
-        """Also count the evaluations, which exceed ``self.evaluations`` only given ``room``."""
+    def at(self, best: Evaluation, evals_left: Count) -> tuple[Information, Count]:
+        """Also count the evaluations, which exceed ``self.evaluations`` only if enough are left."""
         jacobians, point = self.jacobians, best.point
         active = active_set(jacobians, best, jnp.full(self.box.dim, jnp.inf, self.dtype))
         weights = self.weights(best, active.inequalities | active.equalities, ~active.on_bound)
         gradient = best.derivatives + dot(finite(best.constraints[:-1]), weights[self.terms :])
-        held = active.on_bound & pressed(jacobians, point, gradient, PRESSING)
+        held = active.on_bound & on_active_bound(jacobians, point, gradient, ACTIVE)
         free, size = jacobians.free & ~held, self.sizes(point)
         if self.exact is None:
             information = self.by_differences(
@@ -96,10 +96,10 @@ class HessianEstimator:
             )
         else:
             information = self.by_derivatives(point, weights, free)
-        nfev = jnp.full_like(room, self.evaluations)
+        nfev = jnp.full_like(evals_left, self.evaluations)
         if self.checks:
             kinked, steps = self.is_kinked(point, weights, free, information)
-            widens = kinked & (room >= self.evaluations + self.for_wide)
+            widens = kinked & (evals_left >= self.evaluations + self.for_wide)
             failed = information._replace(hessian=jnp.where(kinked, jnp.nan, information.hessian))
             information = cond_value(
                 widens, lambda: self.by_differences(point, weights, free, steps, True), failed
@@ -221,7 +221,7 @@ class HessianEstimator:
 
         ahead, behind, rounding = self.rises(point, moves, weights)
         predicted = jnp.abs((dot(moves, hessian) * moves).sum(axis=1)) / 2
-        slack = ROUNDINGS * rounding + PRESSING
+        slack = ROUNDINGS * rounding + ACTIVE
         steeper = jnp.minimum(ahead, behind) > STEEPER * predicted + slack
         flatter = jnp.maximum(ahead, behind) < predicted / FLATTER - slack
         return steeper[: len(steps)].any() | flatter.any(), steps

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jocfpa.inputs.precision import highest_precision
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.autodiff import NO_DERIVATIVE
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.result import Fit, Result
@@ -30,7 +30,7 @@ from jocfpa.stats.optimality import (
 STATISTICS = ("covariance", "stderr", "correlation", "aic", "bic", "minima", "spread", "intervals")
 
 
-def with_derivatives(result: Result, problem: Problem) -> Result:
+def with_derivatives(result: Result, problem: FlatProblem) -> Result:
     """Give ``x`` and ``fun`` their derivatives. Their values stay, and cost nothing more."""
     space, found = problem.space, problem.space.decode(result.state.best.point)
     problem = dataclasses.replace(
@@ -62,7 +62,9 @@ def without_derivatives(function: Callable[..., Any], what: str) -> Callable[...
 
 
 @jax.custom_jvp
-def _solution(x: Array, fun: Array, success: Array, problem: Problem) -> tuple[Array, Array, Array]:
+def _solution(
+    x: Array, fun: Array, success: Array, problem: FlatProblem
+) -> tuple[Array, Array, Array]:
     """Return ``x``, ``fun``, and a zero whose derivative is NaN."""
     return x, fun, jnp.zeros_like(fun)
 
@@ -89,7 +91,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.float0
     }
 
-    def given(moving: dict[int, Any]) -> Problem:
+    def given(moving: dict[int, Any]) -> FlatProblem:
         return jax.tree.unflatten(treedef, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     d_x, d_fun = _motion(optimum, x, given, {i: leaves[i] for i in asked}, asked)
@@ -103,7 +105,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     )
 
 
-def _problem(inputs: Problem, x: Array) -> SmoothProblem:
+def _problem(inputs: FlatProblem, x: Array) -> SmoothProblem:
     objective, space = inputs.objective, inputs.space
 
     def value(x: Array) -> Array:

@@ -1,6 +1,6 @@
 """Profile intervals (Bates and Watts, "Nonlinear Regression Analysis and Its Applications", 1988).
 
-A parameter's profile is the best fit with that parameter held at θ. Its *rise* τ(θ) is
+A parameter's profile is the best fit with that parameter held at θ. Its t statistic τ(θ) is
 √(S(θ) − S) / s for a sum of squares S, and √(2 (ℓ(θ) − ℓ)) for ℓ = −log L. An end of the interval
 is where τ equals Student's t, or the normal quantile if the noise is known: the F and χ² tests.
 
@@ -22,7 +22,7 @@ from jocfpa.numerics.control import cond_update, while_loop
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, norm
 from jocfpa.numerics.ranking import choose
-from jocfpa.result import Intervals, Spread
+from jocfpa.result import Intervals, Uncertainty
 from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
 from jocfpa.stats.student import two_sided
 from jocfpa.status import Missing
@@ -37,7 +37,7 @@ LOWER = 0.1  # a fall of this much in τ is a lower minimum; less would move no 
 
 class Stage(NamedTuple):
     distance: Scalar  # from the answer, in the box's units
-    rise: Scalar  # τ; infinite where the model fails or no point is feasible
+    t_statistic: Scalar  # τ; infinite where the model fails or no point is feasible
     point: Vector
 
 
@@ -56,7 +56,7 @@ class EndSearch(NamedTuple):
     stages: Count
     nfev: Count
     lowest: tuple[Scalar, Vector]
-    trace: Array  # (DRAWN, 2): the offsets from x and the rises
+    trace: Array  # (DRAWN, 2): the offsets from x and the t statistics
     end: Scalar  # the distance that was sought
     done: Flag
 
@@ -87,7 +87,7 @@ def intervals_of(profiler: "Profiler", level: float, margin: Scalar, wanted: Fla
     ends = jnp.where(jnp.isfinite(moves), space.decode(point[None] + finite(moves)), moves)
 
     cost, place = costs.min(), places[costs.argmin()]
-    missed = profiler.rise(profiler.cost, cost) > LOWER
+    missed = profiler.t_statistic(profiler.cost, cost) > LOWER
     missed &= cost < profiler.cost - margin
     lower, upper = map(space.layout.unflatten, jnp.where(missed, jnp.nan, ends))
     return Intervals(
@@ -102,7 +102,9 @@ def intervals_of(profiler: "Profiler", level: float, margin: Scalar, wanted: Fla
 
 
 class Profiler:
-    def __init__(self, local: FitDescent, best: Evaluation, spread: Spread, level: float) -> None:
+    def __init__(
+        self, local: FitDescent, best: Evaluation, spread: Uncertainty, level: float
+    ) -> None:
         self.local, self.evaluator, self.best, self.spread = local, local.evaluator, best, spread
         problem = local.problem
         self.space, self.box, self.free = problem.space, problem.box, problem.continuous()
@@ -118,7 +120,7 @@ class Profiler:
         alone = jnp.where(alone < self.box.width, alone, self.box.own_scale(self.point) / 10)
         self.errors = jnp.where(spread.missing == Missing.NOTHING, norm(self.root.T), alone)
 
-    def rise(self, cost: Scalar, base: Scalar) -> Scalar:
+    def t_statistic(self, cost: Scalar, base: Scalar) -> Scalar:
         gap = jnp.sqrt(jnp.maximum(cost - base, 0))
         return gap * (jnp.sqrt(cost + base) / self.noise if self.evaluator.squares else 2**0.5)
 
@@ -133,16 +135,18 @@ class Profiler:
         scale = self.box.width if self.local.is_marquardt else 10 * finite(self.errors)
         scale = jnp.where(self.free & ~held, scale, 0)
 
-        def begin(distance: Scalar, guess: Vector, hint: Array | None) -> Descent:
+        def begin(distance: Scalar, guess: Vector, nearby_factor: Array | None) -> Descent:
             start = jnp.where(held, point + side * distance, jnp.where(self.free, guess, point))
-            return self.local.start(self.box.clip(start), scale, hint)
+            return self.local.start(self.box.clip(start), scale, nearby_factor)
 
         def next_stage(old: EndSearch) -> EndSearch:
             new, guess = self.judged(old, bound)
             offset = dot(pick, self.space.decode(new.last.point) - self.x)
-            drawn = jnp.stack([offset.astype(jnp.float32), new.last.rise.astype(jnp.float32)])
+            drawn = jnp.stack(
+                [offset.astype(jnp.float32), new.last.t_statistic.astype(jnp.float32)]
+            )
             return new._replace(
-                descent=begin(new.distance, guess, old.descent.hint),
+                descent=begin(new.distance, guess, old.descent.nearby_factor),
                 steps=zero,
                 found=(worst, point),
                 stages=old.stages + 1,
@@ -175,8 +179,8 @@ class Profiler:
         return while_loop(lambda search: ~search.done, step, start)
 
     def descend(self, old: EndSearch) -> EndSearch:
-        trial, room = old.descent.trial, jnp.full_like(old.nfev, 2**30)
-        evaluation, nfev = self.evaluator.at(trial, old.descent.hint, room)
+        trial, evals_left = old.descent.trial, jnp.full_like(old.nfev, 2**30)
+        evaluation, nfev = self.evaluator.at(trial, old.descent.nearby_factor, evals_left)
         cost, blocked = evaluation.cost, old.blocked
         if self.local.problem.constraint_count:
             constraints = score_of(self.local.problem, self.evaluator.answers(evaluation))[1]
@@ -199,7 +203,8 @@ class Profiler:
             explained = qr_factor(descent.inner.factor)[-1, :-1]
             left = descent.value * dot(explained, explained) / 2
         slight = (
-            self.rise(descent.value, descent.value - left) ** 2 < ACCURACY / 4 * self.threshold**2
+            self.t_statistic(descent.value, descent.value - left) ** 2
+            < ACCURACY / 4 * self.threshold**2
         )
         slight &= (search.found[0] < jnp.inf) & (self.local.is_marquardt | (search.steps > 2))
         return descent.stuck | slight | (search.steps > usual_steps(self.box.dim))
@@ -207,10 +212,10 @@ class Profiler:
     def judged(self, old: EndSearch, bound: Scalar) -> tuple[EndSearch, Vector]:
         """Take a finished stage. Choose the next distance, and guess the other parameters there."""
         goal, (cost, place) = self.threshold, old.found
-        rise = jnp.where(cost < jnp.inf, self.rise(cost, self.cost), jnp.inf)
-        new = Stage(old.distance, rise, place)
-        inner, outer = choose(rise < goal, (new, old.outer), (old.inner, new))
-        share = ((goal - rise) / (rise - old.last.rise)).astype(bound.dtype)
+        t_statistic = jnp.where(cost < jnp.inf, self.t_statistic(cost, self.cost), jnp.inf)
+        new = Stage(old.distance, t_statistic, place)
+        inner, outer = choose(t_statistic < goal, (new, old.outer), (old.inner, new))
+        share = ((goal - t_statistic) / (t_statistic - old.last.t_statistic)).astype(bound.dtype)
         secant = new.distance + share * (new.distance - old.last.distance)
         inside = (secant > inner.distance) & (secant < outer.distance)
 
@@ -223,18 +228,18 @@ class Profiler:
         distance = jnp.where(outer.distance < jnp.inf, between, jnp.minimum(beyond, bound))
         distance = jnp.where(retries, outer.distance, distance)
 
-        anchor = choose(rise < goal, old.inner, new)
+        anchor = choose(t_statistic < goal, old.inner, new)
         along = finite((distance - inner.distance) / (anchor.distance - inner.distance))
-        guess = inner.point + jnp.where(anchor.rise < jnp.inf, along, 0) * (
+        guess = inner.point + jnp.where(anchor.t_statistic < jnp.inf, along, 0) * (
             anchor.point - inner.point
         )
 
-        hit, jumps = jnp.abs(rise - goal) < ACCURACY * goal, closed & old.retried
-        endless = ((rise < goal) & (new.distance >= bound)) | self.space.escapes(inner.point)
+        hit, jumps = jnp.abs(t_statistic - goal) < ACCURACY * goal, closed & old.retried
+        endless = ((t_statistic < goal) & (new.distance >= bound)) | self.space.escapes(inner.point)
         endless |= (hit & self.space.escapes(place)) | (
-            jumps & old.blocked & (outer.rise == jnp.inf)
+            jumps & old.blocked & (outer.t_statistic == jnp.inf)
         )
-        end = jnp.where(jumps & (outer.rise < jnp.inf), inner.distance, jnp.nan)
+        end = jnp.where(jumps & (outer.t_statistic < jnp.inf), inner.distance, jnp.nan)
         end = jnp.where(hit, jnp.where(inside & (jnp.abs(share) < 1), secant, new.distance), end)
         search = old._replace(
             distance=distance,

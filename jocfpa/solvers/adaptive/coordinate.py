@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.box import matched
 from jocfpa.numerics.ranking import Batch, Scored, the_better
 
@@ -23,7 +23,7 @@ class CoordinateState(NamedTuple):
 
 
 class CoordinateSearch:
-    def __init__(self, problem: Problem, batch: int) -> None:
+    def __init__(self, problem: FlatProblem, batch: int) -> None:
         self.box, self.grid, self.batch = problem.box, problem.grid, batch
 
     def start(self, centre: Scored, turn: Array, moves: Array) -> CoordinateState:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local import differences
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.control import cond_update
@@ -36,7 +36,7 @@ class LocalState(NamedTuple):
 
 
 class Local:
-    def __init__(self, problem: Problem, batch: int, width: int) -> None:
+    def __init__(self, problem: FlatProblem, batch: int, width: int) -> None:
         self.singly = width < batch  # a trial's value then comes before most of its differences
         self.problem, self.box, self.batch = problem, problem.box, batch
         self.descent: Any = local_solver_for(problem, self.singly)

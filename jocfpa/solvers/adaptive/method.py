@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.box import shrink_factor
 from jocfpa.numerics.control import cond_update, cond_value
 from jocfpa.numerics.linear import DENSE_LIMIT, dot, nonzero
@@ -60,7 +60,7 @@ Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 OWN_SCALE = 0.3  # the share of refinements whose steps are scaled to the point, and not to the box
 AXIS_MOVES, SEPARABLE_AXIS_MOVES = 20, 100  # for each variable, in an episode
 EVOLUTION, DISCRETE_EVOLUTION = 3000, 300  # L-SHADE's least evaluations per variable, in an episode
-CLEARLY = 1e3  # roundings, by which a kind must improve on the best point to become its holder
+CLEARLY = 1e3  # roundings, by which a kind must improve on the best point to count as its finder
 AGREEING, MOST_AGREEING = 3, 6  # episodes that `tol` wants at the best value
 
 
@@ -92,7 +92,7 @@ class Origin(NamedTuple):
 
 class Adaptive(Algorithm):
     def __init__(
-        self, problem: Problem, batch: int, pop_size: int, width: int, polished: bool
+        self, problem: FlatProblem, batch: int, pop_size: int, width: int, polished: bool
     ) -> None:
         """``width`` is how many points of a batch are evaluated together.
 
@@ -137,7 +137,7 @@ class Adaptive(Algorithm):
             ),
             accounts=Accounts(
                 spent=spent,
-                holder=opening,
+                found_best=opening,
                 additive=no,
                 batches=zero + FIRST_BATCHES,
                 agreement=None,
@@ -328,13 +328,16 @@ class Adaptive(Algorithm):
         return batches.astype(jnp.float32) * (self.batch / self.box.dim)
 
     def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Accounts:
-        last, (spent, holder, additive, _, agreement, rugged, flat) = state.episode, state.accounts
+        last, (spent, found_best, additive, _, agreement, rugged, flat) = (
+            state.episode,
+            state.accounts,
+        )
         cost = self.cost(last, view)
         spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
         found, before = last.record.score, last.to_beat.score
         rounding = CLEARLY * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
         clearly = better(found._replace(value=found.value + rounding), before)
-        holder = jnp.where(clearly, last.credit, holder)
+        found_best = jnp.where(clearly, last.credit, found_best)
         if self.tests_additivity:
             additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
         if rugged is not None:
@@ -352,5 +355,11 @@ class Adaptive(Algorithm):
             counts = last.independent & (last.kind != OPENING)
             agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
         return Accounts(
-            spent, holder, additive, schedule.grown(state.accounts, last), agreement, rugged, flat
+            spent,
+            found_best,
+            additive,
+            schedule.grown(state.accounts, last),
+            agreement,
+            rugged,
+            flat,
         )

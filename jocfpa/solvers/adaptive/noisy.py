@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import DENSE_LIMIT, finite
@@ -98,7 +98,7 @@ class NoisyState(NamedTuple):
 
 
 class Noisy(Algorithm):
-    def __init__(self, problem: Problem, batch: int, pop_size: int) -> None:
+    def __init__(self, problem: FlatProblem, batch: int, pop_size: int) -> None:
         self.problem, self.box, self.batch, self.pop_size = problem, problem.box, batch, pop_size
         self.phases, self.cma = [Phase(batch)], CMA(problem, batch - 1)
 
@@ -161,10 +161,12 @@ class Noisy(Algorithm):
         state = cond_update(auditing, lambda state: self.examine(state, view, batch), state)
 
         # An audit takes an eighth of the time since the last, and the run ends with one.
-        room = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
-        room, length = room.astype(jnp.int32), 1 + state.since // AUDITED
-        due = (state.since >= state.interval) & (room > 6 * length) | (room <= 2 * length + 1)
-        length = jnp.minimum(length, room // 2)
+        evals_left = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
+        evals_left, length = evals_left.astype(jnp.int32), 1 + state.since // AUDITED
+        due = (state.since >= state.interval) & (evals_left > 6 * length) | (
+            evals_left <= 2 * length + 1
+        )
+        length = jnp.minimum(length, evals_left // 2)
         begins = due & (state.left == 0) & (length > 0)
         begun = state._replace(since=0 * length, left=2 * length, length=length)
         return choose(begins, begun, state)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.box import Box
 from jocfpa.numerics.linear import dot, nonzero, norm
 from jocfpa.shapes import Flag, Points, Scalar, Vector
@@ -23,7 +23,7 @@ LONGEST_STEP, STEP_FROM_ZERO = 0.2, 0.1  # of the box
 OPEN_STEP_FROM_ZERO = 1e-3  # of a box that stands for infinite bounds: a third of the user's unit
 
 
-def step_at(point: Vector, problem: Problem) -> Scalar:
+def step_at(point: Vector, problem: FlatProblem) -> Scalar:
     """Return a step size at the scale of a point, as a share of the box."""
     size = norm(point / nonzero(problem.box.width)) / len(point) ** 0.5
     from_zero = jnp.where(problem.has_infinite_bounds, OPEN_STEP_FROM_ZERO, STEP_FROM_ZERO).astype(
@@ -32,7 +32,7 @@ def step_at(point: Vector, problem: Problem) -> Scalar:
     return jnp.where(size > 0, jnp.minimum(STEP * size, LONGEST_STEP), from_zero)
 
 
-def line(start: Vector, toward: Vector, count: int, problem: Problem) -> Points:
+def line(start: Vector, toward: Vector, count: int, problem: FlatProblem) -> Points:
     box: Box = problem.box
     distance = norm((toward - start) / nonzero(box.width)) / len(start) ** 0.5
     length = jnp.minimum(1, REACH * step_at(start, problem) / nonzero(distance))

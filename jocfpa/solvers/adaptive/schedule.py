@@ -72,7 +72,7 @@ class Accounts(NamedTuple):
     """What the episodes have cost and achieved."""
 
     spent: Array  # evaluations per variable, by kind
-    holder: Count  # the kind that found the best point
+    found_best: Count  # the kind that found the best point
     additive: Flag  # whether the objective looks separable
     batches: Count  # batches in a generation of the next large CMA-ES
     agreement: Agreement | None
@@ -97,7 +97,7 @@ def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray) -> Count:
     shares, delays = (jnp.where(discrete, rows[1], rows[0]) for rows in (SHARES, DELAYS))
     separable = (KINDS == COORDINATE) & accounts.additive
     shares = jnp.where(separable, ADDITIVE_SHARE, shares)
-    shares = jnp.where(accounts.holder == KINDS, FAVOUR * shares, shares)
+    shares = jnp.where(accounts.found_best == KINDS, FAVOUR * shares, shares)
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
     return lax.argmin(jnp.where(barred, jnp.inf, due), 0, jnp.int32)
 

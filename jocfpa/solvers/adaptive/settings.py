@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from jocfpa.checks import Checks, whole_number
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.noisy import Noisy
 from jocfpa.solvers.adaptive.shade import MOST_MEMBERS
@@ -48,7 +48,7 @@ class AdaptiveOCFPA(Method):
             whole_number("max_batch", self.max_batch, self.min_batch or 1)
 
     @property
-    def descends(self) -> bool:
+    def has_local_search(self) -> bool:
         return True
 
     @property
@@ -67,10 +67,10 @@ class AdaptiveOCFPA(Method):
         size = self.pop_size if given > size else min(size, self.pop_size)
         return max(size, self.min_batch or 0)
 
-    def bind_beside_polish(self, problem: Problem) -> Algorithm:
+    def bind_beside_polish(self, problem: FlatProblem) -> Algorithm:
         return self.bind(problem, polished=True)
 
-    def bind(self, problem: Problem, polished: bool = False) -> Algorithm:
+    def bind(self, problem: FlatProblem, polished: bool = False) -> Algorithm:
         size = self.batch(problem.box.dim, problem.given)
         width = min(size, self.max_batch or size)
         size += -size % width

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.draws import to_normal
 from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import (
@@ -57,7 +57,7 @@ class SHADEState(NamedTuple):
 
 
 class SHADE:
-    def __init__(self, problem: Problem, batch: int) -> None:
+    def __init__(self, problem: FlatProblem, batch: int) -> None:
         self.problem, self.box, self.batch = problem, problem.box, batch
         self.least = max(batch, LEAST_MEMBERS)
         self.capacity = max(self.least, min(MEMBERS_PER_VARIABLE * self.box.dim, MOST_MEMBERS))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.control import cond_update, while_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored, choose, take
@@ -37,7 +37,7 @@ class SlicedState(NamedTuple):
 
 
 class Sliced(Algorithm):
-    def __init__(self, whole: Algorithm, problem: Problem, width: int) -> None:
+    def __init__(self, whole: Algorithm, problem: FlatProblem, width: int) -> None:
         self.whole, self.problem, self.width = whole, problem, width
         self.phases, self.size = [Phase(width)], whole.phases[0].size
 

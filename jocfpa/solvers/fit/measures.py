@@ -20,7 +20,7 @@ PROBES = 8
 CORNER = 1e-3  # of the box: how far inside its corners the probes lie
 
 
-class Measuring:
+class ErrorEvaluations:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.jacobians = evaluator, evaluator.jacobians
         self.objective, self.box = evaluator.objective, evaluator.problem.box
@@ -50,21 +50,23 @@ class Measuring:
         wide = self.hessians.for_wide if self.hessians and self.hessians.checks else 0
         return self.least + wide + jnp.where(self.has_zeros(best), PROBES + 1, 0)
 
-    def is_possible(self, best: Evaluation, room: Count) -> Flag:
+    def is_possible(self, best: Evaluation, evals_left: Count) -> Flag:
         """Tell whether there is anything to measure, and room for it."""
-        return room >= self.least if self.least else self.has_zeros(best) & (room > PROBES)
+        return (
+            evals_left >= self.least if self.least else self.has_zeros(best) & (evals_left > PROBES)
+        )
 
-    def at(self, best: Evaluation, room: Count) -> tuple[Measures, Count]:
-        """Also count the evaluations. ``room`` must hold ``self.least``."""
-        probes = self.has_zeros(best) & (room >= self.least + PROBES + 1)
+    def at(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
+        """Also count the evaluations. ``evals_left`` must hold ``self.least``."""
+        probes = self.has_zeros(best) & (evals_left >= self.least + PROBES + 1)
         count = cond_value(probes, lambda: self.count(best.point), best.pattern.nonzero)
-        probed = jnp.where(probes, PROBES + 1, 0).astype(room.dtype)
-        measures, nfev = Measures(best.point, count, None), jnp.full_like(room, self.least)
+        probed = jnp.where(probes, PROBES + 1, 0).astype(evals_left.dtype)
+        measures, nfev = Measures(best.point, count, None), jnp.full_like(evals_left, self.least)
         if self.hessians is not None:
-            information, nfev = self.hessians.at(best, room - probed)
+            information, nfev = self.hessians.at(best, evals_left - probed)
             measures = measures._replace(own=information)
         elif self.objective.f_scale is not None and self.objective.loss is not None:
-            rows, _, nfev = self.jacobians.at(best.point, best.derivatives, room - probed)
+            rows, _, nfev = self.jacobians.at(best.point, best.derivatives, evals_left - probed)
             rows = finite(rows[:, : self.objective.count("fun")])
             influence = influence_of(self.objective.loss, rows[-1], self.objective.f_scale)
             measures = measures._replace(own=Robust(qr_factor(rows[:-1]), influence))

@@ -13,7 +13,7 @@ from jocfpa.loop.state import State
 from jocfpa.loop.summary import summarize
 from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import feasible_value
-from jocfpa.result import Fit, Intervals, Minima, Spread
+from jocfpa.result import Fit, Intervals, Minima, Uncertainty
 from jocfpa.shapes import Flag
 from jocfpa.solvers.fit.minima import KEPT
 from jocfpa.solvers.fit.state import FitState
@@ -84,8 +84,11 @@ def _minima(steps: FitSteps, fit: FitState, state: State, power: int) -> Minima:
     """List the minima, with the answer first even if no descent has come to rest there."""
     point, best, space = state.best.point, feasible_value(state.best.score), steps.problem.space
     if steps.restarts:
-        slack, in_valley = 2 * steps.judge.margin(fit.at_best), steps.judge.idle(fit.at_best).any()
-        found = steps.judge.counted(fit, best).led_by(point, best, slack, steps.box, in_valley)
+        slack, in_valley = (
+            2 * steps.tests.margin(fit.at_best),
+            steps.tests.unidentified(fit.at_best).any(),
+        )
+        found = steps.tests.counted(fit, best).led_by(point, best, slack, steps.box, in_valley)
     else:
         found = fit.minima.inserted(
             point, best, fit.current.ended.astype(jnp.int32), jnp.int32(0), KEPT
@@ -98,8 +101,8 @@ def _minima(steps: FitSteps, fit: FitState, state: State, power: int) -> Minima:
 
 
 def _intervals(
-    level: float, task: Task, best: Evaluation, spread: Spread, wanted: Flag
+    level: float, task: Task, best: Evaluation, spread: Uncertainty, wanted: Flag
 ) -> Intervals:
     steps = cast(FitSteps, task.bind())
     profiler = Profiler(FitDescent(steps.evaluator), best, spread, level)
-    return intervals_of(profiler, level, steps.judge.margin(best), wanted)
+    return intervals_of(profiler, level, steps.tests.margin(best), wanted)

@@ -2,7 +2,7 @@
 
 At each point the parameters that enter linearly are solved for exactly, as in variable projection
 (Golub and Pereyra, "The differentiation of pseudo-inverses and nonlinear least squares problems
-whose variables separate", 1973). A fit first screens a fixed *table* of points. It is the same for
+whose variables separate", 1973). A fit first screens a fixed *sample* of points. It is the same for
 every key, so a ``vmap`` over data sets computes the model on it only once.
 """
 
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jocfpa.inputs.linearity import linear_parameters
 from jocfpa.inputs.precision import highest_precision
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.jacobians import Jacobians
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.draws import low_discrepancy
@@ -23,22 +23,22 @@ from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.shapes import Points, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes
 
-TABLE, COSTLY_TABLE = 96, 32  # evaluations, with JAX's derivatives and without
-CANDIDATES = 4  # points of the table that get a descent
+SAMPLE_SIZE, COSTLY_SAMPLE_SIZE = 96, 32  # evaluations, with JAX's derivatives and without
+CANDIDATES = 4  # points of the sample that get a descent
 MOST_LINEAR = 12  # parameters that are solved for; with more, none is
-SHRUNK, MOST_SHRINKAGE = 1 / 6, 1e-3  # this share of the table is drawn toward 0, by up to so much
+SHRUNK, MOST_SHRINKAGE = 1 / 6, 1e-3  # this share of the sample is drawn toward 0, by up to so much
 INSIDE = 0.1  # a linear parameter that would leave the box stays inside by this share of its excess
 AT_ONCE = 2**22  # numbers in the arrays of one run's screening
 
 
-class Table(NamedTuple):
+class RankedStarts(NamedTuple):
     candidates: Points  # the best points that lie apart, best first; NaN if there are too few
     typical: Scalar  # the harmonic mean of all the points' costs
 
 
 class Screening:
     def __init__(
-        self, problem: Problem, jacobians: Jacobians, claimed: tuple[bool, ...] | None
+        self, problem: FlatProblem, jacobians: Jacobians, claimed: tuple[bool, ...] | None
     ) -> None:
         """``claimed`` is the user's ``linear``. What the jaxpr does not prove is not relied on."""
         self.problem, self.jacobians, self.box = problem, jacobians, problem.box
@@ -49,14 +49,14 @@ class Screening:
         self.proven = self.proven & self.linear
         self.evaluations = 1 if jacobians.exact else 1 + int(self.linear.sum())  # for each point
         self.size = max(
-            CANDIDATES, (TABLE if jacobians.exact else COSTLY_TABLE) // self.evaluations
+            CANDIDATES, (SAMPLE_SIZE if jacobians.exact else COSTLY_SAMPLE_SIZE) // self.evaluations
         )
         self.size = CANDIDATES if self.proven.all() else self.size
         entries = (1 + int(self.linear.sum())) * objective.program.largest_array()
         self.at_once = int(np.clip(AT_ONCE // entries, 1, objective.batch_size or self.size))
         self.entries = min(self.at_once, self.size) * entries
 
-    def table(self) -> Table:
+    def ranked_starts(self) -> RankedStarts:
         box, searched = self.box, np.flatnonzero(~self.proven)
         shares = np.full((self.size, box.dim), 0.5)
         shares[:, searched] = low_discrepancy(self.size, len(searched))
@@ -82,7 +82,7 @@ class Screening:
                 costs[best] < jnp.inf, points[best], jnp.nan
             )
 
-        return Table(lax.scan(pick, costs, length=CANDIDATES)[1], 1 / (1 / costs).mean())
+        return RankedStarts(lax.scan(pick, costs, length=CANDIDATES)[1], 1 / (1 / costs).mean())
 
     def shrunk(self, point: Vector, factor: Array) -> Vector:
         """Draw a point toward 0, since a parameter's bounds are often far larger than its value."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jocfpa.checks import Checks, confidence, flag, is_traced, whole_number
 from jocfpa.inputs.bounds import flat_mask
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
@@ -48,7 +48,7 @@ class FitSolver(Solver):
     def default_stopping(self, dim: int) -> Stopping:
         return dataclasses.replace(super().default_stopping(dim), tol=DEFAULT_TOL)
 
-    def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+    def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         dim, count = problem.space.layout.dim, problem.objective.count("fun")
         if dim > MOST_PARAMETERS or dim * count > MOST_ENTRIES:
             raise ValueError(
@@ -63,7 +63,7 @@ class FitSolver(Solver):
         errors = {"absolute_sigma": self.absolute_sigma, "intervals": self.intervals}
         return {"fit": True, "starts": self.starts, **(errors if keeps_results else {})}
 
-    def bind(self, problem: Problem, stopping: Stopping) -> FitSteps:
+    def bind(self, problem: FlatProblem, stopping: Stopping) -> FitSteps:
         return Fitting(Task(problem, self, stopping), self.starts, self.linear)
 
 
@@ -82,7 +82,7 @@ def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any)
     )
 
 
-def static_mask(name: str, mask: PyTree, problem: Problem) -> tuple[bool, ...] | None:
+def static_mask(name: str, mask: PyTree, problem: FlatProblem) -> tuple[bool, ...] | None:
     """Flatten booleans shaped like ``x``, which fix the shapes of arrays."""
     if is_traced(mask):
         raise TypeError(f"`{name}` must hold plain (not traced) booleans.")

@@ -1,6 +1,6 @@
 """Where a fit begins its next descent. The shares were tuned on NIST's sets.
 
-The user's points come first, and then the table's candidates. A best point on a bound prompts a
+The user's points come first, and then the sample's candidates. A best point on a bound prompts a
 start on the opposite bound, since an angle may lie just across the seam. The later starts are
 random points or hops, and every other one is the best of a screened batch of those.
 """
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.state import State
 from jocfpa.numerics.control import computed_once, cond_value, fori_loop
 from jocfpa.numerics.draws import Draws
@@ -40,21 +40,23 @@ class Start(NamedTuple):
     nfev: Count  # spent on choosing it
 
 
-class Prospects(NamedTuple):
+class StartOptions(NamedTuple):
     """What the descents so far suggest for the next."""
 
-    candidate: Vector  # the table's next, or NaN
+    candidate: Vector  # the sample's next, or NaN
     opposite: Mask  # the variable to move to its other bound, if any
-    unread: Flag  # the best point's Jacobian is still to be taken
+    jacobian_is_stale: Flag  # the best point's Jacobian is still to be taken
     unsettled: Flag  # no descent has come to rest there
-    contested: Flag  # descents have ended at different costs
-    idle: Mask  # the variables that have no effect at the best point, and may have one elsewhere
+    descents_disagree: Flag  # descents have ended at different costs
+    unidentified: (
+        Mask  # the variables that have no effect at the best point, and may have one elsewhere
+    )
     jump: tuple[Vector, Vector, Flag] | None  # from where, to which bound, and whether it may pay
-    room: Count  # the evaluations that screening may take
+    evals_left: Count  # the evaluations that screening may take
 
 
 class Starts:
-    def __init__(self, problem: Problem, screening: Screening | None, previews: int) -> None:
+    def __init__(self, problem: FlatProblem, screening: Screening | None, previews: int) -> None:
         """With ``previews``, several points of the user's are first evaluated in turn.
 
         The best of them is then refined before each gets its descent, in case the budget is short.
@@ -74,37 +76,39 @@ class Starts:
         scale = jnp.where(own, self.box.own_scale(point), self.box.width)
         return jnp.where(self.problem.continuous(), scale, 0)
 
-    def next(self, state: State, count: Count, prospects: Prospects) -> Start:
+    def next(self, state: State, count: Count, options: StartOptions) -> Start:
         """Choose the start of the descent that has ``count`` others before it."""
         problem, box, best = self.problem, self.box, state.best.point
-        source, scaling, daring, reach = self.uniform(
+        source, scaling, jump_draw, reach = self.uniform(
             Draws(state.seed, count), Stream.CHOICES, (4,)
         )
         turn = count - self.previews
         users = turn < problem.given
-        returns = (prospects.unread | (prospects.unsettled & (source > 1 - RETURNS))) & (turn >= 0)
+        returns = (options.jacobian_is_stale | (options.unsettled & (source > 1 - RETURNS))) & (
+            turn >= 0
+        )
         returns |= (turn == -1) & (self.previews > 0)
-        listed = ~jnp.isnan(prospects.candidate[0]) & ~users
-        crosses = prospects.opposite.any() & ~users
-        returns &= ~crosses & (prospects.unread | ~listed | users)
+        listed = ~jnp.isnan(options.candidate[0]) & ~users
+        crosses = options.opposite.any() & ~users
+        returns &= ~crosses & (options.jacobian_is_stale | ~listed | users)
         screens = (count % 2 == 0) & ~(users | returns | listed | crosses)
-        screens &= self.screening is not None and prospects.room >= SCREENED
+        screens &= self.screening is not None and options.evals_left >= SCREENED
 
         hops = (
             source < jnp.where(screens, SCREENED_HOPS, HOPS).astype(source.dtype)
-        ) & prospects.contested
-        point = self.drawn(state, count * SCREENED, hops, prospects.idle, False)
+        ) & options.descents_disagree
+        point = self.drawn(state, count * SCREENED, hops, options.unidentified, False)
         if self.screening is not None:
             point = cond_value(
-                screens, lambda: self.screened(state, count, hops, prospects.idle), point
+                screens, lambda: self.screened(state, count, hops, options.unidentified), point
             )
-        if prospects.jump is not None:
-            halt, bound, may_pay = prospects.jump
-            jumps = may_pay & (daring < JUMPS) & ~screens
+        if options.jump is not None:
+            halt, bound, may_pay = options.jump
+            jumps = may_pay & (jump_draw < JUMPS) & ~screens
             jump = bound + jnp.maximum(2 * reach - 1, 0) * (halt - bound)  # half go all the way
             point, hops = jnp.where(jumps, jump, point), hops | jumps
-        point, hops = jnp.where(listed, prospects.candidate, point), hops & ~listed
-        opposite = jnp.where(prospects.opposite, box.lower + box.upper - best, best)
+        point, hops = jnp.where(listed, options.candidate, point), hops & ~listed
+        opposite = jnp.where(options.opposite, box.lower + box.upper - best, best)
         point, hops = jnp.where(crosses, opposite, point), hops | crosses
         if problem.given:
             index = jnp.where(turn < 0, count, turn).clip(0, problem.given - 1)
@@ -117,7 +121,9 @@ class Starts:
     def uniform(self, draws: Draws, stream: int, shape: tuple[int, ...]) -> Array:
         return computed_once(lambda: draws.uniform(stream, shape).astype(self.box.lower.dtype))
 
-    def drawn(self, state: State, serial: Count, hops: Flag, idle: Mask, varied: bool) -> Vector:
+    def drawn(
+        self, state: State, serial: Count, hops: Flag, unidentified: Mask, varied: bool
+    ) -> Vector:
         """Return a random point, or a hop toward it. Integers move too, or none would be tried."""
         box, best, logs = self.box, state.best.point, self.problem.space.log_scale
         draws = self.uniform(Draws(state.seed, serial), Stream.POINT, (3, box.dim + 1))
@@ -130,15 +136,15 @@ class Starts:
         movable = box.width > 0
         if varied and self.screening is not None:
             movable &= ~self.screening.proven | self.screening.proven.all()
-        chances = jnp.where(idle & (common < 0.8), 0, jnp.where(movable, chances, 2))
+        chances = jnp.where(unidentified & (common < 0.8), 0, jnp.where(movable, chances, 2))
         return jnp.where(hops, hop(best, point, chances, share, reach), point)
 
-    def screened(self, state: State, count: Count, hops: Flag, idle: Mask) -> Vector:
+    def screened(self, state: State, count: Count, hops: Flag, unidentified: Mask) -> Vector:
         screening = self.screening
         assert screening is not None
 
         def drawn(index: Array) -> Vector:
-            return self.drawn(state, count * SCREENED + index, hops, idle, True)
+            return self.drawn(state, count * SCREENED + index, hops, unidentified, True)
 
         if not on_cpu():
             points: Points

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import Descent
 from jocfpa.shapes import Count, Flag, Points, Scalar
-from jocfpa.solvers.fit.evidence import Evidence
 from jocfpa.solvers.fit.minima import Found
+from jocfpa.solvers.fit.statistics import StoppingStatistics
 from jocfpa.stats.covariance import Measures
 
 
@@ -18,7 +18,7 @@ class Progress(NamedTuple):
     independent: Flag  # whether it began away from the best point
     to_beat: Scalar  # the best cost when it began, or infinity if it began at the best point
     ended: Flag
-    lands: Flag  # whether it has ended for being about to reach the best point
+    near_best_minimum: Flag  # whether it has ended for being about to reach the best point
     at_rest: Flag  # or at a minimum
 
 
@@ -31,5 +31,5 @@ class FitState(NamedTuple):
     measured: Scalar  # the most residuals that were not 0 at any point; −1 for invalid counts
     measures: Measures
     minima: Found
-    candidates: Points  # the table's that have had no descent, and then NaN
-    evidence: Evidence
+    candidates: Points  # the sample's that have had no descent, and then NaN
+    statistics: StoppingStatistics

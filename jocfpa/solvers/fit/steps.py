@@ -21,23 +21,23 @@ from jocfpa.numerics.control import cond_value
 from jocfpa.numerics.linear import nonzero
 from jocfpa.numerics.ranking import better, choose, feasible_value
 from jocfpa.shapes import Count, Flag, Points, Scalar
-from jocfpa.solvers.fit.evidence import Evidence, descents_agree, is_enough
-from jocfpa.solvers.fit.judging import Judge
-from jocfpa.solvers.fit.measures import Measuring
+from jocfpa.solvers.fit.measures import ErrorEvaluations
 from jocfpa.solvers.fit.minima import KEPT, none_found
-from jocfpa.solvers.fit.screening import CANDIDATES, Screening, Table
-from jocfpa.solvers.fit.starts import SCREENED, Prospects, Starts
+from jocfpa.solvers.fit.screening import CANDIDATES, RankedStarts, Screening
+from jocfpa.solvers.fit.starts import SCREENED, StartOptions, Starts
 from jocfpa.solvers.fit.state import FitState, Progress
+from jocfpa.solvers.fit.statistics import StoppingStatistics, descents_agree, is_enough
+from jocfpa.solvers.fit.termination import TerminationTests
 from jocfpa.solvers.multistart import no_agreement
 from jocfpa.unstable import on_cpu
 
 REFINED = 1e-4  # of `tol`: a descent ends once it could gain less than this share of the sum
-WEAK = 25  # a variable is weak if its range is less than so many of its standard errors
+FEW_ERRORS = 25  # a variable is poorly identified if its range is below so many standard errors
 RIVAL = 1.4  # a descent that ends within this factor of the best cost may be worth a jump
 FUTILE = 1000  # evaluations per variable without a finite value, after which the fit stops
-TABLES = 4  # a budget must hold the table this many times, or it is left out
-CACHED = 2**17  # numbers in the tables of the runs that a CPU screens together
-LEAST_BLOCK = 16  # of those runs, over which the model's work on the table is shared
+SAMPLES = 4  # a budget must hold the sample this many times, or it is left out
+CACHED = 2**17  # numbers in the samples of the runs that a CPU screens together
+LEAST_BLOCK = 16  # of those runs, over which the model's work on the sample is shared
 
 
 class FitSteps(Steps):
@@ -52,7 +52,7 @@ class FitSteps(Steps):
         super().__init__(problem, stopping)
         self.tol = jnp.asarray(stopping.tol).astype(problem.dtype)
         self.evaluator = Evaluator(problem, finds_patterns=starts is None and self.squares)
-        self.jacobians, self.measuring = self.evaluator.jacobians, Measuring(self.evaluator)
+        self.jacobians, self.for_errors = self.evaluator.jacobians, ErrorEvaluations(self.evaluator)
         self.local = FitDescent(self.evaluator, REFINED * jnp.minimum(self.tol, 1e-8))
         self.searches, self.restarts = starts is None, starts != 1
         self.screening = None
@@ -61,7 +61,7 @@ class FitSteps(Steps):
         screens = self.jacobians.exact and self.restarts
         previews = problem.given + 1 if problem.given > 1 and self.searches else 0
         self.starts = Starts(problem, self.screening if screens else None, previews)
-        self.judge = Judge(self.local, self.tol, starts, previews)
+        self.tests = TerminationTests(self.local, self.tol, starts, previews)
         self.steps = [self.descend, *[self.restart] * self.restarts, self.measure]
         self.steps += [self.evaluate_start] * (not self.jacobians.exact)
         self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
@@ -84,10 +84,10 @@ class FitSteps(Steps):
             converged=no,
             at_best=self.evaluator.blank(),
             measured=nought,
-            measures=self.measuring.blank(),
+            measures=self.for_errors.blank(),
             minima=none_found(point, worst),
             candidates=jnp.full((CANDIDATES, len(point)), jnp.nan, point.dtype),
-            evidence=Evidence(
+            statistics=StoppingStatistics(
                 no_agreement(worst),
                 found_at=zero,
                 correlation=nought,
@@ -100,43 +100,47 @@ class FitSteps(Steps):
 
     def begun(self, descent: Descent, independent: Flag, to_beat: Scalar) -> Progress:
         no = jnp.zeros((), bool)
-        return Progress(descent, jnp.int32(0), independent, to_beat, ended=no, lands=no, at_rest=no)
+        return Progress(
+            descent, jnp.int32(0), independent, to_beat, ended=no, near_best_minimum=no, at_rest=no
+        )
 
     def from_best_point(self, state: State) -> State:
         """Begin a descent there. It is evaluated again for the errors, outside ``nfev``."""
         fit: FitState = state.parts["fit"]
-        best, point, room = fit.at_best, state.best.point, state.clock.max_evals
-        for _ in range(1 + self.jacobians.takes_hints):
-            best, _nfev = self.evaluator.at(point, best.derivatives, room)
+        best, point, evals_left = fit.at_best, state.best.point, state.clock.max_evals
+        for _ in range(1 + self.jacobians.needs_nearby_factor):
+            best, _nfev = self.evaluator.at(point, best.derivatives, evals_left)
         descent = self.local.start(point, self.starts.first(state, point).scale)
-        agreement = fit.evidence.agreement
+        agreement = fit.statistics.agreement
         fit = fit._replace(
             current=self.begun(descent, jnp.zeros((), bool), fit.current.to_beat),
             settled=agreement.hits > 0,
-            converged=descents_agree(agreement, self.judge.idle(best).any()),
+            converged=descents_agree(agreement, self.tests.unidentified(best).any()),
             at_best=best,
             measured=best.pattern.nonzero,
-            measures=self.measuring.at(best, room)[0],
+            measures=self.for_errors.at(best, evals_left)[0],
             minima=fit.minima.inserted(point, best.cost, agreement.hits, jnp.int32(0), KEPT),
         )
         return state.with_parts(fit=fit)
 
     def before_loop(self, state: State) -> State:
-        """Screen the table, unless the run has begun or its budget is short."""
+        """Screen the sample, unless the run has begun or its budget is short."""
         if self.screening is None:
             return state
         fit, clock = state.parts["fit"], state.clock
         nfev = self.screening.size * self.screening.evaluations
-        wanted = (clock.nfev == 0) & (clock.max_evals >= TABLES * nfev) & self.problem.valid
+        wanted = (clock.nfev == 0) & (clock.max_evals >= SAMPLES * nfev) & self.problem.valid
         objective, copies = self.problem.objective, 1 + int(self.screening.linear.sum())
         lanes = max(1, lanes_that_fit(objective, self.screening.at_once, copies))
         if on_cpu():
             lanes = min(lanes, max(LEAST_BLOCK, CACHED // self.screening.entries))
         if objective.program.calls_back() and not objective.program.batches_calls():
             lanes = 1
-        blank = Table(fit.candidates, fit.evidence.typical)
-        candidates, typical = in_blocks(_table, lanes)(self.task, wanted, blank)
-        fit = fit._replace(candidates=candidates, evidence=fit.evidence._replace(typical=typical))
+        blank = RankedStarts(fit.candidates, fit.statistics.typical)
+        candidates, typical = in_blocks(_ranked_starts, lanes)(self.task, wanted, blank)
+        fit = fit._replace(
+            candidates=candidates, statistics=fit.statistics._replace(typical=typical)
+        )
         if not self.problem.given:
             start = self.starts.first(state, candidates[0])
             current = fit.current._replace(descent=self.local.start(start.point, start.scale))
@@ -147,10 +151,10 @@ class FitSteps(Steps):
 
     # Which step is due
 
-    def room(self, state: State) -> Count:
+    def evals_left(self, state: State) -> Count:
         """Count the evaluations that are left for descents, beside those kept for the errors."""
-        clock, least = state.clock, self.measuring.least
-        most = self.measuring.most(state.parts["fit"].at_best).astype(clock.nfev.dtype)
+        clock, least = state.clock, self.for_errors.least
+        most = self.for_errors.most(state.parts["fit"].at_best).astype(clock.nfev.dtype)
         kept = jnp.where(
             clock.max_evals >= 4 * most, most, jnp.where(clock.max_evals >= 2 * least, least, 0)
         )
@@ -166,26 +170,28 @@ class FitSteps(Steps):
     def due(self, state: State) -> Count:
         fit, clock, best = state.parts["fit"], state.clock, state.best.score.value
         over = (
-            self.reached_target(state) & ~self.is_behind(state)
+            self.reached_target(state) & ~self.has_stale_jacobian(state)
             | self.is_over(state)
             | (fit.measured < 0)
         )
         # A model may fail in much of the box, but NaN data fail in all of it.
         over |= (clock.nfev >= FUTILE * self.box.dim) & (best == jnp.inf) & (self.tol > 0)
-        descends = (self.room(state) >= self.jacobians.evaluations) & ~over
+        descends = (self.evals_left(state) >= self.jacobians.evaluations) & ~over
         measures = (fit.measures.point != state.best.point).any() & (fit.at_best.cost < jnp.inf)
         left = clock.max_evals - clock.nfev
-        measures &= self.measuring.is_possible(fit.at_best, left)
+        measures &= self.for_errors.is_possible(fit.at_best, left)
         last = jnp.where(measures, jnp.int32(1 + self.restarts), FINISHED)
         if not self.jacobians.exact:
             last = jnp.where((clock.nfev == 0) & (left > 0), len(self.steps) - 1, last)
         return jnp.where(descends, fit.current.ended.astype(jnp.int32), last)
 
-    def is_behind(self, state: State) -> Flag:
+    def has_stale_jacobian(self, state: State) -> Flag:
         """Tell whether the best point's Jacobian has yet to be taken, or taken properly."""
         at_best, found = state.parts["fit"].at_best, state.best.score.value < jnp.inf
-        unread = (at_best.point != state.best.point).any() | (at_best.cost == jnp.inf)
-        return found & (unread | (at_best.rough & self.jacobians.takes_hints))
+        jacobian_is_stale = (at_best.point != state.best.point).any() | (at_best.cost == jnp.inf)
+        return found & (
+            jacobian_is_stale | (at_best.guessed_steps & self.jacobians.needs_nearby_factor)
+        )
 
     # The steps
 
@@ -193,7 +199,9 @@ class FitSteps(Steps):
         fit: FitState = state.parts["fit"]
         current, before = fit.current, state.best.score
         point = current.descent.trial
-        evaluation, nfev = self.evaluator.at(point, current.descent.hint, self.room(state))
+        evaluation, nfev = self.evaluator.at(
+            point, current.descent.nearby_factor, self.evals_left(state)
+        )
         answers = jax.tree.map(lambda leaf: leaf[None], self.evaluator.answers(evaluation))
         state, _ = self.record(state, point[None], answers, nfev)
         is_best = better(state.best.score, before) | (point == state.best.point).all()
@@ -207,12 +215,12 @@ class FitSteps(Steps):
             measured=jnp.where(count < 0, count, jnp.maximum(fit.measured, count)),
         )
         if self.searches:
-            evidence = fit.evidence._replace(
-                correlation=jnp.fmax(fit.evidence.correlation, evaluation.pattern.correlation),
-                effective=fit.evidence.effective | self.judge.effective(evaluation),
+            statistics = fit.statistics._replace(
+                correlation=jnp.fmax(fit.statistics.correlation, evaluation.pattern.correlation),
+                effective=fit.statistics.effective | self.tests.effective(evaluation),
             )
-            fit = fit._replace(evidence=evidence)
-        fit = fit._replace(current=self.judge.judged(fit, feasible_value(state.best.score)))
+            fit = fit._replace(statistics=statistics)
+        fit = fit._replace(current=self.tests.applied(fit, feasible_value(state.best.score)))
         return state._replace(clock=state.clock._replace(searched=state.clock.nfev)).with_parts(
             fit=fit
         )
@@ -221,78 +229,86 @@ class FitSteps(Steps):
         """Count the descent that has ended, and begin the next."""
         fit: FitState = state.parts["fit"]
         current, at_best, best = fit.current, fit.at_best, feasible_value(state.best.score)
-        margin, descents, idle = (
-            self.judge.margin(at_best),
+        margin, descents, unidentified = (
+            self.tests.margin(at_best),
             fit.descents + 1,
-            self.judge.idle(at_best),
+            self.tests.unidentified(at_best),
         )
-        found = jnp.where(current.lands, best, current.descent.value)
+        found = jnp.where(current.near_best_minimum, best, current.descent.value)
         counts = current.independent & (fit.descents >= self.starts.previews)
-        agreement = fit.evidence.agreement.after(found, best, margin, counts)
-        gained = agreement.value != fit.evidence.agreement.value
+        agreement = fit.statistics.agreement.after(found, best, margin, counts)
+        gained = agreement.value != fit.statistics.agreement.value
         settled = fit.settled & ~gained | current.descent.stuck & (found <= best + margin) & (
             found < jnp.inf
         )
         on_bound = (state.best.point <= self.box.lower) | (state.best.point >= self.box.upper)
         untried = jnp.where(
-            gained, on_bound & self.problem.continuous() & self.searches, fit.evidence.untried
+            gained, on_bound & self.problem.continuous() & self.searches, fit.statistics.untried
         )
-        evidence = fit.evidence._replace(
+        statistics = fit.statistics._replace(
             agreement=agreement,
-            found_at=jnp.where(gained, descents, fit.evidence.found_at),
+            found_at=jnp.where(gained, descents, fit.statistics.found_at),
             untried=untried,
         )
         plateau = (
-            evidence.effective & ~self.judge.effective(at_best) & self.problem.continuous()
+            statistics.effective & ~self.tests.effective(at_best) & self.problem.continuous()
         ).any()
         if not self.squares:  # at a likelihood's minimum, a gradient may be exactly 0 by chance
-            plateau &= on_bound.any() | (idle.sum() > 1)
-        behind = self.is_behind(state)
-        weak = self.judge.idle(at_best, WEAK / jnp.sqrt(nonzero(at_best.pattern.nonzero))).any()
+            plateau &= on_bound.any() | (unidentified.sum() > 1)
+        stale = self.has_stale_jacobian(state)
+        poorly_identified = self.tests.unidentified(
+            at_best, FEW_ERRORS / jnp.sqrt(nonzero(at_best.pattern.nonzero))
+        ).any()
         pattern = at_best.pattern if self.squares else None
         converged = is_enough(
-            evidence, descents, best, pattern, weak=weak, idle=idle.any(), plateau=plateau
+            statistics,
+            descents,
+            best,
+            pattern,
+            poorly_identified=poorly_identified,
+            unidentified=unidentified.any(),
+            plateau=plateau,
         )
         converged &= (
-            self.searches & ~behind & (descents >= self.starts.previews + self.problem.given)
+            self.searches & ~stale & (descents >= self.starts.previews + self.problem.given)
         )
 
         jump = None
         if isinstance(self.local.inner, Marquardt):
             bound, halted = self.local.inner.jump_to_bound(current.descent.inner)
             jump = current.descent.point, bound, halted & (found < RIVAL * best)
-        prospects = Prospects(
+        options = StartOptions(
             candidate=fit.candidates[0],
             opposite=untried
             & (np.arange(self.box.dim, dtype=np.int32) == untried.argmax().astype(jnp.int32)),
-            unread=behind & self.searches,
+            jacobian_is_stale=stale & self.searches,
             unsettled=~settled & self.searches,
-            contested=agreement.misses > 0,
-            idle=idle,
+            descents_disagree=agreement.misses > 0,
+            unidentified=unidentified,
             jump=jump,
-            room=jnp.where(converged & (self.tol > 0), 0, self.room(state) - SCREENED),
+            evals_left=jnp.where(converged & (self.tol > 0), 0, self.evals_left(state) - SCREENED),
         )
-        start = self.starts.next(state, descents, prospects)
+        start = self.starts.next(state, descents, options)
         crossed = ~start.independent & ~start.returns
-        hint = jnp.where(start.returns, at_best.derivatives, 0) if self.squares else None
-        descent = self.local.start(start.point, start.scale, hint)
+        nearby_factor = jnp.where(start.returns, at_best.derivatives, 0) if self.squares else None
+        descent = self.local.start(start.point, start.scale, nearby_factor)
         fit = fit._replace(
             current=self.begun(descent, start.independent, jnp.where(start.returns, jnp.inf, best)),
             descents=descents,
             settled=settled,
             converged=converged,
-            minima=self.judge.counted(fit, best),
+            minima=self.tests.counted(fit, best),
             candidates=jnp.where(
                 (start.point == fit.candidates[0]).all(), _rest(fit.candidates), fit.candidates
             ),
-            evidence=evidence._replace(untried=untried & ~(prospects.opposite & crossed)),
+            statistics=statistics._replace(untried=untried & ~(options.opposite & crossed)),
         )
         clock = state.clock._replace(nfev=state.clock.nfev + start.nfev)
         return state._replace(clock=clock).with_parts(fit=fit)
 
     def measure(self, state: State) -> State:
         fit, clock = state.parts["fit"], state.clock
-        measures, nfev = self.measuring.at(
+        measures, nfev = self.for_errors.at(
             _tied(fit.at_best, clock.nfev), clock.max_evals - clock.nfev
         )
         fit = fit._replace(measures=measures._replace(point=state.best.point))
@@ -317,7 +333,7 @@ def _rest(candidates: Points) -> Points:
     return jnp.concatenate([candidates[1:], candidates[:1] + jnp.nan])
 
 
-def _table(task: Task, wanted: Flag, blank: Table) -> Table:
+def _ranked_starts(task: Task, wanted: Flag, blank: RankedStarts) -> RankedStarts:
     screening = cast(FitSteps, task.bind()).screening
     assert screening is not None
-    return cond_value(wanted, screening.table, blank)
+    return cond_value(wanted, screening.ranked_starts, blank)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jocfpa.checks import Checks, flag, real_scalar, whole_number
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.state import ForTol
 from jocfpa.numerics.control import computed_once, cond_value
 from jocfpa.numerics.draws import Draws
@@ -103,7 +103,7 @@ class OCFPA(Method):
             cure = "Group the variables, as with `method=OCFPA(max_factors=40)`."
             check_batch(row_count(factor_count(self, dim)), dim, cure)
 
-    def bind(self, problem: Problem) -> Algorithm:
+    def bind(self, problem: FlatProblem) -> Algorithm:
         return Pollination(self, problem)
 
 
@@ -148,7 +148,7 @@ class PollinationState(NamedTuple):
 class Pollination(Algorithm):
     """Algorithm 3 of the paper. A generation with orthogonal learning is two batches."""
 
-    def __init__(self, settings: OCFPA, problem: Problem) -> None:
+    def __init__(self, settings: OCFPA, problem: FlatProblem) -> None:
         self.settings, self.problem, self.box = settings, problem, problem.box
         self.size = settings.pop_size
         self.switch_prob = jnp.asarray(settings.switch_prob, jnp.float32)

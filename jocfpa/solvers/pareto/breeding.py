@@ -10,7 +10,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.control import computed_once
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import dot
@@ -30,7 +30,12 @@ RATES = (0.5, 0.95, 0.15)  # the share of the variables that each operator chang
 
 
 def offspring(
-    problem: Problem, points: Points, places: Array, leaders: Array, success: Array, draws: Draws
+    problem: FlatProblem,
+    points: Points,
+    places: Array,
+    leaders: Array,
+    success: Array,
+    draws: Draws,
 ) -> tuple[Points, Array]:
     """Return as many new points, and the operator of each.
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jocfpa.checks import Checks, flag, whole_number
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.solver import FINISHED, Solver, Steps
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
@@ -45,10 +45,10 @@ class ParetoSolver(Solver):
         return max(self.points, LEAST_POPULATION)
 
     @property
-    def descends(self) -> bool:
+    def has_local_search(self) -> bool:
         return False
 
-    def checked(self, problem: Problem, stopping: Stopping, checks: Checks) -> Self:
+    def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         count, size = problem.objective.count("fun"), self.least_budget
         if not 2 <= count <= MOST_OBJECTIVES:
             cure = (
@@ -78,7 +78,7 @@ class ParetoSolver(Solver):
         )
         return self
 
-    def bind(self, problem: Problem, stopping: Stopping) -> Steps:
+    def bind(self, problem: FlatProblem, stopping: Stopping) -> Steps:
         return Evolution(problem, stopping, self)
 
 
@@ -127,7 +127,7 @@ def relaxed(pool: Members, slack: Scalar, spent: Scalar) -> tuple[Array, Array]:
 class Evolution(Steps):
     """Its one part of the state is the "population"."""
 
-    def __init__(self, problem: Problem, stopping: Stopping, solver: ParetoSolver) -> None:
+    def __init__(self, problem: FlatProblem, stopping: Stopping, solver: ParetoSolver) -> None:
         super().__init__(problem, stopping)
         self.points, self.widest, self.steps = solver.points, solver.least_budget, [self.generation]
         maximize = np.broadcast_to(solver.maximize, problem.objective.count("fun"))

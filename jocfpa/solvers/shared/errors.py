@@ -1,8 +1,8 @@
 """The standard errors of a fit with shared parameters, without the joint covariance matrix.
 
-With the shared parameters held, each row has the errors of an ordinary fit. A move of the shared
-ones is followed by each row's own, as far as those can undo its effect. What they cannot undo, over
-all rows, determines the shared parameters. A row's marginal covariance is the sum of the two parts.
+With the shared parameters held, each curve has the errors of an ordinary fit. A move of the shared
+ones is followed by each curve's own, as far as those can undo its effect. What they cannot undo
+determines the shared parameters. A curve's marginal covariance is the sum of the two parts.
 """
 
 from typing import Any
@@ -29,13 +29,13 @@ def shared_errors(
     absolute_sigma: bool,
     valid: Flag,
 ) -> Errors:
-    """``at`` and ``measures`` have a leading axis of rows, of which those in ``counts`` count."""
+    """``at`` and ``measures`` have a leading axis of curves, of which those in ``counts`` count."""
     places, free = np.flatnonzero(shared), evaluator.jacobians.free
     weights = jnp.where(counts, measures.measurements, 0)
     cost, count = norm(jnp.where(counts, at.cost, 0)), weights.sum()
     rough_noise = cost / jnp.sqrt(nonzero(count))
 
-    def of_row(at: Evaluation, own: Any) -> tuple[Analysis, Matrix, Matrix, Array]:
+    def of_curve(at: Evaluation, own: Any) -> tuple[Analysis, Matrix, Matrix, Array]:
         """Also return each shared parameter's effect and error, and the move that follows it."""
         analysis = covariance.analyse(evaluator, at, own, rough_noise, free & ~shared)
         matrix, lengths, error = covariance.curvature_at(evaluator, at, own)
@@ -46,10 +46,10 @@ def shared_errors(
         moves *= lengths[places, None]  # per width of the box
         return analysis, moves, dot(moves, matrix), norm(moves * error[None])
 
-    rows, moves, effects, errors = jax.vmap(of_row)(at, measures.own)
+    curves, moves, effects, errors = jax.vmap(of_curve)(at, measures.own)
     effects, errors, lengths = (
         jnp.moveaxis(jnp.where(counts.reshape(-1, *[1] * (a.ndim - 1)), a, 0), 0, 1)
-        for a in (effects, errors, rows.lengths[:, places])
+        for a in (effects, errors, curves.lengths[:, places])
     )
     lengths = norm(lengths)
     units = nonzero(lengths)
@@ -78,35 +78,35 @@ def shared_errors(
         )
     elif own is not None:
         own = total(own)
-    joint, rank = Measures(point, count, own), total(rows.directions.rank) + common.rank
+    joint, rank = Measures(point, count, own), total(curves.directions.rank) + common.rank
     known = absolute_sigma or evaluator.loss == "poisson"
     best = evaluator.blank()._replace(point=point, cost=cost)
     noise = covariance.noise_of(
-        evaluator, best, joint, rank, known, norm(jnp.where(counts[None], rows.lengths.T, 0))
+        evaluator, best, joint, rank, known, norm(jnp.where(counts[None], curves.lengths.T, 0))
     )
-    varied = total(rows.varied) + common.rank + on_bound.sum(dtype=cost.dtype)
+    varied = total(curves.varied) + common.rank + on_bound.sum(dtype=cost.dtype)
     criteria = covariance.criteria(evaluator, cost, joint, varied, valid)
 
-    def marginal(point: Array, row: Analysis, moves: Matrix, counts: Flag) -> Errors:
-        # A row that a shared parameter does not affect measures it in the joint column's length.
-        own_lengths = row.lengths.at[places].set(lengths)
+    def marginal(point: Array, curve: Analysis, moves: Matrix, counts: Flag) -> Errors:
+        # A curve that a shared parameter does not affect measures it in the joint column's length.
+        own_lengths = curve.lengths.at[places].set(lengths)
         moves = (moves / units[:, None]).at[:, places].set(np.eye(len(places), dtype=moves.dtype))
         root, null = (
             qr_factor(jnp.concatenate([own, dot(theirs, moves)]).T).T
-            for own, theirs in zip(row.directions[:2], common[:2], strict=True)
+            for own, theirs in zip(curve.directions[:2], common[:2], strict=True)
         )
-        swamped = row_squares(dot(common.null, moves).T) > covariance.swamping(
+        undetermined = row_squares(dot(common.null, moves).T) > covariance.null_share(
             evaluator, best
         ) * row_squares(root.T)
-        analysis = row._replace(
+        analysis = curve._replace(
             directions=Directions(root, null, rank),
             lengths=own_lengths,
-            undetermined=row.undetermined | swamped,
-            on_bound=row.on_bound & ~shared | on_bound,
-            limited=row.limited & ~shared | on_bound,
+            undetermined=curve.undetermined | undetermined,
+            on_bound=curve.on_bound & ~shared | on_bound,
+            limited=curve.limited & ~shared | on_bound,
         )
         return covariance.described(evaluator, point, analysis, noise, valid & counts)._replace(
             **criteria
         )
 
-    return jax.vmap(marginal)(at.point, rows, moves, counts)
+    return jax.vmap(marginal)(at.point, curves, moves, counts)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import lanes_that_fit
@@ -16,25 +16,25 @@ from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.result import Fit, Intervals, Minima, Spread
+from jocfpa.result import Fit, Intervals, Minima, Uncertainty
 from jocfpa.shapes import Count, Flag
-from jocfpa.solvers.fit.measures import Measuring
+from jocfpa.solvers.fit.measures import ErrorEvaluations
 from jocfpa.solvers.fit.solver import POPULATION, FitSolver
 from jocfpa.solvers.shared.errors import shared_errors
 from jocfpa.solvers.shared.joint import Blocks
-from jocfpa.solvers.shared.search import SAMPLE, Search, SharedSearch
+from jocfpa.solvers.shared.search import SAMPLE, SharedSearch, SharedState
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.intervals import EndSearch, Profiler, intervals_of
 from jocfpa.status import Status
 from jocfpa.unstable import on_cpu
 
-ACCELERATOR_BLOCK = 4096  # rows; a guess at what fills one, not a measurement
+ACCELERATOR_BLOCK = 4096  # curves; a guess at what fills one, not a measurement
 
 
 def shared_fit(
-    task: Task, key: Array, own: Any, problem_of: Callable[[Any], Problem], shared: np.ndarray
+    task: Task, key: Array, own: Any, problem_of: Callable[[Any], FlatProblem], shared: np.ndarray
 ) -> Fit:
-    """``own`` holds the rows' data along a leading axis, and ``problem_of`` takes one row of it."""
+    """``own`` holds the curves' data along a leading axis, and ``problem_of`` takes one curve's."""
     objective, count, solver = task.problem.objective, len(jax.tree.leaves(own)[0]), task.solver
     assert isinstance(solver, FitSolver)
     size = min(
@@ -50,8 +50,8 @@ def shared_fit(
     search = searcher.run()
     best, problem = search.best, task.problem
 
-    def measure(problem: Problem, at: Evaluation, room: Count) -> tuple[Measures, Count]:
-        return Measuring(Evaluator(problem)).at(at, room)
+    def measure(problem: FlatProblem, at: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
+        return ErrorEvaluations(Evaluator(problem)).at(at, evals_left)
 
     found = (best.cost < jnp.inf) & problem.valid & ~search.invalid
     measures, nfev = blocks.map(
@@ -96,7 +96,7 @@ def shared_fit(
 
 
 def _spread_out(own: Any, count: int) -> Array:
-    """Order the rows so that the first few span them all, and those that are all NaN come last."""
+    """Order the curves so that the first few span them all. Those that are all NaN come last."""
     order = jnp.asarray(
         np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1 if count > SAMPLE else np.arange(count))
     )
@@ -106,7 +106,7 @@ def _spread_out(own: Any, count: int) -> Array:
     return order[jnp.argsort(empty[order], stable=True)]
 
 
-def _status(task: Task, search: Search, success: Array, escapes: Array) -> Array:
+def _status(task: Task, search: SharedState, success: Array, escapes: Array) -> Array:
     ending = Status.LOCAL_MINIMUM if task.solver.stops_by_itself else Status.CONVERGED
     ended = search.best.at_rest & ~search.cut_short
     verdicts = {
@@ -118,8 +118,8 @@ def _status(task: Task, search: Search, success: Array, escapes: Array) -> Array
     return first_that_holds(verdicts, Status.BUDGET_USED)
 
 
-def _minima(searcher: SharedSearch, search: Search, x: Array) -> Minima:
-    """List the joint minima in each row. Those after the first have only the shared values."""
+def _minima(searcher: SharedSearch, search: SharedState, x: Array) -> Minima:
+    """List the joint minima in each curve. Those after the first have only the shared values."""
     is_whole = searcher.sample_blocks == searcher.all_blocks and searcher.starts != 1
     found, space = search.of_sample if is_whole else search.of_all, searcher.problem.space
     known = (found.costs < jnp.inf)[:, None] & searcher.shared[None]
@@ -131,14 +131,14 @@ def _minima(searcher: SharedSearch, search: Search, x: Array) -> Minima:
 
 
 class JointProfiler(Profiler):
-    """One row's point stands for the shared parameters, and a step is a whole joint descent."""
+    """One curve's point stands for the shared parameters, and a step is a whole joint descent."""
 
     def __init__(
-        self, searcher: SharedSearch, search: Search, spread: Spread, level: float
+        self, searcher: SharedSearch, search: SharedState, spread: Uncertainty, level: float
     ) -> None:
         at = search.best.at
-        row = take(at, search.counts.argmax())._replace(cost=search.best.cost)
-        super().__init__(FitDescent(searcher.evaluator), row, spread, level)
+        curve = take(at, search.counts.argmax())._replace(cost=search.best.cost)
+        super().__init__(FitDescent(searcher.evaluator), curve, spread, level)
         self.searcher, self.search, self.free = searcher, search, self.free & searcher.shared
 
     def descend(self, old: EndSearch) -> EndSearch:
@@ -160,7 +160,7 @@ class JointProfiler(Profiler):
 
 
 def _intervals(
-    searcher: SharedSearch, search: Search, spread: Spread, level: float, wanted: Flag
+    searcher: SharedSearch, search: SharedState, spread: Uncertainty, level: float, wanted: Flag
 ) -> Intervals:
     return intervals_of(
         JointProfiler(searcher, search, spread, level),

@@ -1,11 +1,11 @@
 """The global search of a fit with shared parameters.
 
-An *attempt* holds the shared parameters at a start, lets each row search for its own, and then
-descends on the joint problem. It repeats the two for as long as a row finds a better minimum.
+An *attempt* holds the shared parameters at a start, lets each curve search for its own, and then
+descends on the joint problem. It repeats the two for as long as a curve finds a better minimum.
 
-The first attempts use a sample of the rows. Their starts are the user's, the values that single
-rows prefer, and random ones. The best distinct minima of the sample then get an attempt on all
-rows.
+The first attempts use a sample of the curves. Their starts are the user's, the values that single
+curves prefer, and random ones. The best distinct minima of the sample then get an attempt on all
+curves.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jocfpa.inputs import losses
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.loop.lanes import advance
 from jocfpa.loop.task import Task
@@ -27,39 +27,39 @@ from jocfpa.numerics.linear import norm
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Points, Vector, Words
 from jocfpa.solvers.fit.minima import KEPT, Found, none_found
-from jocfpa.solvers.fit.screening import TABLE
+from jocfpa.solvers.fit.screening import SAMPLE_SIZE
 from jocfpa.solvers.fit.solver import FitSolver
-from jocfpa.solvers.fit.steps import TABLES
+from jocfpa.solvers.fit.steps import SAMPLES
 from jocfpa.solvers.shared.joint import Blocks, Joint, Solution
 from jocfpa.unstable import vary, varying_axes
 
-SAMPLE = 16  # rows
+SAMPLE = 16  # curves
 LEAST_ATTEMPTS, HITS, PATIENCE = (
     12,
     4,
     48,
 )  # on the sample: in all, at the best cost, and without a gain
-CHEAP = 3  # times as many, if the rows' own parameters are linear
+CHEAP = 3  # times as many, if the curves' own parameters are linear
 ROUNDS = 6  # of an attempt, at most
 RIVAL = (
-    1.2  # a minimum of the sample within this factor of the best cost gets an attempt on all rows
+    1.2  # a minimum of the sample within this factor of the best cost gets an attempt on all curves
 )
 SHRINKAGE = 1e-3  # a third of the random starts are drawn toward 0, by a factor from this up to 1
 FREE, ON_SAMPLE, ON_ALL, DONE = range(4)  # the stages; in the first, no parameter is shared
 
 
-class Search(NamedTuple):
+class SharedState(NamedTuple):
     stage: Count
     attempts: Count  # in this stage
     rounds: Count  # of this attempt
-    points: Points  # where the rows start
-    preferred: Points  # the minima of the sample's rows, each by itself
-    alive: Array  # the rows that have had a finite cost
+    points: Points  # where the curves start
+    preferred: Points  # the minima of the sample's curves, each by itself
+    alive: Array  # the curves that have had a finite cost
     of_sample: Found
     gained_at: Count  # the attempt that found the sample's best
     of_all: Found
     best: Solution
-    counts: Array  # the rows that take part in it
+    counts: Array  # the curves that take part in it
     nfev: Array
     is_short: Flag  # whether the budget is all but used up
     cut_short: Flag  # whether it has ended a stage early
@@ -70,7 +70,7 @@ class SharedSearch:
     def __init__(
         self, task: Task, blocks: Blocks, shared: np.ndarray, real: Array, seed: Words
     ) -> None:
-        """``real`` marks the rows that are no padding."""
+        """``real`` marks the curves that are no padding."""
         problem, solver = task.problem, task.solver
         assert isinstance(solver, FitSolver)
         self.task, self.problem, self.box, self.blocks, self.shared = (
@@ -85,7 +85,7 @@ class SharedSearch:
         self.joint = Joint(problem, self.evaluator.jacobians, blocks, shared)
         self.all_blocks = len(real) // blocks.size
         self.sample_blocks = min(-(-SAMPLE // blocks.size), self.all_blocks)
-        # With linear parameters of its own, a row has one minimum, and needs no search.
+        # With linear parameters of its own, a curve has one minimum, and needs no search.
         loss = problem.objective.loss
         linear = problem.objective.program.is_linear_in(~shared)
         self.convex = linear and loss not in losses.REDESCENDING
@@ -94,13 +94,13 @@ class SharedSearch:
             starts = (
                 1 if (self.convex and loss == "linear") or (problem.given and self.starts) else 2
             )
-        self.row_solver = dataclasses.replace(solver, starts=starts, intervals=None)
+        self.curve_solver = dataclasses.replace(solver, starts=starts, intervals=None)
         self.tol = jnp.maximum(
             task.stopping.tol.astype(problem.dtype), self.evaluator.jacobians.eps**0.5
         )
 
-    def fit_row(
-        self, problem: Problem, point: Vector, held: Array, words: Words, budget: Count
+    def fit_curve(
+        self, problem: FlatProblem, point: Vector, held: Array, words: Words, budget: Count
     ) -> tuple[Evaluation, Count, Flag]:
         space, x = problem.space, problem.space.decode(point)
         space = space._replace(
@@ -110,7 +110,7 @@ class SharedSearch:
             problem, space=space, x0=x[None], valid=problem.valid & (budget > 0)
         )
         task = Task(
-            problem, self.row_solver, dataclasses.replace(self.task.stopping, max_evals=budget)
+            problem, self.curve_solver, dataclasses.replace(self.task.stopping, max_evals=budget)
         )
         state = advance(task, task.begin(words), budget).state
         fit = state.parts["fit"]
@@ -120,7 +120,7 @@ class SharedSearch:
             fit.measured < 0,
         )
 
-    def run(self) -> Search:
+    def run(self) -> SharedState:
         count, zero, dtype = len(self.real), jnp.int32(0), self.problem.dtype
         blank = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), self.evaluator.blank()
@@ -131,7 +131,7 @@ class SharedSearch:
         )
         none, no = none_found(points[0], blank.cost[0]), jnp.zeros((), bool)
         is_free = not self.convex and self.starts is None
-        first = Search(
+        first = SharedState(
             stage=jnp.int32(FREE if is_free else ON_ALL if self.starts == 1 else ON_SAMPLE),
             attempts=zero,
             rounds=zero,
@@ -154,7 +154,7 @@ class SharedSearch:
         )
 
     def start(self, attempt: Count, preferred: Points | None) -> Vector:
-        """Return the user's next point, one that a row prefers, or a random one."""
+        """Return the user's next point, one that a curve prefers, or a random one."""
         problem, box = self.problem, self.box
         draws = Draws(self.seed, attempt).uniform(0, (2, box.dim)).astype(box.lower.dtype)
         point, factor = box.at(draws[0]), jnp.where(attempt % 3 == 2, SHRINKAGE ** draws[1], 1)
@@ -172,37 +172,41 @@ class SharedSearch:
             point = jnp.where(attempt < problem.given, given, point)
         return point
 
-    def round(self, old: Search) -> Search:
-        """Let the rows search, and descend on the joint problem."""
+    def round(self, old: SharedState) -> SharedState:
+        """Let the curves search, and descend on the joint problem."""
         on_all, is_free, size = old.stage == ON_ALL, old.stage == FREE, self.blocks.size
         blocks = jnp.where(on_all, jnp.int32(self.all_blocks), self.sample_blocks)
         used = self.real & (jnp.arange(len(self.real), dtype=jnp.int32) < blocks * size)
         each = self.evaluator.jacobians.evaluations
-        room = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
-        budget = jnp.where(on_all, room // 3, jnp.minimum(room // 8, (TABLES * TABLE + 1) * each))
+        evals_left = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
+        budget = jnp.where(
+            on_all,
+            evals_left // 3,
+            jnp.minimum(evals_left // 8, (SAMPLES * SAMPLE_SIZE + 1) * each),
+        )
         words = Draws(self.seed, (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds).bits(
             1, (len(used), 2)
         )
         held = jnp.broadcast_to(self.shared & ~is_free, old.points.shape)
-        rows, nfev, invalid = self.blocks.map(
-            self.fit_row,
+        curves, nfev, invalid = self.blocks.map(
+            self.fit_curve,
             blocks,
             old.points,
             held,
             words,
-            jnp.where(used, jnp.maximum(budget, jnp.minimum(each, room)), 0),
+            jnp.where(used, jnp.maximum(budget, jnp.minimum(each, evals_left)), 0),
         )
-        finite_rows = used & (rows.cost < jnp.inf)
-        alive, before = old.alive | finite_rows, norm(jnp.where(finite_rows, rows.cost, 0))
+        finite_rows = used & (curves.cost < jnp.inf)
+        alive, before = old.alive | finite_rows, norm(jnp.where(finite_rows, curves.cost, 0))
         found = self.joint.descend(
-            rows,
+            curves,
             finite_rows,
             blocks,
             self.problem.continuous(),
-            jnp.where(is_free, 0, room - nfev.max()),
+            jnp.where(is_free, 0, evals_left - nfev.max()),
             jnp.where(on_all | (self.starts is not None), jnp.inf, RIVAL * old.of_sample.costs[0]),
         )
-        # A row that fails only at these shared values must not drop out of the sum.
+        # A curve that fails only at these shared values must not drop out of the sum.
         cost = jnp.where(
             (used & alive & ~finite_rows).any() | ~finite_rows.any(), jnp.inf, found.cost
         )
@@ -211,7 +215,7 @@ class SharedSearch:
             rounds=old.rounds + 1,
             points=jnp.where(used[:, None], found.at.point, old.points),
             preferred=jnp.where(
-                is_free & finite_rows[:sample, None], rows.point[:sample], old.preferred
+                is_free & finite_rows[:sample, None], curves.point[:sample], old.preferred
             ),
             alive=alive,
             nfev=old.nfev + nfev + found.nfev,
@@ -223,7 +227,7 @@ class SharedSearch:
             improves, (found._replace(cost=cost), finite_rows), (old.best, old.counts)
         )
         is_short = self.task.stopping.max_evals - new.nfev.max() - self.reserve() < 8 * each
-        # The round after a descent checks that no row has a better minimum at the new values.
+        # The round after a descent checks that no curve has a better minimum at the new values.
         ends = (old.rounds > 0) & (found.cost >= before * (1 - self.tol)) | (
             new.rounds >= jnp.where(on_all, ROUNDS, 2)
         )
@@ -232,10 +236,10 @@ class SharedSearch:
         return choose(ends, self.next_attempt(new, found.at.point[0], cost), new)
 
     def reserve(self) -> int:
-        """Count the evaluations that a row keeps for its errors."""
+        """Count the evaluations that a curve keeps for its errors."""
         return self.evaluator.jacobians.evaluations + 10
 
-    def next_attempt(self, old: Search, point: Vector, cost: Array) -> Search:
+    def next_attempt(self, old: SharedState, point: Vector, cost: Array) -> SharedState:
         """Count the attempt that has ended, and choose the next."""
         stage, attempts, yes = old.stage, old.attempts + 1, jnp.ones((), bool)
         slack = self.tol * jnp.where(cost < jnp.inf, cost, 0)
@@ -266,7 +270,7 @@ class SharedSearch:
         )
         start = jnp.where((stage == ON_ALL) & ~jnp.isnan(known), known, start)
         points = jnp.broadcast_to(start, old.points.shape)
-        # The sample's best rows need not be found again.
+        # The sample's best curves need not be found again.
         keeps = (stage == ON_ALL) & (attempts == 0) & (old.best.cost < jnp.inf)
         return old._replace(
             stage=jnp.where(old.is_short | old.invalid, DONE, stage),

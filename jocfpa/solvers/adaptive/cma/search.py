@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.inputs.problem import Problem
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.quasi_newton import unit_hessian
 from jocfpa.numerics.control import computed_once, cond_update, fori_loop
 from jocfpa.numerics.draws import Draws
@@ -57,7 +57,7 @@ class CMAState(NamedTuple):
 
 
 class CMA:
-    def __init__(self, problem: Problem, batch: int) -> None:
+    def __init__(self, problem: FlatProblem, batch: int) -> None:
         self.problem, self.box, self.batch = problem, problem.box, batch
         self.most = 2 ** max(1, int(np.log2(LARGEST / batch)))
         rates = [rates_for(batch * (k + 1), self.box.dim) for k in range(self.most)]

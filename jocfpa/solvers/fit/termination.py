@@ -1,7 +1,7 @@
 """When a fit's descent has ended, and what it has found.
 
 A descent ends when it is stuck, when it can no longer catch up with the best, or when it is about
-to land on the best. The constants were tuned on NIST's sets, a damped wave, an MRI model and a
+to reach the best. The constants were tuned on NIST's sets, a damped wave, an MRI model and a
 battery's spectrum.
 """
 
@@ -17,15 +17,17 @@ from jocfpa.solvers.fit.minima import Found
 from jocfpa.solvers.fit.state import FitState, Progress
 from jocfpa.solvers.multistart import falls_behind
 
-NO_EFFECT = 0.1  # a variable is idle if its whole range moves the residuals by less than this share
+NO_EFFECT = 0.1  # unidentified: its whole range moves the residuals by less than this share
 FLAT = 1e-6  # and is on a plateau below this share, or this change in −log L
 GIVES_UP = 0.02  # a descent is left once its recent gain is this share of its lag behind the best,
 CREEPING = 5e-4  # or this share of its cost,
 AT_REST = 1e-3  # or once Gauss–Newton's whole step would gain this share of that lag
-LANDING = 0.03  # a trial lands on the best if its residuals are this near, relative to their length
+NEAR_BEST = (
+    0.03  # a trial is near the best if its residuals are this near, relative to their length
+)
 
 
-class Judge:
+class TerminationTests:
     def __init__(self, local: FitDescent, tol: Scalar, starts: int | None, previews: int) -> None:
         """``starts`` is the user's option. The first ``previews`` descents only look at ``x0``."""
         self.local, self.jacobians, self.tol = local, local.evaluator.jacobians, tol
@@ -44,7 +46,7 @@ class Judge:
         rounding = eps * self.jacobians.terms(at_best.point, row_sizes(at_best.derivatives[:-1]))
         return finite(jnp.maximum(self.tol, eps**0.6) / 2 * cost + jnp.minimum(4 * rounding, cost))
 
-    def idle(self, at_best: Evaluation, share: Scalar | float = NO_EFFECT) -> Mask:
+    def unidentified(self, at_best: Evaluation, share: Scalar | float = NO_EFFECT) -> Mask:
         """Mark the variables that have no effect of their own at a point."""
         if not self.squares:
             return (at_best.derivatives == 0) & self.problem.continuous()
@@ -57,7 +59,7 @@ class Judge:
             return evaluation.derivatives != 0
         return row_sizes(evaluation.derivatives[:-1]) > FLAT * evaluation.cost
 
-    def judged(self, fit: FitState, best: Scalar) -> Progress:
+    def applied(self, fit: FitState, best: Scalar) -> Progress:
         """Tell whether the descent has ended, and how."""
         current, descent, long = fit.current, fit.current.descent, usual_steps(self.box.dim)
         if not self.restarts:
@@ -66,7 +68,7 @@ class Judge:
         leads = (descent.value < current.to_beat - margin) & (lag <= margin) | ~fit.settled & (
             lag <= 0
         )
-        lands, at_rest = jnp.zeros((), bool), descent.stuck
+        near_best_minimum, at_rest = jnp.zeros((), bool), descent.stuck
         slow = current.steps > long
         if self.searches:
             slow |= falls_behind(descent, best, GIVES_UP)
@@ -75,41 +77,45 @@ class Judge:
         # A minimum of the best cost may lie elsewhere, as when two peaks swap their places.
         ties = fit.settled & (jnp.abs(lag) <= margin)
         if self.local.is_marquardt:
-            within_reach = descent.value * descent.inner.within_reach / 2
-            at_rest |= (within_reach < AT_REST * lag) | ties & (
-                descent.value * descent.inner.promised < margin
+            full_reduction = descent.value * descent.inner.full_reduction / 2
+            at_rest |= (full_reduction < AT_REST * lag) | ties & (
+                descent.value * descent.inner.predicted < margin
             )
-            lands = fit.settled & self.is_landing(fit)
+            near_best_minimum = fit.settled & self.is_near_best_minimum(fit)
         else:
             at_rest |= ties & (current.steps > 2)
         # In a search, even the descent that leads gives way in the end: it may creep for ever.
         overdue = (current.steps > 2 * long) & self.searches
-        ended = jnp.where(leads, overdue | descent.stuck, lands | slow | at_rest)
+        ended = jnp.where(leads, overdue | descent.stuck, near_best_minimum | slow | at_rest)
         ended |= fit.descents < self.previews - 1
-        return current._replace(ended=ended, lands=lands & ~leads, at_rest=at_rest)
+        return current._replace(
+            ended=ended, near_best_minimum=near_best_minimum & ~leads, at_rest=at_rest
+        )
 
-    def is_landing(self, fit: FitState) -> Flag:
+    def is_near_best_minimum(self, fit: FitState) -> Flag:
         """Tell whether the next trial and the best point are all but one to the linear model."""
         at_best, descent = fit.at_best, fit.current.descent
         apart = ((descent.trial - at_best.point) / self.jacobians.width).astype(at_best.cost.dtype)
         shift = dot(apart, at_best.derivatives[:-1]) / nonzero(at_best.cost)
         lag = descent.value / nonzero(at_best.cost) - 1
-        near = (dot(shift, shift) < LANDING**2) & (lag >= 0) & (lag < LANDING)
+        near = (dot(shift, shift) < NEAR_BEST**2) & (lag >= 0) & (lag < NEAR_BEST)
         near &= (descent.point != at_best.point).any()
         # That model is blind along a valley, whose floor may fall further on.
-        return near & ~self.idle(at_best).any() & (self.problem.grid is None)
+        return near & ~self.unidentified(at_best).any() & (self.problem.grid is None)
 
     def counted(self, fit: FitState, best: Scalar) -> Found:
         """Add the descent to the minima, if it has ended at one."""
         current, at_best = fit.current, fit.at_best
         there = current.descent.trial if self.local.is_marquardt else current.descent.point
-        point, cost = choose(current.lands, (at_best.point, best), (there, current.descent.value))
+        point, cost = choose(
+            current.near_best_minimum, (at_best.point, best), (there, current.descent.value)
+        )
         margin = self.margin(at_best)
         # A start near a maximum has a small gradient too, but is left at once.
         at_rest = current.at_rest & ((current.steps > 2) | current.descent.stuck)
-        counts = current.ended & (current.lands | at_rest) & (cost >= best - margin)
+        counts = current.ended & (current.near_best_minimum | at_rest) & (cost >= best - margin)
         if self.problem.constraint_count:
             counts &= (current.descent.inner.here.values[1:] <= 0).all() | (cost <= best + margin)
         slack = 2 * margin + 4 * AT_REST * finite(cost - best)
         cost = jnp.where(counts, jnp.maximum(cost, best), jnp.inf)
-        return fit.minima.plus(point, cost, slack, self.box, self.idle(at_best).any())
+        return fit.minima.plus(point, cost, slack, self.box, self.unidentified(at_best).any())

@@ -19,9 +19,9 @@ from jocfpa.solvers.multistart import Agreement
 # Independent descents that must end at the best cost: if the residuals are noise, and otherwise;
 # or so many out of MANY, which find a basin of 5% with a chance of 97%.
 CLEAN_HITS, HITS, FEW_HITS, MANY = 2, 8, 5, 68
-# The least number of descents: if the residuals have a pattern; if that or a weak parameter goes
-# with descents that mostly end elsewhere; and if the best point explains little of the data.
-PATTERNED, CONTESTED, UNEXPLAINED = 24, 300, 100
+# The least number of descents: if the residuals have a pattern; if descents mostly end elsewhere,
+# beside a pattern or a poorly identified parameter; and if the best point explains little.
+PATTERNED, DISAGREEING, UNEXPLAINED = 24, 300, 100
 PATIENCE = 400  # descents without a gain, after which the fit stops even if few agree
 LEAST_SPARE = 12  # measurements beyond the parameters, without which no pattern can be ruled out
 SERIAL = 7.5  # a serial score that pure noise exceeds in one fit of a hundred
@@ -29,31 +29,33 @@ SERIAL = 7.5  # a serial score that pure noise exceeds in one fit of a hundred
 CORRELATED = 3.5  # over √N
 SPIKY = (1000, 8)  # over N and over √N: the excess kurtosis that shows a narrow feature
 ORDERED = 0.45  # a correlation at any point, which shows that a misfit would leave a pattern
-EXPLAINED = 0.6  # the best cost, over that of a typical point of the table
+EXPLAINED = 0.6  # the best cost, over that of a typical point of the sample
 
 
-class Evidence(NamedTuple):
+class StoppingStatistics(NamedTuple):
     agreement: Agreement
     found_at: Count  # the descents before the last clear gain
     correlation: Scalar  # the highest of neighbouring residuals at any point
-    typical: Scalar  # the cost of a typical point of the table, or 0 without one
+    typical: Scalar  # the cost of a typical point of the sample, or 0 without one
     effective: Mask  # the parameters that have had an effect somewhere
     untried: Mask  # those on a bound at the best point, whose other bound has had no descent
 
 
-def descents_agree(agreement: Agreement, idle: Flag) -> Flag:
+def descents_agree(agreement: Agreement, unidentified: Flag) -> Flag:
     hits, many = agreement.hits, agreement.hits + agreement.misses >= MANY
-    return jnp.where(idle, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS))
+    return jnp.where(
+        unidentified, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS)
+    )
 
 
 def is_enough(
-    evidence: Evidence,
+    statistics: StoppingStatistics,
     descents: Count,
     cost: Scalar,
     pattern: Pattern | None,
     *,
-    weak: Flag,
-    idle: Flag,
+    poorly_identified: Flag,
+    unidentified: Flag,
     plateau: Flag,
 ) -> Flag:
     """``pattern`` is that of the best point's residuals, and a likelihood has none.
@@ -61,19 +63,25 @@ def is_enough(
     The flags say whether some parameter's error there is more than a few percent of its range,
     whether it is about as large as that range, and whether one has an effect only elsewhere.
     """
-    hits, misses = evidence.agreement.hits, evidence.agreement.misses
-    agreed = descents_agree(evidence.agreement, idle)
+    hits, misses = statistics.agreement.hits, statistics.agreement.misses
+    agreed = descents_agree(statistics.agreement, unidentified)
     if pattern is not None:
-        count, explained = nonzero(pattern.nonzero), cost < EXPLAINED * evidence.typical
+        count, explained = nonzero(pattern.nonzero), cost < EXPLAINED * statistics.typical
         spiky = pattern.kurtosis > 3 + SPIKY[0] / count + SPIKY[1] / jnp.sqrt(count)
         patterned = spiky | (pattern.serial_score > SERIAL)
         patterned |= pattern.correlation > CORRELATED / jnp.sqrt(count)
-        contested = (patterned | weak) & (misses > hits)
-        clean = ~patterned & ~contested & ~idle & explained & (evidence.correlation > ORDERED)
-        clean &= pattern.nonzero >= len(evidence.untried) + LEAST_SPARE
-        least = jnp.where(contested, CONTESTED, jnp.where(patterned, PATTERNED, 0))
-        least = jnp.maximum(least, jnp.where(~explained & (evidence.typical > 0), UNEXPLAINED, 0))
+        descents_disagree = (patterned | poorly_identified) & (misses > hits)
+        clean = (
+            ~patterned
+            & ~descents_disagree
+            & ~unidentified
+            & explained
+            & (statistics.correlation > ORDERED)
+        )
+        clean &= pattern.nonzero >= len(statistics.untried) + LEAST_SPARE
+        least = jnp.where(descents_disagree, DISAGREEING, jnp.where(patterned, PATTERNED, 0))
+        least = jnp.maximum(least, jnp.where(~explained & (statistics.typical > 0), UNEXPLAINED, 0))
         agreed &= descents >= least.astype(jnp.int32)
         agreed |= clean & (hits >= CLEAN_HITS)
-    patient = descents - evidence.found_at >= jnp.maximum(PATIENCE, 2 * evidence.found_at)
-    return (agreed & ~plateau | patient & (hits > 0) & (cost < jnp.inf)) & ~evidence.untried.any()
+    patient = descents - statistics.found_at >= jnp.maximum(PATIENCE, 2 * statistics.found_at)
+    return (agreed & ~plateau | patient & (hits > 0) & (cost < jnp.inf)) & ~statistics.untried.any()
