@@ -53,7 +53,7 @@ class Checks:
 def refuse_given(what: str, **options: Any) -> None:
     """Refuse the first of these options that is neither None nor False."""
     for name, value in options.items():
-        if value is not None and value is not False and value is not np.False_:
+        if value is not None and value is not False:
             raise ValueError(f"{what} does not take `{name}`. Leave it out.")
 
 

@@ -152,9 +152,8 @@ def _named(name: tuple[str, int | None], fun: Any, *arguments: Any) -> Any:
 
 def _finite(report: dict[str, Any]) -> dict[str, Any]:
     """JSON has no NaN or infinity."""
-    return {
-        k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in report.items()
-    }
+    missing = [k for k, v in report.items() if isinstance(v, float) and not np.isfinite(v)]
+    return report | dict.fromkeys(missing)
 
 
 def _text(report: dict[str, Any]) -> str:

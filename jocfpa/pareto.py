@@ -53,9 +53,8 @@ def ocfpa_pareto(
         A ``Front``, with ``x``, ``fun``, ``valid``, ``nfev``, ``status`` and ``success``.
     """
     variables = Variables(lower, upper, x0, integer, log_scale)
-    functions = Functions(
-        fun, args, constraints, equalities, equality_tol, batch_size, returns="objectives"
-    )
+    functions = Functions(fun, args, constraints, equalities, equality_tol, batch_size)
+    functions = functions._replace(returns="objectives")
     solver = pareto_solver(points, maximize)
     task, key = prepare(variables, functions, solver, Stopping(max_evals), key)
     return without_derivatives(solve, "A Pareto front")(task, key)

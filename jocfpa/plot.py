@@ -176,9 +176,8 @@ def front(front: Front, ax: Axes | None = None, *, label: str | None = None) -> 
         ax.set_xticks(range(len(names)), names)
         ax.set_ylabel("share of the objective's range")
         return ax
-    dots = ax.scatter(
-        values[:, 0], values[:, 1], s=16, c=values[:, 2] if len(names) == 3 else None, label=label
-    )
+    colours = values[:, 2] if len(names) == 3 else None
+    dots = ax.scatter(values[:, 0], values[:, 1], s=16, c=colours, label=label)
     ax.set(xlabel=names[0], ylabel=names[1])
     if len(names) == 3:
         ax.figure.colorbar(dots, ax=ax, label=names[2])
@@ -209,9 +208,8 @@ def landscape(
     values = np.asarray(jax.vmap(lambda x: fun(x, *args))(grid.reshape(-1, 2)))
     values = np.ma.masked_invalid(values.reshape(grid.shape[:2]))
     # Shades by rank, so that the valleys show however high the ridges are.
-    shades = np.ma.array(
-        np.searchsorted(np.sort(values.compressed()), values.data), mask=values.mask
-    )
+    ranks = np.searchsorted(np.sort(values.compressed()), values.data)
+    shades = np.ma.array(ranks, mask=values.mask)
     ax.contourf(grid[..., 0], grid[..., 1], shades, 20, cmap="Blues_r")
     if result is not None:
         flowers, best = (np.reshape(points, (-1, 2)).T for points in (result.population, result.x))

@@ -51,7 +51,6 @@ def prepare(
         check_solver(state, task, GIVEN_STATE)
         if not problem.noisy:  # new data may well be a new sample of the same problem
             check_functions(state, problem, GIVEN_STATE, checks)
-        task = task.with_problem(
-            x0=np.zeros(state.x0.shape[-2:], problem.x0.dtype)
-        )  # it has its own
+        blank = np.zeros(state.x0.shape[-2:], problem.x0.dtype)  # the state has its own `x0`
+        task = task.with_problem(x0=blank)
     return task.with_problem(valid=as_type(bool, checks.passed)), key

@@ -52,11 +52,7 @@ def _summary(result: Any) -> str:
 
     def quantiles(values: np.ndarray, *shares: float) -> list[float]:
         values = values[~np.isnan(values)]
-        return list(
-            np.quantile(values, shares, method="lower")
-            if values.size
-            else np.nan * np.array(shares)
-        )
+        return list(np.quantile(values if values.size else [np.nan], shares, method="lower"))
 
     def line(name: str, values: np.ndarray, errors: np.ndarray | None = None) -> str:
         cells = quantiles(values, 0, 0.5, 1) + ([] if errors is None else quantiles(errors, 0.5))
@@ -88,9 +84,8 @@ def _table(fit: Any) -> str:
         f"{_QUANTITIES.get(fit.loss, 'Loss')} {float(fit.fun):.8g} after {int(fit.nfev):,} "
         f"evaluations. {int(fit.minima.count[0])} of {int(fit.nit)} descents ended here."
     )
-    return "\n".join(
-        [*lines, *_correlations(fit, names), *_warnings(fit), foot, statuses(fit.status)]
-    )
+    lines += [*_correlations(fit, names), *_warnings(fit), foot, statuses(fit.status)]
+    return "\n".join(lines)
 
 
 def _correlations(fit: Any, names: list[str]) -> list[str]:

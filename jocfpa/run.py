@@ -124,15 +124,13 @@ def ocfpa_run(
         raise TypeError(f"`callback` must be a function of the result so far, not {callback!r}.")
     seeds = None if seeds is None else whole_number("seeds", seeds, 1)
     variables = Variables(lower, upper, x0, integer, log_scale)
-    functions = Functions(
-        fun, args, constraints, equalities, equality_tol, batch_size, maximize, stochastic
-    )
+    functions = Functions(fun, args, constraints, equalities, equality_tol, batch_size)
+    functions = functions._replace(maximize=maximize, stochastic=stochastic)
     stopping = Stopping(max_evals, target, tol, history)
     solver: Solver
     if flag("fit", fit):
-        refuse_given(
-            "A fit", method=method, maximize=maximize, stochastic=stochastic, polish=polish
-        )
+        refuse_given("A fit", method=method, polish=polish)
+        refuse_given("A fit", maximize=bool(maximize), stochastic=bool(stochastic))
         solver = fit_solver(starts, linear, absolute_sigma, intervals)
         functions = functions._replace(returns="residuals", loss=loss, f_scale=f_scale)
     elif (
@@ -159,10 +157,9 @@ def ocfpa_run(
         )
     if shared is not None:
         check_shared(variables, functions, stopping, datasets)
-        refuse_given(
-            SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset, progress=progress
-        )
+        refuse_given(SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset)
         refuse_given(SHARED, callback=callback, max_seconds=max_seconds, checkpoint=checkpoint)
+        refuse_given(SHARED, progress=bool(progress))
     with jax.set_mesh(None):  # the runs have devices of their own
         try:
             call = variables, functions, solver, stopping, key
@@ -172,9 +169,8 @@ def ocfpa_run(
                 runs = runs_over_data(*call, datasets, core_dims, where, seeds, per_dataset)
         except TypeError:  # if the `args` have changed since the checkpoint, that is the cause
             if checkpoint is not None and Path(checkpoint).exists():
-                Checkpoint(
-                    Path(checkpoint), Caller({"args": digest_of(as_tuple(args))}, args)
-                ).read()
+                caller = Caller({"args": digest_of(as_tuple(args))}, args)
+                Checkpoint(Path(checkpoint), caller).read()
             raise
         if shared is not None:
             fits = jax.device_get(without_state(fit_shared(runs, shared, max_evals is not None)))
@@ -232,6 +228,10 @@ def _watch(
     """After each round: show, save, and ask whether to stop."""
     leads = not runner.joined or jax.process_index() == 0  # only one process prints and writes
     saver, reason = saving.Saver(file if leads else None), Status.PAUSED
+
+    def outcome(final: bool) -> Result:
+        return runner.results_so_far().outcome(reason, final)
+
     rounds: Any = runner.rounds(deadline)
     bar = progress_bar(runner) if progress and leads else nullcontext(lambda: None)
     with bar as show_progress, closing(rounds):
@@ -240,9 +240,7 @@ def _watch(
                 for _ in rounds:
                     show_progress()
                     saver.offer(runner)
-                    stopped = callback is not None and bool(
-                        callback(runner.results_so_far().outcome(reason, final=False))
-                    )
+                    stopped = callback is not None and bool(callback(outcome(final=False)))
                     stopped_anywhere, late = runner.agree(stopped, time.monotonic() >= deadline)
                     if stopped_anywhere or late:
                         reason = Status.STOPPED if stopped_anywhere else Status.TIME_LIMIT
@@ -254,7 +252,7 @@ def _watch(
         finally:
             if runner.has_begun:
                 saver.save(runner)
-    return runner.results_so_far().outcome(reason, final=True)
+    return outcome(final=True)
 
 
 def _time_limit(max_seconds: float | None) -> float:

@@ -96,9 +96,8 @@ def ocfpa_solve(
             effect.
     """
     variables = Variables(lower, upper, x0, integer, log_scale)
-    functions = Functions(
-        fun, args, constraints, equalities, equality_tol, batch_size, maximize, stochastic
-    )
+    functions = Functions(fun, args, constraints, equalities, equality_tol, batch_size)
+    functions = functions._replace(maximize=maximize, stochastic=stochastic)
     stopping = Stopping(max_evals, target, tol, history)
     task, key = prepare(variables, functions, method_solver(method, polish), stopping, key, state)
     return solve(task, key, state, pause_at)

@@ -71,11 +71,8 @@ def _variables(result: Any) -> dict[str, np.ndarray]:
     names = names_in(result.x, np.ndim(result.fun))
     taken = {*others, *(name + suffix for name in names for suffix in fields if suffix)}
     names = [f"x[{name!r}]" if name in taken else name for name in names]
-    return {
-        name + suffix: own[index]
-        for index, name in enumerate(names)
-        for suffix, own in columns.items()
-    } | others
+    parameters = {n + end: own[i] for i, n in enumerate(names) for end, own in columns.items()}
+    return parameters | others
 
 
 def _labels(result: Any) -> Labels:
@@ -83,9 +80,8 @@ def _labels(result: Any) -> Labels:
     shape = np.shape(result.fun)
     if result.labels is not None and result.labels.shape == shape:
         return result.labels
-    return Labels(
-        ("run",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape))), shape, {}
-    )
+    dims = ("run",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape)))
+    return Labels(dims, shape, {})
 
 
 def _imported(name: str) -> Any:
@@ -112,6 +108,5 @@ def to_xarray(result: Any) -> Any:
     labels, variables = _labels(result), _variables(result)
     if clashes := sorted(variables.keys() & {*labels.dims, *labels.coords}):
         variables = {f"{name}_fit" if name in clashes else name: a for name, a in variables.items()}
-    return _imported("xarray").Dataset(
-        {n: (labels.dims, a) for n, a in variables.items()}, labels.coords
-    )
+    arrays = {name: (labels.dims, array) for name, array in variables.items()}
+    return _imported("xarray").Dataset(arrays, labels.coords)

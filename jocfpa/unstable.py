@@ -87,9 +87,8 @@ def parameters_of(step: Any) -> tuple[dict[str, Any], bool]:
     """Return an equation's parameters without its custom rules, and whether it has any."""
     if (inner := step.params.get("_prim")) is None:
         rules = _RULES.get(step.primitive.name, set())
-        return {name: value for name, value in step.params.items() if name not in rules}, bool(
-            rules
-        )
+        others = {name: value for name, value in step.params.items() if name not in rules}
+        return others, bool(rules)
     # Flags such as `jax_custom_jvp3` make an object for each step, which has its own parameters.
     kind, own = type(inner).__name__, dict(inner.params)
     if not type(inner).__module__.startswith("jax."):

@@ -54,9 +54,8 @@ class Checkpoint:
                     arrays = dict(stored)
                 version = int(arrays.pop("format_version"))
                 if version <= FORMAT_VERSION:
-                    settings, notes = (
-                        dict(json.loads(str(arrays.pop(n)))) for n in ("settings", "notes")
-                    )
+                    settings = dict(json.loads(str(arrays.pop("settings"))))
+                    notes = dict(json.loads(str(arrays.pop("notes"))))
             except Exception as error:  # zipfile, NumPy and json raise a dozen kinds between them
                 raise self.refusal(f"is damaged, or is no checkpoint ({error})") from error
         if version > FORMAT_VERSION:

@@ -111,10 +111,8 @@ def _by_answers(problem: FlatProblem, state: State, verdict: Array) -> Array:
         columns = [value] if constraints is None else [value, constraints]
         return jnp.concatenate([c.reshape(len(points), -1) for c in columns], axis=1)
 
-    stored = table(
-        state.best.score.value, None if state.ranking is None else state.ranking.constraints
-    )
-    stored = stored.astype(objective.dtype)
+    best_constraints = None if state.ranking is None else state.ranking.constraints
+    stored = table(state.best.score.value, best_constraints)
     floor = jnp.where(jnp.arange(stored.shape[1]) > 0, NUDGE**2 * eps, 0).astype(stored.dtype)
 
     def agrees(new: Array, slack: Array) -> Array:
@@ -125,7 +123,7 @@ def _by_answers(problem: FlatProblem, state: State, verdict: Array) -> Array:
         turn, first, _ = carry
         answers = jax.vmap(objective.answers)(jnp.where(turn == 2, nudged, points))
         score, constraints = score_of(problem, answers)
-        new = table(score.value, None if state.ranking is None else constraints)
+        new = table(score.value, constraints)
         first = jnp.where(turn == 0, new, first)
         moved = jnp.where(jnp.isfinite(first), abs(new - first), 0)
         same, noisy = agrees(first, moved * (turn == 2).astype(moved.dtype)), (moved > 0).any()

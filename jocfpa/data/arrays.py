@@ -115,9 +115,7 @@ def for_jax(name: str, array: np.ndarray) -> np.ndarray:
 def is_instance(thing: Any, package: str, *classes: str) -> bool:
     """Test for a class of a package that need not be installed."""
     module = sys.modules.get(package)
-    return module is not None and isinstance(
-        thing, tuple(getattr(module, name) for name in classes)
-    )
+    return module is not None and any(isinstance(thing, getattr(module, n)) for n in classes)
 
 
 def data_of(datasets: Any, core_dims: Any) -> Data:
@@ -139,9 +137,8 @@ def data_of(datasets: Any, core_dims: Any) -> Data:
         )
     labelled = [is_instance(leaf, "xarray", "DataArray") for leaf in leaves.values()]
     if core_dims is not None and all(labelled):
-        return _by_name(
-            leaves, structure, widest.dims[widest.ndim - core_dims :] if is_count else core_dims
-        )
+        names = widest.dims[widest.ndim - core_dims :] if is_count else core_dims
+        return _by_name(leaves, structure, names)
     if core_dims is not None and not is_count:
         raise TypeError(
             f"`core_dims` = {core_dims!r} names dimensions, which needs xarray's "
@@ -155,17 +152,14 @@ def data_of(datasets: Any, core_dims: Any) -> Data:
             "each pixel of a cube, name the dimensions of one data set in `core_dims`.",
             stacklevel=4,
         )
-    return _by_position(
-        leaves, structure, widest.shape[: widest.ndim - core_dims] if is_count else None
-    )
+    batch_shape = widest.shape[: widest.ndim - core_dims] if is_count else None
+    return _by_position(leaves, structure, batch_shape)
 
 
 def _checked(path: Any, leaf: Any) -> Any:
     name = f"datasets{jax.tree_util.keystr(path)}"
     refuse_masked(name, leaf)
-    is_lazy = hasattr(leaf, "chunks") and hasattr(
-        leaf, "ndim"
-    )  # dask's, xarray's, HDF5's or Zarr's
+    is_lazy = hasattr(leaf, "chunks") and hasattr(leaf, "ndim")  # as in dask, HDF5 and Zarr
     array = leaf if is_lazy or is_traced(leaf) or _stays_on_device(leaf) else np.asarray(leaf)
     if array.dtype.kind not in "biufc" and is_instance(leaf, "pandas", "DataFrame"):
         raise ValueError(
@@ -208,12 +202,10 @@ def _by_position(leaves: dict[str, Any], structure: Any, shape: tuple[int, ...] 
         labels = _labels([leader], leader.dims[: len(shape)], shape)
     elif is_instance(leader, "pandas", "DataFrame", "Series") and len(shape) == 1:
         labels = labels_of_index(leader.index)
-    arrays = (
-        np.asarray(a) if hasattr(a, "iloc") else getattr(a, "variable", a) for a in leaves.values()
-    )
-    columns = [
-        Column(name, a, tuple(range(len(shape)))) for name, a in zip(leaves, arrays, strict=True)
-    ]
+    columns = []
+    for name, leaf in leaves.items():
+        array = np.asarray(leaf) if hasattr(leaf, "iloc") else getattr(leaf, "variable", leaf)
+        columns.append(Column(name, array, tuple(range(len(shape)))))
     return Data(columns, structure, shape, labels)
 
 
@@ -225,9 +217,8 @@ def _by_name(leaves: dict[str, Any], structure: Any, core_dims: Any) -> Data:
         raise ValueError(
             f"The arrays of `datasets` must have the same coordinates. {error}"
         ) from None
-    sizes = {
-        dim: n for array in sorted(arrays, key=lambda a: -a.ndim) for dim, n in array.sizes.items()
-    }
+    widest_first = sorted(arrays, key=lambda array: -array.ndim)
+    sizes = {dim: size for array in widest_first for dim, size in array.sizes.items()}
     if unknown := [dim for dim in core if dim not in sizes]:
         raise ValueError(
             f"`core_dims` names {unknown[0]!r}, but the data have the dimensions {list(sizes)}."
@@ -244,12 +235,8 @@ def _by_name(leaves: dict[str, Any], structure: Any, core_dims: Any) -> Data:
 
 
 def _labels(arrays: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> Labels:
-    coords = {
-        n: (c.dims, c.values)
-        for a in arrays
-        for n, c in a.coords.items()
-        if set(c.dims) <= set(dims)
-    }
+    found = (item for array in arrays for item in array.coords.items())
+    coords = {name: (c.dims, c.values) for name, c in found if set(c.dims) <= set(dims)}
     return Labels(dims, shape, coords)
 
 
@@ -258,9 +245,8 @@ def labels_of_index(index: Any) -> Labels:
         dim = "run" if index.name is None else index.name
         return Labels((dim,), index.shape, {dim: ((dim,), index.to_numpy())}, index)
     names = [f"level_{i}" if name is None else name for i, name in enumerate(index.names)]
-    coords = {
-        name: (("run",), index.get_level_values(i).to_numpy()) for i, name in enumerate(names)
-    }
+    levels = [index.get_level_values(i).to_numpy() for i in range(index.nlevels)]
+    coords = {name: (("run",), level) for name, level in zip(names, levels, strict=True)}
     return Labels(("run",), index.shape, coords, index)
 
 
@@ -277,11 +263,8 @@ def _in_order_of(labels: Labels, where: Any) -> Any:
                 f"{list(labels.dims)}."
             )
         for dim in where.dims:
-            if (
-                dim in where.indexes
-                and dim in labels.coords
-                and not np.array_equal(where[dim], labels.coords[dim][1])
-            ):
+            both_have_labels = dim in where.indexes and dim in labels.coords
+            if both_have_labels and not np.array_equal(where[dim], labels.coords[dim][1]):
                 where = where.sel({dim: labels.coords[dim][1]})
     except KeyError as error:
         raise ValueError(f"`where` lacks labels that the data have. {error}") from None

@@ -15,6 +15,7 @@ from jax import Array
 from jocfpa.checks import as_floats
 from jocfpa.data.arrays import Data, for_jax, labels_of_index
 from jocfpa.inputs.objective import Functions, expected_and_observed
+from jocfpa.tables import flat
 
 
 def is_grouped(datasets: Any) -> bool:
@@ -32,9 +33,8 @@ class Groups(Data):
         numbers = grouped.ngroup().to_numpy(float, na_value=np.nan)
         table = grouped.head(len(numbers))
         table = table if table.ndim > 1 else table.to_frame()
-        self.table = {
-            name: _numbers(column) for name, column in table.items() if column.dtype.kind in "biufc"
-        }
+        numeric = [(name, column) for name, column in table.items() if column.dtype.kind in "biufc"]
+        self.table = {name: _numbers(column) for name, column in numeric}
         if not self.table or not len(index):
             raise ValueError("The groups of `datasets` have no rows, or no numeric column.")
         self.group = np.unique(numbers[numbers >= 0], return_inverse=True)[1]
@@ -53,27 +53,21 @@ class Groups(Data):
 
         It uses a column if its answer changes when that column is all NaN.
         """
-        gaps = {
-            name: np.isnan(column) for name, column in self.table.items() if np.isnan(column).any()
-        }
+        gaps = {name: np.isnan(a) for name, a in self.table.items() if np.isnan(a).any()}
         if not gaps:
             return
-        entry, _ = self.structure.unflatten(
-            [leaf[0] for leaf in self.read(self.lengths.argmax()[None])]
-        )
+        longest = self.read(self.lengths.argmax()[None])
+        entry, _ = self.structure.unflatten([leaf[0] for leaf in longest])
         entry |= {name: np.nan_to_num(entry[name], nan=1.0) for name in gaps}
 
         def answer(entry: Any) -> np.ndarray:
             with np.errstate(all="ignore"):
-                return np.concatenate(
-                    [np.ravel(leaf) for leaf in jax.tree.leaves(residuals(entry))]
-                )
+                return flat(residuals(entry))
 
         usual, complete = answer(entry), np.ones(len(self.group), bool)
         for name, missing in gaps.items():
-            if not np.array_equal(
-                answer(entry | {name: entry[name] * np.nan}), usual, equal_nan=True
-            ):
+            without = answer(entry | {name: entry[name] * np.nan})
+            if not np.array_equal(without, usual, equal_nan=True):
                 complete &= ~missing
         if complete.any():
             self.keep(complete)
@@ -88,10 +82,8 @@ class Groups(Data):
         return jax.tree.leaves((columns, lengths))
 
     def entries(self, rows: np.ndarray) -> list[Any]:
-        return [
-            {name: a[: max(length, 1)] for name, a in entry.items()}
-            for entry, length in super().entries(rows)
-        ]
+        padded = super().entries(rows)
+        return [{n: a[: max(length, 1)] for n, a in entry.items()} for entry, length in padded]
 
     def contents(self) -> Iterator[bytes]:
         yield repr(list(self.table)).encode()
@@ -114,11 +106,9 @@ class Groups(Data):
 
 
 def _numbers(column: Any) -> np.ndarray:
-    return (
-        column.to_numpy()
-        if isinstance(column.dtype, np.dtype)
-        else column.to_numpy(float, na_value=np.nan)
-    )
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    return column.to_numpy(float, na_value=np.nan)
 
 
 def _without_length(function: Callable[..., Any], x: Any, *args: Any) -> Any:

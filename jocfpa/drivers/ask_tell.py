@@ -3,8 +3,6 @@
 import functools
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -44,22 +42,15 @@ class Asked(NamedTuple):
 
 @functools.cache
 def _cpu() -> Any:
-    """A step is tiny and waits for the host, so an accelerator would only add its latency."""
+    """A step is tiny and waits for the host, so an accelerator would only add its latency.
+
+    The steps run where their state lies, outside of ``jax.default_device``. Entering that takes
+    time, and JAX would compile a step twice that is called both inside and outside.
+    """
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # `jax_platforms` leaves the CPU out
         return None
-
-
-@contextmanager
-def _on_cpu() -> Iterator[None]:
-    """Make new arrays on the CPU.
-
-    The steps are called outside this context, and run where their state lies. Entering it takes
-    time, and JAX would compile a step twice that is called both inside and outside.
-    """
-    with jax.default_device(_cpu()):
-        yield
 
 
 class AskTell:
@@ -98,7 +89,7 @@ class AskTell:
         functions = Functions(None, equality_tol=equality_tol, returns="told")
         functions = functions._replace(maximize=maximize, stochastic=stochastic)
         stopping = Stopping(max_evals, target, tol, history)
-        with _on_cpu():
+        with jax.default_device(_cpu()):
             task, key = prepare(variables, functions, self._solver, stopping, key)
         self._task, self._key, self._max_evals = task, jax.device_put(key, _cpu()), max_evals
         self._space = jax.device_get(task.problem.space)
@@ -196,8 +187,8 @@ class AskTell:
             )
         self._check_precision(values[:, 0], self._asked.x)
         with np.errstate(over="ignore"):
-            told = np.hstack([values, *(table for table in tables if table is not None)]).astype(
-                dtype
+            told = np.hstack(
+                [table for table in (values, *tables) if table is not None], dtype=dtype
             )
         points, _, phase = self._asked
         if not self._sliced_rows or phase == NOT_ASKED:
@@ -220,7 +211,7 @@ class AskTell:
         }
         pending = {} if asked is None else {"pending": asked.points}
         state = jax.device_get(self._caught_up()).unpacked()[1]
-        with _on_cpu():
+        with jax.default_device(_cpu()):
             self._checkpoint(path).write(state, notes, **pending)
 
     def load(self, path: str | os.PathLike[str]) -> Self:
@@ -229,7 +220,7 @@ class AskTell:
         ``max_evals`` may be larger. If a batch was waiting, ``tell`` takes its values, and
         ``ask`` gives it again.
         """
-        with _on_cpu():
+        with jax.default_device(_cpu()):
             file = self._checkpoint(path)
             stored = file.read()
         columns, waiting = stored.notes["columns"], stored.arrays.get("pending")
@@ -249,7 +240,7 @@ class AskTell:
         self._asked = None if self.done else self._next_batch()
         own = points[:0] if self._asked is None else self._asked.points
         if own.shape != points.shape or not np.allclose(points, own, 1e-5, 0):
-            with _on_cpu():
+            with jax.default_device(_cpu()):
                 x = np.asarray(self._space.decode(jnp.asarray(points)))
             self._asked, self._phase = Asked(points, x, NOT_ASKED), NOT_ASKED
 
@@ -257,9 +248,9 @@ class AskTell:
         inequalities, equalities = columns or (0, 0)
         return self._task.with_problem(constraint_count=inequalities + 2 * equalities)
 
-    @_on_cpu()
     def _start(self, task: Task, earlier: State | None = None) -> Packed:
-        return steps.start(jax.device_put(task, _cpu()), self._key, earlier)
+        with jax.default_device(_cpu()):
+            return steps.start(jax.device_put(task, _cpu()), self._key, earlier)
 
     def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
         own = {"driver": "AskTell", "stochastic": self._task.problem.noisy or None}
@@ -281,9 +272,8 @@ class AskTell:
         apart = np.ptp(x, axis=0) > FAR_APART * widths
         # The user's own arithmetic may have been float32's, since the points are.
         step = np.finfo(np.float32).eps * np.abs(values).max(initial=0)
-        merged |= (
-            len(values) > 3 and 0 < np.ptp(np.nan_to_num(rounded).astype(float)) <= FEW_STEPS * step
-        )
+        span = np.ptp(np.nan_to_num(rounded).astype(float)) if len(values) > 3 else 0
+        merged |= 0 < span <= FEW_STEPS * step
         if np.isinf(rounded).any() or (merged and apart.mean() > 0.5):
             self._warned = True
             warnings.warn(

@@ -104,9 +104,8 @@ def tell_and_ask_slices(
     _, state, phase = while_loop(lambda carry: carry[0] < span[1], step, first)
     method, clock = state.parts["method"], state.clock
     evals_left = jnp.where(due(search, state) == FINISHED, 0, clock.max_evals - clock.nfev)
-    rows = jnp.minimum(sliced.certain_rows(method).astype(evals_left.dtype), evals_left).astype(
-        jnp.int32
-    )
+    certain = sliced.certain_rows(method).astype(evals_left.dtype)
+    rows = jnp.minimum(certain, evals_left).astype(jnp.int32)
     points = jnp.roll(method.batch.point, -method.told, axis=0).reshape(*told.shape[:2], -1)
     slices = jnp.stack([points, task.problem.space.decode(points)], axis=1)
     return packed((task, state)), slices, jnp.stack([phase, jnp.maximum(rows // sliced.width, 1)])

@@ -57,9 +57,8 @@ def _workers(devices: Devices, is_batch: bool, shares_seeds: bool) -> list[Any]:
     if default.platform != "cpu":
         has_chosen = isinstance(jax.config.jax_default_device, jax.Device) and not shares_seeds
         return [default] if has_chosen else available
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     if not shares_seeds:
         return [default] * cores
     return available[: jax.process_count()] * int(process_allgather(np.array(cores)).min())

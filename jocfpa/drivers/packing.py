@@ -40,6 +40,5 @@ def packed(tree: Any) -> Packed:
     for name, leaf in zip(names, leaves, strict=True):
         groups.setdefault(name, []).append(leaf.ravel())
     shapes = tuple(zip(names, (leaf.shape for leaf in leaves), strict=True))
-    return Packed(
-        {name: xp.concatenate(group) for name, group in groups.items()}, structure, shapes
-    )
+    vectors = {name: xp.concatenate(group) for name, group in groups.items()}
+    return Packed(vectors, structure, shapes)

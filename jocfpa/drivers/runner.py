@@ -76,9 +76,8 @@ class Runner:
         self.threads = sum(map(is_local, self.workers))
         self.size, self.in_turn, together = self.layout()
         # Seeds that all take the same steps together can share one clock.
-        self.lockstep = (
-            together and task.ends_together and task.solver.in_step and not self.has_data
-        )
+        self.lockstep = together and task.ends_together and task.solver.in_step
+        self.lockstep &= not self.has_data
         self.lockstep &= runs.count % self.size == 0 or not calls_back
         local = filter(is_local, set(self.workers))
         self.tasks = {device: jax.device_put(jax.device_get(task), device) for device in local}
@@ -122,9 +121,8 @@ class Runner:
 
     def resume(self, earlier: States) -> None:
         """Let these runs go on from their states."""
-        self.lockstep = self.lockstep and all(
-            np.ptp(counter) == 0 for counter in earlier.states.clock
-        )
+        if self.lockstep:
+            self.lockstep = all(np.ptp(counter) == 0 for counter in earlier.states.clock)
         for start in range(0, len(earlier.numbers), self.size):
             self.resumed.append(earlier.at(slice(start, start + self.size)))
 
@@ -137,9 +135,8 @@ class Runner:
                 finished, first = self.finished, not self.has_begun
                 self.round(pool, deadline)
                 self.has_begun = True
-                (goes_on,) = self.agree(
-                    bool(self.open or self.resumed or self.opened < self.runs.count)
-                )
+                has_work = bool(self.open or self.resumed or self.opened < self.runs.count)
+                (goes_on,) = self.agree(has_work)
                 if self.joined:
                     self.gather()
                 shown = time.monotonic() if first else shown  # compiling does not count
@@ -224,9 +221,8 @@ class Runner:
     def program(self, device: Any, inputs: Any) -> Any:
         if device not in self.programs:
             with jax.default_device(device):
-                lowered = self.task.jitted(_advance, "lockstep").lower(
-                    *inputs, lockstep=self.lockstep
-                )
+                advance = self.task.jitted(_advance, "lockstep")
+                lowered = advance.lower(*inputs, lockstep=self.lockstep)
                 self.programs[device] = lowered.compile()
         return self.programs[device]
 
@@ -266,12 +262,8 @@ class Runner:
         if self.results is None:  # only a trace can tell their shapes yet
             task, wanted = self.task, None if self.lockstep else np.ones(self.size, bool)
             own = self.runs.per_run(np.zeros(self.size, int), wanted)
-            inputs = (
-                task,
-                own,
-                task.jitted(begin).eval_shape(task, own, None),
-                task.stopping.max_evals,
-            )
+            state = task.jitted(begin).eval_shape(task, own, None)
+            inputs = task, own, state, task.stopping.max_evals
             like = task.jitted(_advance, "lockstep").eval_shape(*inputs, lockstep=self.lockstep)
             self.results = Results(self.kept(like), self.runs)
         return self.results

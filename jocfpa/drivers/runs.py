@@ -47,9 +47,8 @@ class PerRun:
         objective, space, x0 = problem.objective, problem.space, problem.x0
         own = dict(zip(self.places, self.entry, strict=True))
         leaves = [own.get(i, leaf) for i, leaf in enumerate(objective.operands.leaves)]
-        objective = dataclasses.replace(
-            objective, operands=objective.operands._replace(leaves=leaves)
-        )
+        operands = objective.operands._replace(leaves=leaves)
+        objective = dataclasses.replace(objective, operands=operands)
         if self.start:
             flat = {"x0": x0 if len(x0) else None, **self.start}
             flat |= {"integer": space.integer, "log_scale": space.log_scale}
@@ -73,10 +72,7 @@ class Runs:
     own_start: Callable[[Any], dict[str, Any]] | None = None  # `per_dataset`, flattened
 
     def __post_init__(self) -> None:
-        self.shape = (
-            *(self.data.shape if self.data else ()),
-            *([self.seeds] if self.seeds else []),
-        )
+        self.shape = (self.data.shape if self.data else ()) + ((self.seeds,) if self.seeds else ())
         self.count = len(self.chosen) * (self.seeds or 1)
 
     @property

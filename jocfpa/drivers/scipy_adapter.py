@@ -105,11 +105,11 @@ def scipy_method(
         while not opt.done and halt is None:
             with jax.enable_x64(True):
                 points = opt.ask()
-            *told, allowed = rules.at(points)
+            inequalities, equalities, allowed = rules.at(points)
             values = np.full(len(points), np.nan)
             values[allowed] = _values(fun, args, points[allowed], pool, vectorized)
             with jax.enable_x64(True):
-                opt.tell(values, *told)
+                opt.tell(values, inequalities, equalities)
             asked, nfev = asked + len(points), nfev + int(allowed.sum())
             if asked < (nit + 2) * length and not opt.done:
                 continue

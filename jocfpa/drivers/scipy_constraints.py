@@ -18,12 +18,6 @@ class Range(NamedTuple):
     kept: Any = False  # where it fails, the objective must not be called
 
 
-class ConstraintValues(NamedTuple):
-    constraints: Floats | None  # (n, m)
-    equalities: Floats | None
-    allowed: NDArray[np.bool_]  # (n,): whether the objective may be called
-
-
 class Limits(NamedTuple):
     """The ranges of all values, and the columns that make up the rows for ``AskTell``."""
 
@@ -42,9 +36,10 @@ class Constraints:
         self.vectorized = vectorized
         self.limits: dict[tuple[int, ...], Limits] = {}  # by the number of values of each range
 
-    def at(self, points: Floats) -> ConstraintValues:
+    def at(self, points: Floats) -> tuple[Floats | None, Floats | None, NDArray[np.bool_]]:
+        """Return the inequalities, the equalities, and where the objective may be called."""
         if not self.ranges:
-            return ConstraintValues(None, None, np.ones(len(points), bool))
+            return None, None, np.ones(len(points), bool)
         tables = [self.table(own.fun, points) for own in self.ranges]
         counts = tuple(table.shape[1] for table in tables)
         if counts not in self.limits:
@@ -52,7 +47,7 @@ class Constraints:
         columns, signs, offsets, inequalities, kept = self.limits[counts]
         excess = signs * (np.concatenate(tables, axis=1)[:, columns] - offsets)
         allowed = (excess[:, kept] <= 0).all(axis=1)
-        return ConstraintValues(excess[:, :inequalities], excess[:, inequalities:], allowed)
+        return excess[:, :inequalities], excess[:, inequalities:], allowed
 
     def table(self, fun: Callable[[Floats], Any], points: Floats) -> Floats:
         if not self.vectorized:

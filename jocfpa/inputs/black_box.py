@@ -96,9 +96,8 @@ class BlackBox:
         return call.staged(arrays, like)
 
     def learn(self, signature: Any, call: "HostCall", arrays: list[Any]) -> Any:
-        answer = jax.tree.map(
-            lambda leaf: leaf[0], call.rows([np.asarray(a)[None] for a in arrays])
-        )
+        answers = call.rows([np.asarray(array)[None] for array in arrays])
+        answer = jax.tree.map(lambda leaf: leaf[0], answers)
         self.answers[signature] = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, complex if np.iscomplexobj(a) else float),
             answer,
@@ -190,9 +189,8 @@ class HostCall:
     def check(self, leaves: list[np.ndarray]) -> None:
         found = [(leaf[0].size, np.iscomplexobj(leaf)) for leaf in leaves]
         wanted = [(o.size, o.dtype.kind == "c") for o in self.outputs]
-        if len(found) != len(wanted) or any(
-            n != m or c > d for (n, c), (m, d) in zip(found, wanted, strict=True)
-        ):
+        differs = (n != m or c > d for (n, c), (m, d) in zip(found, wanted, strict=True))
+        if len(found) != len(wanted) or any(differs):
             for box in _BOXES:  # so that the next run learns the shapes anew
                 box.answers.clear()
             raise ValueError(
@@ -222,9 +220,8 @@ class HostCall:
         batched = self.in_first if self.vectorized else 0
         wide = (a.astype(float if a.dtype.kind == "f" else a.dtype) for a in arrays)
         given = iter([a if i < batched else a[0] for i, a in enumerate(wide)])
-        return self.treedef.unflatten(
-            [next(given) if leaf is None else leaf.value for leaf in self.rest]
-        )
+        leaves = [next(given) if leaf is None else leaf.value for leaf in self.rest]
+        return self.treedef.unflatten(leaves)
 
     def with_rows(self, answer: Any, arrays: list[np.ndarray]) -> Any:
         """Check an answer, and give each of its arrays a leading axis."""

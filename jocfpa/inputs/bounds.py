@@ -62,9 +62,8 @@ def make_space(
         xp = array_module(bounds, infinite_bounds)
         low, high = xp.where(infinite_bounds.infinite, bounds, xp.stack([low, high]))
         exact = xp.stack([exact_low, exact_high])
-        exact_low, exact_high = xp.where(
-            infinite_bounds.infinite, bounds.astype(exact.dtype), exact
-        )
+        exact = xp.where(infinite_bounds.infinite, bounds.astype(exact.dtype), exact)
+        exact_low, exact_high = exact
     xp = array_module(low, high, integer, log_scale)
     cure = "Give a finite box, or a start `x0` to search from."
     if not takes_infinite_bounds:
@@ -118,9 +117,8 @@ def _cut_short(
         unit = xp.where(integer, xp.maximum(unit, 1), unit)
         reach = xp.where(integer, 2.0 ** (limits.nmant // 2 + 12) - abs(origin), reach)
     mapped = infinite.any(axis=0) if log_scale is None else infinite.any(axis=0) & ~log_scale
-    infinite_bounds = InfiniteBounds(
-        infinite, origin, xp.where(mapped, unit, 0).astype(start.dtype)
-    )
+    unit = xp.where(mapped, unit, 0).astype(start.dtype)
+    infinite_bounds = InfiniteBounds(infinite, origin, unit)
     return infinite_bounds, xp.stack([origin - reach, origin + reach]).astype(start.dtype)
 
 
@@ -137,16 +135,14 @@ def _inward(rounded: Any, exact: Any, toward: float) -> Any:
         tiny, side = np.finfo(rounded.dtype).tiny, np.sign(toward)
         moved = np.nextafter(rounded, np.asarray(toward, rounded.dtype))
         moved = np.where(side * (exact - rounded) > 0, moved, rounded)
-        return np.where((side * exact > 0) & (abs(moved) < tiny), side * tiny, moved).astype(
-            moved.dtype
-        )
+        is_subnormal = (side * exact > 0) & (abs(moved) < tiny)
+        return np.where(is_subnormal, side * tiny, moved).astype(moved.dtype)
     if exact.dtype == rounded.dtype:
         return rounded
     still = jax.lax.stop_gradient(rounded)
     outside = np.sign(toward) * (exact - still.astype(exact.dtype)) > 0
-    return rounded + jnp.where(
-        outside, jnp.nextafter(still, jnp.full_like(still, toward)) - still, 0
-    )
+    step = jnp.nextafter(still, jnp.full_like(still, toward)) - still
+    return rounded + jnp.where(outside, step, 0)
 
 
 def starting_points(x0: PyTree, space: Space, checks: Checks) -> Any:

@@ -12,7 +12,7 @@ def aligned(**inputs: Any) -> dict[str, Any]:
     leaders: dict[Any, tuple[str, Any]] = {}
 
     def align(name: str, path: Any, leaf: Any) -> Any:
-        if not hasattr(leaf, "reindex"):
+        if not hasattr(leaf, "reindex_like"):
             return leaf
         if path not in leaders and path[1:] in leaders:  # one of a list of starting points
             path = path[1:]
@@ -28,11 +28,11 @@ def aligned(**inputs: Any) -> dict[str, Any]:
             if hasattr(leaf, "iloc"):
                 leaf = leaf.reindex(order, axis=leaf.ndim + axis)
             else:
-                leaf = leaf.reindex({axis: order})
+                leaf = leaf.assign_coords({axis: own}).reindex({axis: order})
         return np.asarray(leaf)
 
     for name, tree in inputs.items():
-        if any(hasattr(leaf, "reindex") for leaf in jax.tree.leaves(tree)):
+        if any(hasattr(leaf, "reindex_like") for leaf in jax.tree.leaves(tree)):
             inputs[name] = jax.tree.map_with_path(partial(align, name), tree)
     return inputs
 
@@ -41,4 +41,4 @@ def _axes(leaf: Any) -> list[tuple[Any, Any]]:
     """List the axes with their labels. The last comes first, since ``x0`` may have one more."""
     if hasattr(leaf, "iloc"):
         return [(-back, index) for back, index in enumerate(leaf.axes[::-1], 1)]
-    return [(dim, leaf.get_index(dim)) for dim in leaf.dims[::-1]]
+    return [(dim, leaf.get_index(dim)) for dim in list(leaf.dims)[::-1]]

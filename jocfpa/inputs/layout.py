@@ -89,28 +89,20 @@ class Layout:
 def layout_of(lower: PyTree, upper: PyTree, x0: PyTree = None) -> Layout:
     """Find the structure of ``x`` from its bounds, or from ``x0`` if both are scalars."""
     name, tree = ("upper", upper) if _is_scalar(lower) else ("lower", lower)
+    has_several = isinstance(x0, np.ndarray | jax.Array) and x0.size > 1
     if _is_scalar(tree) and _has_structure(x0, lower, upper):
         name, tree, lower = "x0", x0, x0
-    elif (
-        _is_scalar(tree)
-        and isinstance(x0, np.ndarray | jax.Array)
-        and x0.size > 1
-        and _any_infinite(lower, upper)
-    ):
+    elif _is_scalar(tree) and has_several and _any_infinite(lower, upper):
         warnings.warn(
-            f"The bounds are scalars, so `x0` is read as {len(x0)} starts for one "
-            "variable. For one "
-            "point of several variables, give a bound the shape of `x0`. For several starts, give "
-            "the bounds as lists of one number, and `x0` as a column.",
+            f"The bounds are scalars, so `x0` is read as {len(x0)} starts for one variable. For "
+            "one point of several variables, give a bound the shape of `x0`. For several starts, "
+            "give the bounds as lists of one number, and `x0` as a column.",
             stacklevel=6,
         )
     leaves, treedef = _flatten(tree)
     draft = Layout(treedef, ((),) * len(leaves))
-    pairs = zip(
-        draft._leaves(name if name == "x0" else "lower", lower),
-        draft._leaves("upper", upper),
-        strict=True,
-    )
+    lows = draft._leaves(name if name == "x0" else "lower", lower)
+    pairs = zip(lows, draft._leaves("upper", upper), strict=True)
     layout = Layout(treedef, tuple(low.shape or high.shape for low, high in pairs))
     if layout.dim == 0:
         raise ValueError(f"`{name}` is empty. Give bounds for at least one variable.")
@@ -162,13 +154,10 @@ def _flatten(tree: PyTree) -> tuple[list[Any], Any]:
 
 def float_type(lower: PyTree, upper: PyTree) -> Any:
     """Return the widest floating type among the bounds, or JAX's default if they have none."""
-    named = {
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
-        for leaf in jax.tree.leaves((lower, upper))
-        if hasattr(leaf, "dtype")
-        and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-        and not (is_traced(leaf) and leaf.weak_type)
-    }
+    typed = [leaf for leaf in jax.tree.leaves((lower, upper)) if hasattr(leaf, "dtype")]
+    dtypes = [leaf.dtype for leaf in typed if not (is_traced(leaf) and leaf.weak_type)]
+    floats = [dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.floating)]
+    named = set(map(jax.dtypes.canonicalize_dtype, floats))
     default = jax.dtypes.canonicalize_dtype(float)
     dtype = max(named, key=lambda dtype: dtype.itemsize, default=default)
     if dtype not in (np.float32, np.float64):

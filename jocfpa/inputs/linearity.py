@@ -75,9 +75,8 @@ def _union(arrays: list[Dependence]) -> frozenset[int]:
 
 def _interacting(step: Any, given: list[Dependence]) -> tuple[frozenset[int], frozenset[int]]:
     name, every = step.primitive.name, _union(given)
-    if name in LINEAR or (
-        name == "convert_element_type" and step.outvars[0].aval.dtype.kind in "fc"
-    ):
+    to_floats = name == "convert_element_type" and step.outvars[0].aval.dtype.kind in "fc"
+    if name in LINEAR or to_floats:
         return frozenset(), frozenset()
     if name in PRODUCTS:
         return given[0].on, given[1].on

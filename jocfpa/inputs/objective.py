@@ -191,9 +191,8 @@ def make_objective(
             _rehearse(tree, callers, space, x0)
             program, operands = trace(tree, callers, point, axes, differentiated)
     is_coarse = not precise and any(map(is_product, program.steps))
-    if is_traced(operands.captured) and (
-        program.fingerprint.has_rules or is_coarse or varying_axes(operands) - axes
-    ):
+    needs_new_trace = program.fingerprint.has_rules or is_coarse or varying_axes(operands) - axes
+    if is_traced(operands.captured) and needs_new_trace:
         with highest_precision():
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
     closed_over = rounded_into(jax.tree.leaves(operands.captured), list(callables.values()))
@@ -279,9 +278,8 @@ def _call(
     parts = [replicated(jnp.asarray(leaf)).ravel() for leaf in leaves if isinstance(leaf, numeric)]
     whole = len(parts) == len(leaves) > 0
     if shown == "residuals" and loss not in ("likelihood", "poisson"):
-        parts = [
-            half for p in parts for half in ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,))
-        ]
+        halves = [(p.real, p.imag) if jnp.iscomplexobj(p) else (p,) for p in parts]
+        parts = [half for pair in halves for half in pair]
     if not whole or not all(is_real(p.dtype) for p in parts):
         raise TypeError(f"`{shown}` must return real numbers, not {answer!r}.")
     wide = np.dtype(np.float64) in [leaf.dtype for leaf in (x, *parts)]

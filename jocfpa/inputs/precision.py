@@ -69,11 +69,9 @@ def rounded_into(constants: list[Any], functions: list[Any]) -> list[np.ndarray]
         return []
 
     def is_held(array: np.ndarray) -> bool:
-        alike = (c for c in constants if c.size == array.size)
+        alike = (c.ravel() for c in constants if c.size == array.size)
         with np.errstate(over="ignore"):
-            return any(
-                np.array_equal(c.ravel(), array.astype(c.dtype).ravel(), True) for c in alike
-            )
+            return any(np.array_equal(c, array.astype(c.dtype).ravel(), True) for c in alike)
 
     sizes = {array.size for array in constants}
     named = {id(a): a for a in _within_reach(functions, NESTING) if a.size in sizes}

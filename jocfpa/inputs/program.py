@@ -35,9 +35,7 @@ class Program:
 
     jaxprs: dict[str, Jaxpr] = dataclasses.field(compare=False, repr=False)
     fingerprint: Fingerprint = dataclasses.field(repr=False)
-    derivatives: Fingerprint | None = dataclasses.field(
-        repr=False
-    )  # of custom rules that may be used
+    derivatives: Fingerprint | None = dataclasses.field(repr=False)  # of any custom rules
 
     def output(self, name: str) -> Any:
         return self.jaxprs[name].outvars[0].aval
@@ -76,12 +74,9 @@ class Program:
         """Tell whether runs gain nothing from advancing together, but for the use of more cores."""
         if self.calls_back():
             return not self.batches_calls()
-        return on_cpu() and not self.gains_from_batching()
-
-    def gains_from_batching(self) -> bool:
-        """Tell whether a CPU evaluates many runs' points faster together than in turn."""
+        # A CPU multiplies by a large matrix faster for many runs together.
         sizes = (var.aval.size for s in self.steps if is_product(s) for var in s.invars)
-        return max(sizes, default=0) >= LARGE_MATRIX
+        return on_cpu() and max(sizes, default=0) < LARGE_MATRIX
 
 
 @functools.lru_cache(maxsize=KEPT_SOLVERS)

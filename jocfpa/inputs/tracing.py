@@ -57,9 +57,8 @@ def trace(
         traces, arrays = attempt(leaves)
     except OverflowError:  # JAX refuses to compute with an int beyond its own, but not a float
         largest = jnp.iinfo(jnp.result_type(int)).max
-        traces, arrays = attempt(
-            [float(n) if _is_whole(n) and abs(n) > largest else n for n in leaves]
-        )
+        floats = [float(n) if _is_whole(n) and abs(n) > largest else n for n in leaves]
+        traces, arrays = attempt(floats)
     except AttributeError:  # the function may treat its ints as arrays
         if not any(map(_is_whole, leaves)):
             raise

@@ -70,9 +70,8 @@ class Workers:
             if self.pool is None:
                 # A plain fork would copy JAX's threads in the middle of their work.
                 methods = multiprocessing.get_all_start_methods()
-                context = multiprocessing.get_context(
-                    "forkserver" if "forkserver" in methods else "spawn"
-                )
+                method = "forkserver" if "forkserver" in methods else "spawn"
+                context = multiprocessing.get_context(method)
                 self.pool = ProcessPoolExecutor(self.count, context)
                 weakref.finalize(self, self.pool.shutdown, wait=False)
             return self.pool

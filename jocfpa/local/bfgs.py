@@ -109,11 +109,8 @@ class BFGS:
         radius = jnp.where(accepted, jnp.maximum(radius, KEPT_RADIUS * old.radius), radius)
         radius = jnp.where(first, old.radius * len(s) ** 0.5, radius)
 
-        point, value, gradient = choose(
-            accepted,
-            (evaluated.point, value, gradient / unit),
-            (old.point, old.value, old.gradient),
-        )
+        there = evaluated.point, value, gradient / unit
+        point, value, gradient = choose(accepted, there, (old.point, old.value, old.gradient))
         low, high = ((bound - point) / nonzero(old.scale) for bound in self.box)
         move = finite(inverse.move(gradient, self.box.blocks(point, -gradient), low, high))
         move *= jnp.minimum(1, radius / nonzero(jnp.sqrt(dot(move, move))))
@@ -122,9 +119,8 @@ class BFGS:
         useful = first & accepted | (gain > 4 * jnp.finfo(gain.dtype).eps * jnp.abs(value))
         failures = jnp.where(useful, 0, old.failures + 1)
         failures = jnp.where((trial == point).all(), MAX_FAILURES, failures)
-        recent_gain = jnp.where(
-            first, unit.astype(gain.dtype) * FIRST_GAIN, FADING * old.recent_gain + gain
-        )
+        first_gain = unit.astype(gain.dtype) * FIRST_GAIN
+        recent_gain = jnp.where(first, first_gain, FADING * old.recent_gain + gain)
         return BFGSState(
             trial=trial,
             scale=old.scale,

@@ -104,16 +104,8 @@ class Evaluator:
 def _pattern(residuals: Residuals, length: Scalar) -> Pattern:
     shares = residuals / nonzero(length)
     squares, next_, second = shares * shares, *(shares * jnp.roll(shares, -lag) for lag in (1, 2))
-    terms = [
-        (residuals != 0).astype(shares.dtype),
-        shares,
-        squares,
-        squares**2,
-        next_,
-        next_**2,
-        second,
-        second**2,
-    ]
+    counted = (residuals != 0).astype(shares.dtype)
+    terms = [counted, shares, squares, squares**2, next_, next_**2, second, second**2]
     count, total, square, fourth, *products = dot(jnp.stack(terms), jnp.ones_like(shares))
     offset = total**2 / nonzero(count)
     # Each sum is measured against its own scatter, so that unequal noise is no pattern.

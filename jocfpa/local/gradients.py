@@ -22,13 +22,11 @@ def linearization_of(problem: FlatProblem, point: Vector, rows: Rows) -> Lineari
     """Turn the gradients of such a vector, above the vector, into what a local solver takes."""
     score, constraints = score_of(problem, answers_in(problem, rows[-1]))
     values = score.value[None] if constraints is None else jnp.append(score.value, constraints)
-    own, inequalities, equalities = jnp.split(
-        rows[:-1].T, [1, 1 + problem.objective.count("constraints")]
-    )
+    count = problem.objective.count("constraints")
+    own, inequalities, equalities = jnp.split(rows[:-1].T, [1, 1 + count])
     own = problem.sign.astype(own.dtype) * own
-    return Linearization(
-        point, values, jnp.concatenate([own, inequalities, equalities, -equalities])
-    )
+    gradients = jnp.concatenate([own, inequalities, equalities, -equalities])
+    return Linearization(point, values, gradients)
 
 
 class Gradients:
@@ -37,9 +35,8 @@ class Gradients:
         words = jnp.zeros(2, jnp.uint32) if problem.noisy else None
         fun, constraints = partial(objective.call, "fun"), objective.all_constraints
         try:
-            self.of_fun = first_that_traces(
-                [partial(reverse, fun), partial(forward, fun)], x, x, words
-            )
+            modes = [partial(reverse, fun), partial(forward, fun)]
+            self.of_fun = first_that_traces(modes, x, x, words)
             if problem.constraint_count:
                 modes = [partial(forward, constraints), partial(reverse, constraints)]
                 self.of_constraints = first_that_traces(modes, x, x)

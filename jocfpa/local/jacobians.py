@@ -164,9 +164,8 @@ class ForwardDifferences(Jacobians):
     def steps(self, point: Vector, nearby_factor: Factor) -> tuple[Points, Flag]:
         """Return a lower triangle of steps, and whether they are guessed."""
         response, longest, _ = self.aims(point, nearby_factor)
-        ridged = qr_factor(
-            jnp.hstack([nearby_factor[:-1] / nonzero(response), jnp.diag(1 / longest)])
-        )
+        responses = nearby_factor[:-1] / nonzero(response)
+        ridged = qr_factor(jnp.hstack([responses, jnp.diag(1 / longest)]))
         steps = solve_triangular(ridged, jnp.diag(jnp.ones_like(longest)), lower=True)
         steps = steps.astype(point.dtype) * self.width[None]
         outside = jnp.diagonal(self.box.clip(point[None] + steps) != point[None] + steps)
@@ -189,9 +188,8 @@ class ForwardDifferences(Jacobians):
     def error(self, point: Vector, factor: Factor, guessed_steps: Flag) -> Vector:
         response, longest, rounding = self.aims(point, factor)
         measured = jnp.maximum(FAINTEST * response, ROUNDINGS * rounding) / nonzero(longest)
-        return jnp.where(
-            guessed_steps, jnp.maximum(measured, self.share * norm(factor[:-1])), measured
-        )
+        guessed = jnp.maximum(measured, self.share * norm(factor[:-1]))
+        return jnp.where(guessed_steps, guessed, measured)
 
 
 class CentralDifferences(Jacobians):

@@ -11,7 +11,7 @@ from jocfpa.local.gradients import linearization_of
 from jocfpa.local.marquardt import Marquardt
 from jocfpa.local.sqp import SQP
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
+from jocfpa.shapes import Factor, Flag, Scalar, Vector
 
 
 class Descent(NamedTuple):
@@ -30,12 +30,8 @@ class Descent(NamedTuple):
         return self.inner.point
 
     @property
-    def failures(self) -> Count:
-        return self.inner.failures
-
-    @property
     def stuck(self) -> Flag:
-        return self.failures >= MAX_FAILURES
+        return self.inner.failures >= MAX_FAILURES
 
     @property
     def value(self) -> Scalar:
@@ -63,10 +59,9 @@ class FitDescent:
         is_scaled = self.evaluator.squares and not self.is_marquardt
         unit = jnp.zeros((), self.problem.dtype) if is_scaled else None
         if not self.evaluator.jacobians.needs_nearby_factor:
-            return Descent(self.inner.start(point, scale), unit, None)
-        nearby_factor = (
-            self.evaluator.blank().derivatives if nearby_factor is None else nearby_factor
-        )
+            nearby_factor = None
+        elif nearby_factor is None:
+            nearby_factor = self.evaluator.blank().derivatives
         return Descent(self.inner.start(point, scale), unit, nearby_factor)
 
     def step(self, old: Descent, evaluated: Evaluation) -> Descent:
@@ -77,9 +72,8 @@ class FitDescent:
             unit = None if unit is None else jnp.where(unit > 0, unit, finite(evaluated.cost))
             inner = self.inner.step(inner, self.linearization(evaluated, unit))
         if nearby_factor is not None:
-            nearby_factor = jnp.where(
-                (inner.point == evaluated.point).all(), evaluated.derivatives, nearby_factor
-            )
+            accepted = (inner.point == evaluated.point).all()
+            nearby_factor = jnp.where(accepted, evaluated.derivatives, nearby_factor)
         return Descent(inner, unit, nearby_factor)
 
     def linearization(self, evaluated: Evaluation, unit: Scalar | None) -> Linearization:

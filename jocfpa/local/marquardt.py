@@ -72,9 +72,8 @@ class Marquardt:
         held = self.box.blocks(new.point, -dot(new.factor[:-1], new.factor[-1]))
         rows = jnp.where(jnp.append(held, False)[:, None], 0, new.factor)
         curvatures = row_squares(rows[:-1])
-        damping = jnp.where(
-            first, FIRST_DAMPING + FIRST_SHARE * curvatures.max(), self.damping(old, gain)
-        )
+        first_damping = FIRST_DAMPING + FIRST_SHARE * curvatures.max()
+        damping = jnp.where(first, first_damping, self.damping(old, gain))
         trial, predicted = self.trial(new, rows, damping * jnp.clip(curvatures, LEAST_WEIGHT, 1))
 
         full_reduction = dot(new.factor[-1, :-1], new.factor[-1, :-1])

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.checks import is_key
+from jocfpa.checks import is_key, without_key
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import MAX_FAILURES, Linearization
 from jocfpa.numerics.linear import dot, finite
@@ -87,24 +87,19 @@ class OptaxDescent:
     def step(self, old: OptaxState, evaluated: Linearization) -> OptaxState:
         """Follow the optimizer, but back off from NaN and from a greater violation."""
         point, value, box = evaluated.point, evaluated.values[0], self.problem.box
-        score = Score(
-            value,
-            jnp.maximum(evaluated.values[1:], 0).sum() if self.problem.constraint_count else None,
-        )
+        violation = jnp.maximum(evaluated.values[1:], 0).sum()
+        score = Score(value, violation if self.problem.constraint_count else None)
         gradient = jnp.where(old.free, finite(evaluated.gradients[0].astype(point.dtype)), 0)
         gradient = jnp.where(box.blocks(point, -gradient), 0, gradient)
         move, leaves = self.update(old.optimizer, point, value.astype(point.dtype), gradient)
         move = jnp.where(old.free, finite(move), 0)
         if self.searches:
-            accepted, move = (
-                better(score, old.score),
-                jnp.where(dot(move, gradient) > 0, -move, move),
-            )
+            accepted = better(score, old.score)
+            move = jnp.where(dot(move, gradient) > 0, -move, move)
         else:
             accepted = (value < jnp.inf) & ~better(old.score._replace(value=value), score)
-        went = old._replace(
-            point=point, score=score, move=move, length=jnp.ones_like(old.length), optimizer=leaves
-        )
+        whole = jnp.ones_like(old.length)
+        went = old._replace(point=point, score=score, move=move, length=whole, optimizer=leaves)
         new = choose(accepted, went, old._replace(length=BACK_OFF * old.length))
         gained = accepted & (value < old.value)
         return new._replace(
@@ -121,20 +116,16 @@ class OptaxDescent:
 
         likes, treedef = jax.tree.flatten(self.like)
         pairs = zip(leaves, likes, strict=True)
-        state = [jax.random.wrap_key_data(a) if is_key(like) else a for a, like in pairs]
+        state: Any = [jax.random.wrap_key_data(a) if is_key(like) else a for a, like in pairs]
         extra = {"grad": gradient, "value_fn": value_fn} if self.searches else {}
         with _lenient():
-            move, state = self.optimizer.update(
-                gradient, jax.tree.unflatten(treedef, state), point, value=value, **extra
-            )
+            state = jax.tree.unflatten(treedef, state)
+            move, state = self.optimizer.update(gradient, state, point, value=value, **extra)
         return move.astype(point.dtype), self._stored(state)
 
     def _stored(self, state: Any) -> list[Array]:
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(self.like), strict=True)
-        return [
-            jax.random.key_data(leaf) if is_key(like) else jnp.array(leaf, like.dtype)
-            for leaf, like in pairs
-        ]
+        return [without_key(a) if is_key(like) else jnp.array(a, like.dtype) for a, like in pairs]
 
 
 def _lenient() -> Any:

@@ -60,13 +60,10 @@ def solve_program(
             move = solve(bounds - stationary - dot(rows / ease, a))
             dy = (rows + dot(a, move)) / ease
             dz, d_below, d_above = r_penalty - dy, move + r_low, r_high - move
-            return Iterate(
-                move,
-                jnp.concatenate([(w_s - s * dy) / y, (w_t - t * dz) / z, d_below, d_above]),
-                jnp.concatenate(
-                    [dy, dz, (w_low - up * d_below) / below, (w_high - down * d_above) / above]
-                ),
-            )
+            ds, dt = (w_s - s * dy) / y, (w_t - t * dz) / z
+            d_up, d_down = (w_low - up * d_below) / below, (w_high - down * d_above) / above
+            d_slacks = jnp.concatenate([ds, dt, d_below, d_above])
+            return Iterate(move, d_slacks, jnp.concatenate([dy, dz, d_up, d_down]))
 
         def advanced(change: Iterate, reach: float) -> Iterate:
             shrinking = jnp.maximum(-change.slacks / slacks, -change.duals / duals).max()

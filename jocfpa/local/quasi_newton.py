@@ -151,9 +151,8 @@ def unit_inverse(like: Array, bold: bool) -> Inverse | OvershootingInverse | Lim
     dim, dtype = len(like), like.dtype
     if dim <= DENSE_LIMIT and bold:
         zero = jnp.zeros((), dtype)
-        return OvershootingInverse(
-            jnp.zeros((dim, dim), dtype), jnp.eye(dim, dtype=dtype), zero, jnp.int32(0)
-        )
+        taught, guess = jnp.zeros((dim, dim), dtype), jnp.eye(dim, dtype=dtype)
+        return OvershootingInverse(taught, guess, zero, jnp.int32(0))
     if dim <= DENSE_LIMIT:
         return Inverse(jnp.eye(dim, dtype=dtype))
     return LimitedInverse(jnp.ones((), dtype), *jnp.zeros((2, MEMORY, dim), dtype))

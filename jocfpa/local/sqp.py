@@ -59,11 +59,8 @@ def _merit(values: Array, prices: Array) -> Array:
 
 class SQP:
     def __init__(self, problem: FlatProblem) -> None:
-        self.box, self.dtype, self.constraints = (
-            problem.box,
-            problem.dtype,
-            problem.constraint_count,
-        )
+        self.box, self.dtype = problem.box, problem.dtype
+        self.constraints = problem.constraint_count
 
     def start(self, point: Vector, scale: Vector) -> SQPState:
         worst = jnp.full(1 + self.constraints, jnp.inf, self.dtype)
@@ -90,9 +87,8 @@ class SQP:
         accepted = ~self.rejects(old, evaluated.values)
         here = choose(accepted, evaluated, old.here)
 
-        change = dot(
-            jnp.append(jnp.ones(1, dtype), old.multipliers), here.gradients - old.here.gradients
-        )
+        weights = jnp.append(jnp.ones(1, dtype), old.multipliers)
+        change = dot(weights, here.gradients - old.here.gradients)
         hessian = damped_update(old.hessian, s, change)
         steepest = nonzero(jnp.abs(here.gradients[0]).max())
         fresh = first | ~jnp.isfinite(hessian.sum())
@@ -116,9 +112,8 @@ class SQP:
         failures = jnp.where(useful, 0, old.failures + (~corrects).astype(jnp.int32))
         failures = jnp.where((trial == here.point).all(), MAX_FAILURES, failures)
         at_stake = steepest + finite(dot(prices, jnp.maximum(here.values[1:], 0)))
-        recent_gain = jnp.where(
-            first, at_stake, jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
-        )
+        recent_gain = jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
+        recent_gain = jnp.where(first, at_stake, recent_gain)
         return SQPState(
             trial=trial,
             scale=old.scale,
@@ -150,15 +145,12 @@ class SQP:
         unit = nonzero(jnp.abs(gradient).max() + 1 / CONDITION * span * hessian.max())
         gaps = jnp.clip(constraints / nonzero(norms) / span, -CONDITION, CONDITION)
         gaps = jnp.where(norms > 0, gaps, -1)
-        low, high = (
-            jnp.clip((bound.astype(self.dtype) - x) / nonzero(scale) / span, -1, 1)
-            for bound in self.box
-        )
+        distances = ((bound.astype(self.dtype) - x) / nonzero(scale) / span for bound in self.box)
+        low, high = (jnp.clip(distance, -1, 1) for distance in distances)
         low, high = jnp.where(scale > 0, low, -1), jnp.where(scale > 0, high, 1)
         rows = rows / nonzero(norms)[:, None]
-        move, duals = solve_program(
-            hessian * (span / unit), gradient / unit, gaps, rows, low, high, ELASTICITY
-        )
+        hessian, gradient = hessian * (span / unit), gradient / unit
+        move, duals = solve_program(hessian, gradient, gaps, rows, low, high, ELASTICITY)
         return span * move, duals * unit / nonzero(norms)
 
     def rejects(self, state: SQPState, values: Array) -> Flag:

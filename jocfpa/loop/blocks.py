@@ -17,9 +17,8 @@ def lanes_that_fit(objective: Objective, points: int, copies: int = 1) -> int:
     """Count the runs that may evaluate so many points each at once."""
     at_once = min(points, objective.batch_size or points)
     lanes = MOST_ENTRIES // (at_once * copies * objective.program.largest_array())
-    return max(
-        1, lanes if objective.batch_size is None else min(lanes, objective.batch_size // at_once)
-    )
+    allowed = lanes if objective.batch_size is None else objective.batch_size // at_once
+    return max(1, min(lanes, allowed))
 
 
 class Batched:
@@ -30,9 +29,8 @@ class Batched:
         self.own = {i: self.leaves[i] for i, b in enumerate(jax.tree.leaves(batched)) if b}
 
     def one(self, own: dict[int, Array]) -> Any:
-        return jax.tree.unflatten(
-            self.treedef, [own.get(i, leaf) for i, leaf in enumerate(self.leaves)]
-        )
+        leaves = [own.get(i, leaf) for i, leaf in enumerate(self.leaves)]
+        return jax.tree.unflatten(self.treedef, leaves)
 
     def map(self, function: Callable[[Any], Any], size: int, lanes: int) -> Any:
         """Apply a function to each of the ``size`` runs, at most ``lanes`` at a time."""
@@ -59,9 +57,8 @@ def in_blocks(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
     @with_rule.def_vmap
     def _(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
         most = size if has_automatic_axes(inputs) else lanes
-        outputs = Batched(inputs, batched[0]).map(
-            with_rule if most == 1 < size else alone, size, most
-        )
+        each = with_rule if most == 1 < size else alone
+        outputs = Batched(inputs, batched[0]).map(each, size, most)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return lambda *inputs: with_rule(inputs)

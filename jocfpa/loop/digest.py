@@ -20,9 +20,8 @@ def digest_of_functions(objective: Objective) -> Array:
     Another JAX may trace the same function to other constants, so its version counts as code.
     """
     fingerprint = objective.program.fingerprint
-    code = digest(
-        [fingerprint.code, jax.__version__.encode(), (objective.loss or "linear").encode()]
-    )
+    loss = objective.loss or "linear"
+    code = digest([fingerprint.code, jax.__version__.encode(), loss.encode()])
     code_word, data = (np.frombuffer(part, "<u4")[0] for part in (code, fingerprint.numbers))
     for leaf in jax.tree.leaves((objective.operands, objective.f_scale)):
         words = _words(replicated(jnp.asarray(leaf)))

@@ -45,9 +45,8 @@ def noted(history: Array, state: State) -> Array:
 def closed(history: Array) -> Array:
     """Fill each gap with the value before it, and one at the start with the value after."""
     written = ~jnp.isnan(history)
-    places = jnp.where(
-        written, lax.iota(jnp.int32, len(history)), lax.argmax(written, 0, jnp.int32)
-    )
+    first = lax.argmax(written, 0, jnp.int32)
+    places = jnp.where(written, lax.iota(jnp.int32, len(history)), first)
     filled = history[lax.cummax(places)]
     return jnp.where(jnp.isnan(filled), jnp.inf, filled)
 

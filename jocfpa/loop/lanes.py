@@ -97,9 +97,7 @@ def _gains_from_width(task: Task, points: int, size: int) -> bool:
     if program.largest_array() >= LARGE_ARRAY:
         return False
     enough = size * points * work >= WORTH_SPREADING
-    if (
-        task.solver.has_local_search
-    ):  # a lane then pays for the others' searches, and their matrices
+    if task.solver.has_local_search:  # a lane then pays for the others' searches and matrices
         return enough and work >= COSTLY_BESIDE_SEARCHES + dim**2
     return (enough and work >= COSTLY) or points * dim >= LARGE_ARRAY
 

@@ -14,6 +14,7 @@ from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.scoring import first_ranking, score_of
 from jocfpa.loop.state import Clock, Signature, State
 from jocfpa.loop.stopping import Stopping
+from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import (
     Batch,
@@ -26,7 +27,9 @@ from jocfpa.numerics.ranking import (
     take,
     the_better,
 )
+from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Words
+from jocfpa.status import Status
 
 EVALS_PER_VARIABLE = 10_000
 FINISHED = -1  # in place of the index of a step
@@ -115,9 +118,8 @@ class Steps(ABC):
         """Return the user's starting points, and then random ones."""
         points = self.box.at(Draws(seed, jnp.int32(-1)).uniform(0, (count, self.box.dim)))
         if x0 := len(self.problem.x0[:count]):
-            points = points.at[:x0].set(
-                self.box.clip(self.problem.space.encode(self.problem.x0[:x0]))
-            )
+            given = self.box.clip(self.problem.space.encode(self.problem.x0[:x0]))
+            points = points.at[:x0].set(given)
         return points
 
     def start(self, seed: Words, signature: Signature) -> State:
@@ -189,3 +191,32 @@ class Steps(ABC):
             ranking = ranking.turn_to_least_violation(failed, best)
         state = state._replace(clock=clock, best=best, ranking=ranking)
         return state, Batch(points, score, constraints)
+
+    def summary(self, state: State, endings: dict[Status, Flag], population: Points) -> Result:
+        """Describe a state. ``endings`` say which of the solver's own reasons to stop hold."""
+        problem, best = self.problem, state.best
+        space, value = problem.space, best.score.value
+        violation = jnp.zeros_like(value) if best.score.violation is None else best.score.violation
+        escapes = space.escapes(best.point) & (feasible_value(best.score) < jnp.inf)
+        verdicts = {
+            Status.INVALID_INPUT: ~problem.valid,
+            Status.UNBOUNDED: self.unbounded(state) | escapes,
+            Status.TARGET_REACHED: self.reached_target(state),
+            **endings,
+            Status.NO_FINITE_VALUE: value == jnp.inf,
+            Status.INFEASIBLE: violation > 0,
+        }
+        sign = problem.sign.astype(value.dtype)
+        shape = state.signature.size, len(best.point)
+        return Result(
+            x=space.layout.unflatten(space.decode(best.point)),
+            fun=sign * value,
+            nfev=state.clock.nfev,
+            nit=state.clock.nit,
+            status=first_that_holds(verdicts, Status.BUDGET_USED),
+            success=problem.valid & jnp.isfinite(feasible_value(best.score)) & ~escapes,
+            violation=violation,
+            population=space.layout.unflatten(jnp.broadcast_to(space.decode(population), shape)),
+            history=sign * state.history,
+            state=state,
+        )

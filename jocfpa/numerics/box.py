@@ -42,6 +42,10 @@ class Box(NamedTuple):
         """Mark the variables of one point that lie on a bound, and would move through it."""
         return ((point <= self.lower) & (move < 0)) | ((point >= self.upper) & (move > 0))
 
+    def gap(self, point: Vector) -> Vector:
+        """Return each variable's distance from its nearer bound."""
+        return jnp.minimum(point - self.lower, self.upper - point)
+
     def own_scale(self, point: Vector) -> Vector:
         """Return each variable's size, for a box that may be far wider than the problem."""
         width = self.width

@@ -1,6 +1,7 @@
 """Loops and branches that stay cheap under ``vmap``, and valid inside ``shard_map``."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -75,8 +76,7 @@ def computed_once(compute: Callable[[], Tree]) -> Tree:
     like = jax.eval_shape(compute)
 
     def fenced() -> Tree:
-        return lax.cond(
-            lax.optimization_barrier(True), compute, lambda: jax.tree.map(zeros_for, like)
-        )
+        zeros = partial(jax.tree.map, zeros_for, like)
+        return lax.cond(lax.optimization_barrier(True), compute, zeros)
 
     return lax.platform_dependent(cpu=fenced, default=compute)

@@ -130,6 +130,11 @@ def put(tree: Tree, index: Array, rows: Tree) -> Tree:
     return jax.tree.map(write, tree, rows)
 
 
+def put_slice(tree: Tree, start: Array, rows: Tree) -> Tree:
+    """Overwrite the rows of every leaf from ``start`` on."""
+    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), tree, rows)
+
+
 def the_better(a: Scored, b: Scored) -> Scored:
     """Return ``a`` if it is strictly better, and otherwise ``b``."""
     return choose(better(a.score, b.score), a, b)

@@ -93,17 +93,13 @@ class Method:
     """A method's settings."""
 
     pop_size: int
+    has_local_search = False  # such a search follows equalities, and a polish replaces it
     state_version = 1  # raise it when the order or the meaning of the state's arrays changes
 
     @property
     def in_step(self) -> bool:
         """Whether the order of the phases is the same for every seed."""
         return True
-
-    @property
-    def has_local_search(self) -> bool:
-        """Whether it has a local search, which follows equalities, and which a polish replaces."""
-        return False
 
     @property
     def least_budget(self) -> int:

@@ -70,9 +70,8 @@ class MethodSolver(Solver):
         if problem.functions is not None and problem.objective.count("equalities"):
             self.warn_of_equalities(stacklevel=5)
         # One type for all settings, so that `switch_prob=1` compiles nothing that 0.8 has not.
-        return dataclasses.replace(
-            self, method=jax.tree.map(lambda n: as_type(np.float32, n), method)
-        )
+        method = jax.tree.map(lambda setting: as_type(np.float32, setting), method)
+        return dataclasses.replace(self, method=method)
 
     def warn_of_equalities(self, stacklevel: int) -> None:
         if not self.has_local_search and self.polish is not True:

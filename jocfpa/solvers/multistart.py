@@ -71,11 +71,9 @@ class Agreement(ForTol):
         """Count a search that ended at ``found``. A better best begins the count anew."""
         anew = best < self.value - margin
         hit = (found <= best + margin) & (found < jnp.inf)
-        return Agreement(
-            jnp.where(anew, best, self.value),
-            jnp.where(anew, 1, self.hits + (counts & hit).astype(jnp.int32)),
-            self.misses + (counts & (anew ^ ~hit) & (self.value < jnp.inf)).astype(jnp.int32),
-        )
+        hits = jnp.where(anew, 1, self.hits + (counts & hit).astype(jnp.int32))
+        misses = self.misses + (counts & (anew ^ ~hit) & (self.value < jnp.inf)).astype(jnp.int32)
+        return Agreement(jnp.where(anew, best, self.value), hits, misses)
 
 
 def no_agreement(like: Array) -> Agreement:

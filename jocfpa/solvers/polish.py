@@ -103,9 +103,8 @@ class Polished(Search):
         overdue = ~(descent.value <= best) | (self.restarts & (steps > 2 * self.long))
         ended = (descent.failures >= MAX_FAILURES) | falls_behind(descent, best)
         ended |= (steps > self.long) & overdue
-        return state.with_parts(
-            polish=PolishState(descent, jnp.where(ended, -1, steps), state.best.score)
-        )
+        steps = jnp.where(ended, -1, steps)
+        return state.with_parts(polish=PolishState(descent, steps, state.best.score))
 
     def next_start(self, state: State, at_best: Flag) -> tuple[Vector, Vector]:
         """Pick the best point, a hop from it, a random point, or one of the method's.
@@ -127,9 +126,8 @@ class Polished(Search):
         chances = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
         population = self.algorithm.population(state.parts["method"])
         member = take(population, (member * len(population)).astype(jnp.int32))
-        point = jnp.where(
-            hops, hop(best, fresh, chances, share, reach), jnp.where(borrows, member, fresh)
-        )
+        point = jnp.where(borrows, member, fresh)
+        point = jnp.where(hops, hop(best, fresh, chances, share, reach), point)
         point = box.clip(jnp.where(free & ~at_best, point, best))
 
         # The user's start is refined at its own scale, and so is every other later one.

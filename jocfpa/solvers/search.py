@@ -11,7 +11,6 @@ from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
-from jocfpa.loop.summary import summarize
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import feasible_value
@@ -118,4 +117,4 @@ class Search(Steps):
 
     def result(self, state: State, unfinished: Flag) -> Result:
         endings = {Status.CONVERGED: self.converged(state), Status.PAUSED: unfinished}
-        return summarize(self, state, endings, self.algorithm.population(state.parts["method"]))
+        return self.summary(state, endings, self.algorithm.population(state.parts["method"]))

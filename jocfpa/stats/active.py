@@ -31,7 +31,7 @@ def active_set(jacobians: Jacobians, at: Evaluation, errors: Vector) -> ActiveSe
     # SQP stops a little short of the constraints that it presses on.
     size = (jacobians.space.magnitude(at.point) / jacobians.width).astype(errors.dtype)
     near = jnp.fmin(TOUCHING * errors, eps ** (1 / 3)) + 8 * eps * size
-    gap = jnp.minimum(at.point - box.lower, box.upper - at.point) / jacobians.width
+    gap = box.gap(at.point) / jacobians.width
     normals, values = finite(at.constraints[:-1]), at.constraints[-1]
     is_equality = np.arange(len(values)) >= jacobians.objective.count("constraints")
     touches = -values <= dot(near + ROUNDINGS * eps * size, jnp.abs(normals))

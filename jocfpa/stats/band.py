@@ -62,9 +62,8 @@ def _of_many(model: Callable[[PyTree], Any], fits: Fit, level: float) -> tuple[A
         if is_traced(fits):
             raise
     fits = jax.device_get(dataclasses.replace(fits, state=None))
-    bands = [
-        band(model, jax.tree.map(operator.itemgetter(i), fits), level) for i in range(len(fits.fun))
-    ]
+    each = (jax.tree.map(operator.itemgetter(i), fits) for i in range(len(fits.fun)))
+    bands = [band(model, fit, level) for fit in each]
     return jnp.stack([edges[0] for edges in bands]), jnp.stack([edges[1] for edges in bands])
 
 
@@ -80,10 +79,8 @@ def _of_one(model: Callable[[PyTree], Any], fit: Fit, level: float) -> tuple[Arr
 
     centre = curve(x)
     moves = jnp.concatenate([spread.root, spread.null]).astype(x.dtype)
-    known, unknown = (
-        norm(jnp.moveaxis(part, 0, -1))
-        for part in jnp.split(_responses(curve, x, moves, spread.bounds), [len(spread.root)])
-    )
+    responses = jnp.moveaxis(_responses(curve, x, moves, spread.bounds), 0, -1)
+    known, unknown = map(norm, jnp.split(responses, [len(spread.root)], axis=-1))
     width = two_sided(level, spread.freedom) * known
     endless = (unknown > NULL_SHARE_BY_DIFFERENCES**0.5 * known) | spread.has(Missing.TOO_FEW).any()
     failed = spread.has(Missing.NOT_TAKEN, Missing.ROUNDED, Missing.SMALL_SCALE).any()

@@ -108,9 +108,8 @@ def errors_of(
 ) -> Errors:
     count = measures.measurements
     known = absolute_sigma or evaluator.loss in ("poisson", "likelihood")
-    rough_noise = (
-        best.cost / jnp.sqrt(nonzero(count)) if evaluator.squares else jnp.ones_like(count)
-    )
+    one = jnp.ones_like(count)
+    rough_noise = best.cost / jnp.sqrt(nonzero(count)) if evaluator.squares else one
     analysis = analyse(evaluator, best, measures.own, rough_noise, evaluator.jacobians.free)
     noise = noise_of(evaluator, best, measures, analysis.directions.rank, known, analysis.lengths)
     errors = described(evaluator, best.point, analysis, noise, valid)
@@ -134,9 +133,8 @@ def analyse(
         held &= not evaluator.problem.constraint_count
 
     def directions(moving: Mask, holds: Array) -> Directions:
-        projector = active.projector(
-            jacobians, active.normals_of(best, holds, moving, lengths), moving
-        )
+        normals = active.normals_of(best, holds, moving, lengths)
+        projector = active.projector(jacobians, normals, moving)
         eigh = active.within_memory(jacobians, jnp.linalg.eigh)
         return directions_of(curvature, projector, eigh if isinstance(own, Information) else None)
 
@@ -146,17 +144,13 @@ def analyse(
 
     def analysed(turn: Array, both: tuple[Directions, Directions]) -> tuple[Directions, Directions]:
         """The first turn leaves out the limits that are only touched. Most fits need no second."""
-        new = directions(
-            jnp.where(turn == 0, free & ~held, moving),
-            jnp.where(turn == 0, holding.equalities, holds),
-        )
+        new = directions(*choose(turn == 0, (free & ~held, holding.equalities), (moving, holds)))
         return choose(turn == 0, new, both[0]), new
 
     zeros = 0 * finite(curvature.matrix)
     blank = Directions(zeros, zeros, zeros[0, 0])
-    loose, tight = fori_loop(
-        1 + (limited & ~held).any().astype(jnp.int32), analysed, (blank, blank)
-    )
+    turns = 1 + (limited & ~held).any().astype(jnp.int32)
+    loose, tight = fori_loop(turns, analysed, (blank, blank))
     return Analysis(
         directions=tight._replace(null=loose.null),
         lengths=curvature.lengths,
@@ -203,11 +197,8 @@ def directions_of(
     def sizes(rows: Array) -> tuple[Vector, Vector, Mask]:
         """Return σ², the squared error, and whether a row is a move at all."""
         moves = rows[:, dim:]
-        return (
-            row_squares(rows[:, :dim]),
-            row_squares(moves * curvature.error[None]),
-            row_squares(moves) > eps,
-        )
+        errors = row_squares(moves * curvature.error[None])
+        return row_squares(rows[:, :dim]), errors, row_squares(moves) > eps
 
     def eliminate(_: Array, carry: tuple[Array, Mask]) -> tuple[Array, Mask]:
         rows, done = carry
@@ -221,14 +212,10 @@ def directions_of(
 
     rows, determined = fori_loop(dim, eliminate, (jnp.hstack([effects, projector]), index < 0))
     square, error, moves = sizes(rows)
-    scaled = (
-        rows[:, dim:]
-        * jnp.where(moves, jax.lax.rsqrt(nonzero(jnp.maximum(square, error))), 0)[:, None]
-    )
-    root, null = (
-        jnp.where(determined[:, None], scaled, 0),
-        jnp.where(determined[:, None], 0, scaled),
-    )
+    scales = jnp.where(moves, jax.lax.rsqrt(nonzero(jnp.maximum(square, error))), 0)
+    scaled = rows[:, dim:] * scales[:, None]
+    root = jnp.where(determined[:, None], scaled, 0)
+    null = jnp.where(determined[:, None], 0, scaled)
     return Directions(root, null, determined.sum(dtype=rows.dtype))
 
 

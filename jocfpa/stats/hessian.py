@@ -11,6 +11,7 @@ one standard error away, and is replaced by wide differences if it does not pred
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,11 +61,7 @@ class HessianEstimator:
         self.eigh = within_memory(jacobians, jnp.linalg.eigh)
         if jacobians.exact:
             x = jacobians.space.lower
-            count = (
-                self.terms
-                + self.objective.count("constraints")
-                + self.objective.count("equalities")
-            )
+            count = sum(map(self.objective.count, ("fun", "constraints", "equalities")))
             modes = [self.derivatives_by(jax.jacfwd), self.derivatives_by(jax.jacrev)]
             try:
                 self.exact = first_that_traces(modes, x, x, jnp.ones(count, self.dtype))
@@ -91,9 +88,8 @@ class HessianEstimator:
         held = active.on_bound & on_active_bound(jacobians, point, gradient, ACTIVE)
         free, size = jacobians.free & ~held, self.sizes(point)
         if self.exact is None:
-            information = self.by_differences(
-                point, weights, free, jacobians.share**0.5 / 10 * size, False
-            )
+            first_steps = jacobians.share**0.5 / 10 * size
+            information = self.by_differences(point, weights, free, first_steps, wide=False)
         else:
             information = self.by_derivatives(point, weights, free)
         nfev = jnp.full_like(evals_left, self.evaluations)
@@ -101,9 +97,8 @@ class HessianEstimator:
             kinked, steps = self.is_kinked(point, weights, free, information)
             widens = kinked & (evals_left >= self.evaluations + self.for_wide)
             failed = information._replace(hessian=jnp.where(kinked, jnp.nan, information.hessian))
-            information = cond_value(
-                widens, lambda: self.by_differences(point, weights, free, steps, True), failed
-            )
+            widely = partial(self.by_differences, point, weights, free, steps, wide=True)
+            information = cond_value(widens, widely, failed)
             nfev += jnp.where(widens, self.for_wide, 0).astype(nfev.dtype)
         return information._replace(held=held), nfev
 
@@ -146,12 +141,8 @@ class HessianEstimator:
 
         Along a curved valley, that rest would show as a curvature where there is none.
         """
-        jacobians, space, eps, exact = (
-            self.jacobians,
-            self.jacobians.space,
-            self.jacobians.eps,
-            self.exact,
-        )
+        jacobians, exact = self.jacobians, self.exact
+        space, eps = jacobians.space, jacobians.eps
         assert exact is not None
         start, size = space.decode(point), self.sizes(point)
         units = jnp.where(free, jacobians.width * space.derivative(start), 0)
@@ -167,25 +158,18 @@ class HessianEstimator:
             gradient = jnp.where(free & (lengths > 0), gradient.astype(self.dtype) / lengths, 0)
             rest = jnp.abs(gradient).max()
             shares = ROUNDINGS * eps + 8 * rest / jnp.maximum(size * lengths, 1)
-            new = Information(
-                hessian,
-                jnp.sqrt(jnp.minimum(shares, ROUNDINGS * eps**0.5)) * lengths,
-                ~free,
-                eps * magnitude,
-            )
+            error = jnp.sqrt(jnp.minimum(shares, ROUNDINGS * eps**0.5)) * lengths
+            new = Information(hessian, error, held=~free, rounding=eps * magnitude)
             roots, axes = self.eigh(finite(hessian / lengths[:, None] / lengths[None]))
             parts = jnp.where(roots > dot(shares, axes**2), dot(gradient, axes) / roots, 0)
-            move = finite(
-                dot(axes, jnp.clip(parts, -lax.rsqrt(nonzero(roots)), lax.rsqrt(nonzero(roots))))
-                / lengths
-            )
+            longest = lax.rsqrt(nonzero(roots))
+            move = finite(dot(axes, jnp.clip(parts, -longest, longest)) / lengths)
             x = jnp.clip(x - units * move.astype(x.dtype), space.lower, space.upper)
             return x, *choose((rest < least) | (least == jnp.inf), (rest, new), (least, old))
 
         first = start, jnp.full((), jnp.inf, self.dtype), self.blank()
-        return fori_loop(
-            self.newton_steps, newton, vary(first, varying_axes(point, weights, self.objective))
-        )[2]
+        first = vary(first, varying_axes(point, weights, self.objective))
+        return fori_loop(self.newton_steps, newton, first)[2]
 
     def rises(self, point: Vector, moves: Array, weights: Array) -> tuple[Array, Array, Scalar]:
         """Return the changes in the Lagrangian at ± each move per width, and their rounding."""
@@ -208,9 +192,7 @@ class HessianEstimator:
         """
         curvatures = jnp.abs(finite(jnp.diagonal(information.hessian)))
         steps = jnp.minimum(jnp.where(curvatures > 0, lax.rsqrt(curvatures), 1), LONGEST)
-        gap = (
-            jnp.minimum(point - self.box.lower, self.box.upper - point) / self.jacobians.width
-        ).astype(self.dtype)
+        gap = (self.box.gap(point) / self.jacobians.width).astype(self.dtype)
         moves = jnp.diag(jnp.where(free, jnp.minimum(steps, gap), 0))
         hessian, lengths = finite(information.hessian), jnp.sqrt(nonzero(curvatures))
         roots, axes = self.eigh(hessian / lengths[:, None] / lengths[None])
@@ -257,11 +239,9 @@ class HessianEstimator:
                 settled = (jnp.abs(jnp.log(growth)) < np.log(SETTLED).item()).all()
                 hessian = jnp.where(settled, hessian, jnp.nan)
             hessian = jnp.where(free[:, None] & free[None], hessian, 0)
-            return dot(axes.T * growth[:, None], steps), Information(
-                hessian, error, ~free, rounding
-            )
+            next_steps = dot(axes.T * growth[:, None], steps)
+            return next_steps, Information(hessian, error, ~free, rounding)
 
-        start = vary(
-            (jnp.diag(first_steps), self.blank()), varying_axes(point, weights, self.objective)
-        )
+        start = jnp.diag(first_steps), self.blank()
+        start = vary(start, varying_axes(point, weights, self.objective))
         return fori_loop(WIDE_ROUNDS if wide else ROUNDS, round_, start)[1]

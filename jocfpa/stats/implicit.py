@@ -33,17 +33,15 @@ STATISTICS = ("covariance", "stderr", "correlation", "aic", "bic", "minima", "sp
 def with_derivatives(result: Result, problem: FlatProblem) -> Result:
     """Give ``x`` and ``fun`` their derivatives. Their values stay, and cost nothing more."""
     space, found = problem.space, problem.space.decode(result.state.best.point)
-    problem = dataclasses.replace(
-        problem, x0=lax.stop_gradient(problem.x0)
-    )  # the solution does not follow it
+    # The solution does not follow its start.
+    problem = dataclasses.replace(problem, x0=lax.stop_gradient(problem.x0))
     x, fun, nan = _solution(found, result.fun, result.success, problem)
     result = dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
     if isinstance(result, Fit):  # the errors move with the data too, so 0 would be wrong
 
         def moved(leaf: Array) -> Array:
-            return (
-                leaf + nan.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-            )
+            is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return leaf + nan.astype(leaf.dtype) if is_float else leaf
 
         errors = jax.tree.map(moved, {name: getattr(result, name) for name in STATISTICS})
         result = dataclasses.replace(result, **errors)
@@ -134,11 +132,9 @@ def _motion(
     gradient = finite(jax.grad(problem.value)(x))  # an infinite one at a bound at rest gives 0
     multipliers = multipliers_of(gradient * unit, rows * unit[None])
     # A fixed variable follows the bound that it presses on.
-    on_lower = jnp.where(
-        space.lower == space.upper,
-        gradient + dot(multipliers, rows) >= 0,
-        x - space.lower <= space.upper - x,
-    )
+    pushed_down = gradient + dot(multipliers, rows) >= 0
+    nearer_lower = x - space.lower <= space.upper - x
+    on_lower = jnp.where(space.lower == space.upper, pushed_down, nearer_lower)
     held = ~free if space.integer is None else ~free & ~space.integer
 
     def bounds(moving: Any) -> Array:

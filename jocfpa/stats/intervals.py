@@ -80,9 +80,8 @@ def intervals_of(profiler: "Profiler", level: float, margin: Scalar, wanted: Fla
     moves = distances.reshape(2, dim) * np.array([[-1], [1]], point.dtype)
     moves = jnp.where(sought[None], moves, jnp.nan)
     unknown_noise = ~(spread.freedom > 0) & (missing != Missing.NOT_TAKEN) & profiler.free
-    moves = jnp.where(
-        (wanted & unknown_noise)[None], np.array([[-np.inf], [np.inf]], x.dtype), moves
-    )
+    endless = np.array([[-np.inf], [np.inf]], x.dtype)
+    moves = jnp.where((wanted & unknown_noise)[None], endless, moves)
     moves = jnp.where((wanted & is_exact & (missing == Missing.NOTHING))[None], 0, moves)
     ends = jnp.where(jnp.isfinite(moves), space.decode(point[None] + finite(moves)), moves)
 
@@ -113,9 +112,8 @@ class Profiler:
         self.root = finite(spread.root.astype(self.x.dtype) / self.space.derivative(self.x)[None])
         # Where there is no standard error, the move that would matter with the others held is a
         # start. For a likelihood the gradient tells it, so a profile needs no Hessian.
-        lengths = (
-            norm(best.derivatives[:-1]) if self.evaluator.squares else jnp.abs(best.derivatives)
-        )
+        derivatives = best.derivatives
+        lengths = norm(derivatives[:-1]) if self.evaluator.squares else jnp.abs(derivatives)
         alone = (self.noise / lengths).astype(self.x.dtype) * self.box.width
         alone = jnp.where(alone < self.box.width, alone, self.box.own_scale(self.point) / 10)
         self.errors = jnp.where(spread.missing == Missing.NOTHING, norm(self.root.T), alone)
@@ -142,9 +140,7 @@ class Profiler:
         def next_stage(old: EndSearch) -> EndSearch:
             new, guess = self.judged(old, bound)
             offset = dot(pick, self.space.decode(new.last.point) - self.x)
-            drawn = jnp.stack(
-                [offset.astype(jnp.float32), new.last.t_statistic.astype(jnp.float32)]
-            )
+            drawn = jnp.array([offset, new.last.t_statistic], jnp.float32)
             return new._replace(
                 descent=begin(new.distance, guess, old.descent.nearby_factor),
                 steps=zero,
@@ -202,10 +198,8 @@ class Profiler:
         if self.local.is_marquardt:  # what Gauss–Newton's whole step would gain
             explained = qr_factor(descent.inner.factor)[-1, :-1]
             left = descent.value * dot(explained, explained) / 2
-        slight = (
-            self.t_statistic(descent.value, descent.value - left) ** 2
-            < ACCURACY / 4 * self.threshold**2
-        )
+        change = self.t_statistic(descent.value, descent.value - left)
+        slight = change**2 < ACCURACY / 4 * self.threshold**2
         slight &= (search.found[0] < jnp.inf) & (self.local.is_marquardt | (search.steps > 2))
         return descent.stuck | slight | (search.steps > usual_steps(self.box.dim))
 
@@ -230,15 +224,13 @@ class Profiler:
 
         anchor = choose(t_statistic < goal, old.inner, new)
         along = finite((distance - inner.distance) / (anchor.distance - inner.distance))
-        guess = inner.point + jnp.where(anchor.t_statistic < jnp.inf, along, 0) * (
-            anchor.point - inner.point
-        )
+        along = jnp.where(anchor.t_statistic < jnp.inf, along, 0)
+        guess = inner.point + along * (anchor.point - inner.point)
 
         hit, jumps = jnp.abs(t_statistic - goal) < ACCURACY * goal, closed & old.retried
         endless = ((t_statistic < goal) & (new.distance >= bound)) | self.space.escapes(inner.point)
-        endless |= (hit & self.space.escapes(place)) | (
-            jumps & old.blocked & (outer.t_statistic == jnp.inf)
-        )
+        endless |= hit & self.space.escapes(place)
+        endless |= jumps & old.blocked & (outer.t_statistic == jnp.inf)
         end = jnp.where(jumps & (outer.t_statistic < jnp.inf), inner.distance, jnp.nan)
         end = jnp.where(hit, jnp.where(inside & (jnp.abs(share) < 1), secant, new.distance), end)
         search = old._replace(

@@ -85,11 +85,8 @@ def examine(problem: SmoothProblem, found: Vector) -> Optimum:
 
     def newton(_: Array, carry: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
         (x, free, active, *_rest), _ = carry
-        gradient, gaps, all_rows = (
-            jax.grad(value)(x),
-            constraints(x) - offsets,
-            jacobian(constraints, x),
-        )
+        gradient, gaps = jax.grad(value)(x), constraints(x) - offsets
+        all_rows = jacobian(constraints, x)
         rows = jnp.where(active[:, None] & free[None], all_rows, 0)
         guess = multipliers_of(jnp.where(free, gradient, 0) * size, rows * size[None])
         near, far = jnp.where((free[:, None] & free[None])[None], curvature(x, guess), 0)
@@ -99,9 +96,8 @@ def examine(problem: SmoothProblem, found: Vector) -> Optimum:
         unit = jnp.where(free, jnp.where(stiffness > 0, lax.rsqrt(nonzero(stiffness)), size), 0)
         near, far = (h * unit[:, None] * unit[None] for h in (near, far))
         matrix, norms = kkt_matrix((near + near.T) / 2, rows * unit[None], free, active)
-        wanted = -jnp.concatenate(
-            [jnp.where(free, gradient, 0) * unit, jnp.where(active, gaps, 0) / norms]
-        )
+        scaled_gradient = jnp.where(free, gradient, 0) * unit
+        wanted = -jnp.concatenate([scaled_gradient, jnp.where(active, gaps, 0) / norms])
         roots, axes = jnp.linalg.eigh(finite(matrix))
         solid = jnp.abs(roots) > eps**0.5
         parts = dot(wanted, axes)
@@ -126,16 +122,14 @@ def examine(problem: SmoothProblem, found: Vector) -> Optimum:
         smooth = settled & small & ~kinked & lowest & independent & jnp.isfinite(matrix).all()
         steady = (jnp.abs(near - far) <= STEADY).all()
         # A constraint that touches without pressing lets the point move one way only.
-        pressing = (
-            equal | ~active | (jnp.abs(solution[dim:]) > eps**0.5 * (size / nonzero(unit)).min())
-        )
+        least_force = eps**0.5 * (size / nonzero(unit)).min()
+        pressing = equal | ~active | (jnp.abs(solution[dim:]) > least_force)
         isolated = smooth & solid.all() & steady & pressing.all()
         x = jnp.where(settled | ~(now_free & ~free).any(), jnp.clip(moved, lower, upper), x)
         return Optimum(x, now_free, now_active, unit, smooth, isolated), multipliers
 
-    distance = jnp.abs(start) / nonzero(
-        jnp.sqrt(row_squares(finite(jacobian(constraints, found)) * size[None]))
-    )
+    normals = finite(jacobian(constraints, found)) * size[None]
+    distance = jnp.abs(start) / nonzero(jnp.sqrt(row_squares(normals)))
     free = movable & (found > lower) & (found < upper)
     no = jnp.zeros((), bool)
     first = Optimum(found, free, equal | (distance <= TOUCHING), size, no, no)
@@ -164,9 +158,8 @@ def _has_jumped(
     gradient, eps = finite(jax.grad(problem.value)(found)), jnp.finfo(found.dtype).eps
     rounding = ROUNDINGS * eps * (jnp.abs(values[0]) + dot(jnp.abs(gradient), jnp.abs(found)))
     # Between two points that are one to the precision, a rise is rounding too.
-    moved = (
-        jnp.abs(refined - found) > eps**0.5 * jnp.maximum(jnp.abs(found), NEAR_ZERO * problem.width)
-    ).any()
+    size = jnp.maximum(jnp.abs(found), NEAR_ZERO * problem.width)
+    moved = (jnp.abs(refined - found) > eps**0.5 * size).any()
     return moved & (values[1] - values[0] > mending + rounding)
 
 

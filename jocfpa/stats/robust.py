@@ -54,15 +54,11 @@ def influence_of(loss: str, residuals: Residuals, f_scale: Scalar) -> Influence:
         return z * losses.terms(loss, z, one)[1]
 
     smooths = reach > 0.1
-    curvatures = jnp.where(
-        smooths,
-        (psi(z + reach) - psi(z - reach)) / nonzero(2 * reach),
-        losses.terms(loss, z, one)[2],
-    )
+    smoothed = (psi(z + reach) - psi(z - reach)) / nonzero(2 * reach)
+    curvatures = jnp.where(smooths, smoothed, losses.terms(loss, z, one)[2])
     means = dot(jnp.stack([psi(z) ** 2, curvatures, curvatures**2]), counted / count)
-    return Influence(
-        means[0], means[1], means[2], jnp.where(smooths, psi(reach) / (1 + reach), 0), noise
-    )
+    interpolated = jnp.where(smooths, psi(reach) / (1 + reach), 0)
+    return Influence(means[0], means[1], means[2], interpolated, noise)
 
 
 def _median_size(z: Array, weights: Array) -> Scalar:
@@ -89,18 +85,14 @@ def robust_noise(
         sample = jnp.asarray(NORMAL_SAMPLE, count.dtype)
         psi = sample * losses.terms(loss, sample, f_scale)[1]
         # For normal residuals E[ψ′] = E[r ψ] (Stein's identity), which needs no derivative.
-        size, curvature, correction = (
-            jnp.sqrt((psi**2).mean()),
-            (sample * psi).mean(),
-            jnp.ones_like(count),
-        )
+        size, curvature = jnp.sqrt((psi**2).mean()), (sample * psi).mean()
+        correction = jnp.ones_like(count)
         noise = 1 / f_scale
     else:
         share, noise = rank / nonzero(count), influence.noise
         size = f_scale * jnp.sqrt(influence.square / nonzero(1 - share))
-        curvature = influence.curvature - share * jnp.maximum(
-            influence.interpolated - influence.curvature, 0
-        )
+        excess = jnp.maximum(influence.interpolated - influence.curvature, 0)
+        curvature = influence.curvature - share * excess
         correction = 1 + share * (influence.curvature_square / influence.curvature**2 - 1)
     s = jnp.where(curvature > 0, correction * size / curvature, jnp.inf)
     too_small = (loss in losses.REDESCENDING) & ((LEAST_SCALE * noise > 1) | ~(curvature > 0))

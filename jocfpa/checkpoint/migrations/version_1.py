@@ -45,7 +45,7 @@ def _restated(old: dict[str, Any], caller: Caller) -> dict[str, Any]:
     if old.get("args") == _digest(caller.args):
         old["args"] = now.get("args")
     for name in ("lower", "upper"):  # a float32 box was rounded to the nearest, not inward
-        comparable = now["dtype"] == "float32" and np.shape(old[name]) == np.shape(now[name])
+        comparable = now.get("dtype") == "float32" and np.shape(old[name]) == np.shape(now[name])
         if comparable and np.allclose(old[name], now[name], 2.0**-23, 2.0**-126):
             old[name] = now[name]
     return old

@@ -32,9 +32,8 @@ def waiting_batch(arrays: dict[str, Any], box: Box, pop_size: int) -> Array:
         return [get(f"method.{name}.gaussian.{field}") for field in ("mean", "size", "shape")]
 
     dim, draws = box.dim, Draws(get("seed"), get("clock.nit"))
-    budget, searched, nit, last = (
-        int(get(f"clock.{name}")) for name in ("max_evals", "searched", "nit", "last_phase")
-    )
+    budget, searched = int(get("clock.max_evals")), int(get("clock.searched"))
+    nit, last = int(get("clock.nit")), int(get("clock.last_phase"))
     if nit == 0:
         return get("method.field.flowers.point")[:pop_size]
     # The timetable of a season: the scout, the swarm, the field, and the scout again.
@@ -48,15 +47,11 @@ def waiting_batch(arrays: dict[str, Any], box: Box, pop_size: int) -> Array:
         gaussian, samples = cloud("scout"), 4 + int(3 * math.log(dim))
         if last != SCOUT:
             best = score("best.score")
-            holders = [
-                n for n in ("scout", "swarm") if not better(best, score(f"method.{n}.record"))
-            ]
+            records = {name: score(f"method.{name}.record") for name in ("scout", "swarm")}
+            holders = [name for name, record in records.items() if not better(best, record)]
             mean = _unfolded(get("best.point"), box)
-            around = [
-                mean,
-                jnp.asarray(0.15 if nit == 1 else 0.01, mean.dtype),
-                jnp.ones_like(mean),
-            ]
+            size = jnp.asarray(0.15 if nit == 1 else 0.01, mean.dtype)
+            around = [mean, size, jnp.ones_like(mean)]
             gaussian = cloud(holders[0]) if holders and nit > 1 else around
     elif now + swarm <= field_start:
         gaussian, samples = cloud("swarm"), swarm
@@ -114,9 +109,8 @@ def _bred(
     j = draws.other_below(first, own, alive)
     k = draws.other_below(second, j, alive)
     x_k = choose(draws.uniform(old, (n,)) < 0.6, take(archive, k), take(points, k))
-    moved = x + steps[:, None].astype(x.dtype) * (
-        (take(points, elite) - x) + (take(points, j) - x_k)
-    )
+    direction = (take(points, elite) - x) + (take(points, j) - x_k)
+    moved = x + steps[:, None].astype(x.dtype) * direction
     moved = jnp.where(moved == box.clip(moved), moved, (x + box.clip(moved)) / 2)
     chance = draws.uniform(cross, x.shape)
     one = jnp.arange(box.dim, dtype=jnp.int32)[None] == draws.below(sure, (n, 1), box.dim)

@@ -30,9 +30,8 @@ def to_version_4(old: Contents, caller: Caller) -> Contents:
     if "foreign" in old.arrays:
         arrays["pending"] = old.arrays["foreign"]
     elif notes.get("asked") and "method.told" in state:
-        arrays["pending"] = state["method.batch.point"][state["method.told"] :][
-            : settings["max_batch"]
-        ]
+        untold = state["method.batch.point"][state["method.told"] :]
+        arrays["pending"] = untold[: settings["max_batch"]]
     elif notes.get("asked") and "method.points" in state:
         arrays["pending"] = state["method.points"]
     if "witness" in notes:  # a run over data sets kept the state of one finished run

@@ -28,9 +28,8 @@ class CoordinateSearch:
 
     def start(self, centre: Scored, turn: Array, moves: Array) -> CoordinateState:
         """Begin to try about so many moves in each variable."""
-        return CoordinateState(
-            centre, turn, turn + (moves + self.batch - 1) // self.batch * self.box.dim
-        )
+        batches = (moves + self.batch - 1) // self.batch * self.box.dim
+        return CoordinateState(centre, turn, end=turn + batches)
 
     def ask(self, state: CoordinateState) -> Array:
         """Move one variable by distances that are spread evenly over the orders of magnitude."""

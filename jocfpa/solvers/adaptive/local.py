@@ -44,16 +44,14 @@ class Local:
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
         self.grid = problem.grid if problem.constraint_count else None
-        self.starts_with_curvature = (
-            not problem.constraint_count and dim <= DENSE_LIMIT and not self.singly
-        )
+        is_dense_bfgs = not problem.constraint_count and dim <= DENSE_LIMIT
+        self.starts_with_curvature = is_dense_bfgs and not self.singly
 
     def start(self, point: Array, scale: Array) -> LocalState:
         if self.grid is None:
             scale = jnp.where(self.problem.continuous(), scale, 0)
-        values = jnp.zeros(
-            (self.central * self.batch, 1 + self.problem.constraint_count), self.problem.dtype
-        )
+        shape = self.central * self.batch, 1 + self.problem.constraint_count
+        values = jnp.zeros(shape, self.problem.dtype)
         central = jnp.asarray(self.forward == self.central and self.grid is None)
         descent, zero = self.descent.start(point, scale), jnp.int32(0)
         return LocalState(descent, central, zero, values, jnp.stack([point, point]), zero)
@@ -144,20 +142,13 @@ class Local:
         if self.singly:
             over |= whole & (state.gradients_taken == 0) & self.has_equal_values(state)
         descent = choose(stuck, again, descent)
-        return state._replace(
-            descent=descent,
-            central=state.central | stuck,
-            piece=jnp.int32(0),
-            gradients_taken=state.gradients_taken + 1,
-        ), over
+        state = state._replace(descent=descent, central=state.central | stuck, piece=jnp.int32(0))
+        return state._replace(gradients_taken=state.gradients_taken + 1), over
 
     def has_equal_values(self, state: LocalState) -> Array:
         values = state.values[: self.box.dim + 1, 0]
-        return (
-            (values == values[0]).all()
-            & (values[0] < jnp.inf)
-            & (not self.problem.constraint_count)
-        )
+        are_equal = (values == values[0]).all() & (values[0] < jnp.inf)
+        return are_equal & (not self.problem.constraint_count)
 
     def is_flat(self, state: LocalState) -> Array:
         """Tell whether a search has ended because its first differences were all 0."""

@@ -102,9 +102,8 @@ class Adaptive(Algorithm):
         self.phases = [Phase(batch)]
         self.coordinate, self.cma = CoordinateSearch(problem, batch), CMA(problem, batch)
         # L-SHADE adds nothing on continuous problems without constraints, and is slow to compile.
-        self.shade = (
-            SHADE(problem, batch) if problem.constraint_count or problem.grid is not None else None
-        )
+        evolves = problem.constraint_count or problem.grid is not None
+        self.shade = SHADE(problem, batch) if evolves else None
         superfluous = polished and not (problem.constraint_count and problem.grid is not None)
         self.local = None if superfluous else Local(problem, batch, width)
         self.barred = (KINDS == LOCAL) & superfluous | (KINDS == EVOLVE) & (self.shade is None)
@@ -170,9 +169,8 @@ class Adaptive(Algorithm):
             differences = partial(self.local.ask, local)
             points, taken = cond_value(kind == LOCAL, differences, (points, local.taken))
             local = local._replace(taken=taken)
-        points = cond_value(
-            kind == COORDINATE, partial(self.coordinate.ask, state.coordinate), points
-        )
+        axis_moves = partial(self.coordinate.ask, state.coordinate)
+        points = cond_value(kind == COORDINATE, axis_moves, points)
         points = cond_value(is_cma(kind), partial(self.cma.ask, state.cma, view), points)
         if self.shade is not None and shade is not None:
             breeding = partial(self.shade.ask, shade, view)
@@ -215,9 +213,8 @@ class Adaptive(Algorithm):
     def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
         """Settle the account of the episode that has ended, and follow the schedule's rules."""
         last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
-        refines = schedule.wants_refining(last, self.problem.constraint_count > 0) & (
-            self.local is not None
-        )
+        refines = schedule.wants_refining(last, self.problem.constraint_count > 0)
+        refines &= self.local is not None
         if state.accounts.flat is not None:
             refines &= ~state.accounts.flat
         accounts = self.settled(state, view, batch, refines)
@@ -234,9 +231,8 @@ class Adaptive(Algorithm):
         if self.problem.constraint_count:
             origin = self.under_constraints(turn, origin, chances[0])
         if accounts.rugged is not None:
-            origin = choose(
-                accounts.rugged & (turn.kind == SMALL), self.nearby(turn, batch), origin
-            )
+            stays_near = accounts.rugged & (turn.kind == SMALL)
+            origin = choose(stays_near, self.nearby(turn, batch), origin)
 
         point, scale, step, at_best = origin
         record = choose(refines, last.record, Scored(point, self.problem.unscored()))
@@ -246,9 +242,8 @@ class Adaptive(Algorithm):
         independent = jnp.where(refines, last.independent, ~at_best | first_large)
         episode = Episode(turn.kind, credit, independent, now, record, best)
         deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width)
-        return self.begun(
-            state._replace(episode=episode, accounts=accounts), point, scale, deviations
-        )
+        state = state._replace(episode=episode, accounts=accounts)
+        return self.begun(state, point, scale, deviations)
 
     def origin(
         self, turn: Turn, accounts: Accounts, view: View, batch: Batch, chances: Array
@@ -270,10 +265,8 @@ class Adaptive(Algorithm):
         """Rule 4's last part. A new best point also keeps its integers, which SQP would move."""
         (kind, refines, last, best), (point, scale, *_) = turn, origin
         factor = jnp.where((kind == LOCAL) & ~refines, shrink_factor(chance), 1).astype(scale.dtype)
-        point, scale = (
-            jnp.where(factor < 1, self.box.toward_zero(point, factor), point),
-            scale * factor,
-        )
+        point = jnp.where(factor < 1, self.box.toward_zero(point, factor), point)
+        scale = scale * factor
         if self.problem.grid is not None:
             keeps = refines & last.improved & (last.kind != OPENING)
             keeps &= feasible_value(best.score) < jnp.inf
@@ -328,10 +321,8 @@ class Adaptive(Algorithm):
         return batches.astype(jnp.float32) * (self.batch / self.box.dim)
 
     def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Accounts:
-        last, (spent, found_best, additive, _, agreement, rugged, flat) = (
-            state.episode,
-            state.accounts,
-        )
+        last = state.episode
+        spent, found_best, additive, _, agreement, rugged, flat = state.accounts
         cost = self.cost(last, view)
         spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
         found, before = last.record.score, last.to_beat.score
@@ -342,24 +333,15 @@ class Adaptive(Algorithm):
             additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
         if rugged is not None:
             seems = ruggedness.is_rugged(batch.score.value[self.line]) & ~additive
-            rugged = jnp.where(
-                last.kind == OPENING, seems, schedule.stays_rugged(state.accounts, last)
-            )
+            stays = schedule.stays_rugged(state.accounts, last)
+            rugged = jnp.where(last.kind == OPENING, seems, stays)
         if flat is not None and self.local is not None and state.local is not None:
             flat = jnp.where(last.kind == LOCAL, self.local.is_flat(state.local), flat)
-            spent += jnp.where(
-                flat & (last.kind == LOCAL) & (KINDS == LOCAL), jnp.float32(schedule.FLAT_PAUSE), 0
-            )
+            pauses = flat & (last.kind == LOCAL) & (KINDS == LOCAL)
+            spent += jnp.where(pauses, jnp.float32(schedule.FLAT_PAUSE), 0)
         if agreement is not None and view.margin is not None:
             values = feasible_value(found), feasible_value(view.best.score)
             counts = last.independent & (last.kind != OPENING)
             agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
-        return Accounts(
-            spent,
-            found_best,
-            additive,
-            schedule.grown(state.accounts, last),
-            agreement,
-            rugged,
-            flat,
-        )
+        batches = schedule.grown(state.accounts, last)
+        return Accounts(spent, found_best, additive, batches, agreement, rugged, flat)

@@ -149,9 +149,8 @@ class Noisy(Algorithm):
     def ask(self, state: NoisyState, view: View, phase: int) -> tuple[Array, NoisyState]:
         samples = self.cma.ask(state.cma, self.own_view(state, view))
         points = jnp.concatenate([samples, samples[:1]])
-        points = jnp.where(
-            state.left > 0, take(self.candidates(state), self.audited(state)), points
-        )
+        audited = take(self.candidates(state), self.audited(state))
+        points = jnp.where(state.left > 0, audited, points)
         points = jnp.where(state.steps < 0, state.points, points)
         return points, state._replace(points=points)
 
@@ -161,21 +160,19 @@ class Noisy(Algorithm):
         state = cond_update(auditing, lambda state: self.examine(state, view, batch), state)
 
         # An audit takes an eighth of the time since the last, and the run ends with one.
-        evals_left = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
-        evals_left, length = evals_left.astype(jnp.int32), 1 + state.since // AUDITED
-        due = (state.since >= state.interval) & (evals_left > 6 * length) | (
-            evals_left <= 2 * length + 1
-        )
-        length = jnp.minimum(length, evals_left // 2)
+        batches_left = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
+        batches_left, length = batches_left.astype(jnp.int32), 1 + state.since // AUDITED
+        due = (state.since >= state.interval) & (batches_left > 6 * length)
+        due |= batches_left <= 2 * length + 1
+        length = jnp.minimum(length, batches_left // 2)
         begins = due & (state.left == 0) & (length > 0)
         begun = state._replace(since=0 * length, left=2 * length, length=length)
         return choose(begins, begun, state)
 
     def search(self, state: NoisyState, view: View, batch: Batch) -> NoisyState:
         opening, leader = state.steps < 0, best_of(batch.scored)
-        cma, over = self.cma.tell(
-            state.cma, self.own_view(state, view), jax.tree.map(lambda a: a[:-1], batch)
-        )
+        samples = jax.tree.map(lambda leaf: leaf[:-1], batch)
+        cma, over = self.cma.tell(state.cma, self.own_view(state, view), samples)
         places = ranks(batch.score)
         apart = (jnp.abs(places[0] - places[-1]) - 1).astype(jnp.float32) * (3 / (self.batch - 2))
         noise = state.noise + (apart - state.noise) / MEMORY
@@ -186,9 +183,8 @@ class Noisy(Algorithm):
         # Ranks that noise decides shrink the shape at random, which must not undo the widening.
         shrunk = state.cma.gaussian.deviations().max() / cma.gaussian.deviations().max()
         if self.box.dim > DENSE_LIMIT:  # with no bounds, so many variables would wander off
-            noisy &= ~(
-                self.problem.has_infinite_bounds & (cma.gaussian.deviations().max() > OPEN_WIDE)
-            )
+            is_wide = cma.gaussian.deviations().max() > OPEN_WIDE
+            noisy &= ~(self.problem.has_infinite_bounds & is_wide)
         size = cma.gaussian.size * jnp.where(ended & noisy, WIDENING * jnp.fmax(shrunk, 1), 1)
         cma = cma._replace(
             gaussian=cma.gaussian._replace(size=size),
@@ -210,9 +206,10 @@ class Noisy(Algorithm):
 
         memory = (1 + state.since // 3).astype(elsewhere.dtype)
         average = state.average + (self.cma.centre(cma) - state.average) / memory
-        less_feasible = better(
-            *(s._replace(value=0 * size) for s in (state.sample.score, leader.score))
+        violations = (
+            score._replace(value=0 * size) for score in (state.sample.score, leader.score)
         )
+        less_feasible = better(*violations)
         return state._replace(
             cma=cma,
             steps=state.steps + 1,

@@ -26,9 +26,8 @@ OPEN_STEP_FROM_ZERO = 1e-3  # of a box that stands for infinite bounds: a third 
 def step_at(point: Vector, problem: FlatProblem) -> Scalar:
     """Return a step size at the scale of a point, as a share of the box."""
     size = norm(point / nonzero(problem.box.width)) / len(point) ** 0.5
-    from_zero = jnp.where(problem.has_infinite_bounds, OPEN_STEP_FROM_ZERO, STEP_FROM_ZERO).astype(
-        point.dtype
-    )
+    is_open = problem.has_infinite_bounds
+    from_zero = jnp.where(is_open, OPEN_STEP_FROM_ZERO, STEP_FROM_ZERO).astype(point.dtype)
     return jnp.where(size > 0, jnp.minimum(STEP * size, LONGEST_STEP), from_zero)
 
 

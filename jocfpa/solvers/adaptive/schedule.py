@@ -116,9 +116,8 @@ def restart(accounts: Accounts, kind: Count, chances: Array, most: int) -> tuple
 
 def grown(accounts: Accounts, last: Episode) -> Count:
     """Rule 5."""
-    return jnp.where(
-        last.kind == LARGE, jnp.minimum(GROWTH * accounts.batches, 2**20), accounts.batches
-    )
+    larger = jnp.minimum(GROWTH * accounts.batches, 2**20)
+    return jnp.where(last.kind == LARGE, larger, accounts.batches)
 
 
 def stays_rugged(accounts: Accounts, last: Episode) -> Flag:

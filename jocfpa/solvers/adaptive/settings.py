@@ -39,6 +39,7 @@ class AdaptiveOCFPA(Method):
     pop_size: int = 20
     min_batch: int | None = None
     max_batch: int | None = None
+    has_local_search = True
 
     def __post_init__(self) -> None:
         whole_number("pop_size", self.pop_size, 4)
@@ -46,10 +47,6 @@ class AdaptiveOCFPA(Method):
             whole_number("min_batch", self.min_batch, 1)
         if self.max_batch is not None:
             whole_number("max_batch", self.max_batch, self.min_batch or 1)
-
-    @property
-    def has_local_search(self) -> bool:
-        return True
 
     @property
     def least_budget(self) -> int:

@@ -144,15 +144,11 @@ class SHADE:
         place = jnp.where(self.size(state, self.batch) < size, worst, size - 1)
         members = put(members, place, take(members, size - 1))
 
-        if (
-            batch.score.violation is not None
-            and slack is not None
-            and view.seeks_least_violation is not None
-        ):
+        if slack is not None:
+            assert batch.score.violation is not None and view.seeks_least_violation is not None
             least = finite(batch.score.violation.min())
-            slack = jnp.where(
-                state.spent == 0, jnp.where(view.seeks_least_violation, 0, least), slack
-            )
+            first_slack = jnp.where(view.seeks_least_violation, 0, least)
+            slack = jnp.where(state.spent == 0, first_slack, slack)
         values = feasible_value(heirs.score)
         low, spent = values.min(), state.spent + self.batch
         over = exhausted(low, values.max() - low, feasible_value(view.best.score)) & (spent > size)

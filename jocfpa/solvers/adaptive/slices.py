@@ -6,14 +6,13 @@ whose points have all been evaluated is answered from memory.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.control import cond_update, while_loop
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.ranking import Batch, Scored, choose, take
+from jocfpa.numerics.ranking import Batch, Scored, choose, put_slice, take
 from jocfpa.shapes import Count, Flag, Points
 from jocfpa.solvers.method import Algorithm, Phase, View
 
@@ -69,10 +68,8 @@ class Sliced(Algorithm):
         return self.next_slice(state), state
 
     def tell(self, state: SlicedState, view: View, phase: int, batch: Batch) -> SlicedState:
-        return self.closed(
-            self.filled(state, batch),
-            view._replace(clock=view.clock._replace(searched=view.clock.searched + self.width)),
-        )
+        clock = view.clock._replace(searched=view.clock.searched + self.width)
+        return self.closed(self.filled(state, batch), view._replace(clock=clock))
 
     def next_slice(self, state: SlicedState) -> Points:
         return lax.dynamic_slice_in_dim(state.batch.point, state.told, self.width)
@@ -95,11 +92,7 @@ class Sliced(Algorithm):
         return cond_update(state.told == 0, anew, state)
 
     def filled(self, state: SlicedState, rows: Batch) -> SlicedState:
-        batch = jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, state.told, 0),
-            state.batch,
-            rows,
-        )
+        batch = put_slice(state.batch, state.told, rows)
         return state._replace(batch=batch, told=state.told + self.width)
 
     def closed(self, state: SlicedState, view: View) -> SlicedState:
@@ -174,18 +167,10 @@ class Remembering(Sliced):
     def tell(self, state: SlicedState, view: View, phase: int, batch: Batch) -> SlicedState:
         seen = state.seen
         assert seen is not None
-        known, rows = (
-            self.recalled(seen, batch.point)[1],
-            batch._replace(point=self.rounded(batch.point)),
-        )
-        memory = jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, seen.written, 0),
-            seen.batch,
-            rows,
-        )
-        written = jnp.where(
-            known, seen.written, (seen.written + self.width) % len(seen.batch.point)
-        )
-        return self.filled(state, batch)._replace(
-            seen=Seen(memory, written, jnp.where(known, seen.fruitless + 1, 0))
-        )
+        _, known = self.recalled(seen, batch.point)
+        rows = batch._replace(point=self.rounded(batch.point))
+        memory = put_slice(seen.batch, seen.written, rows)
+        advanced = (seen.written + self.width) % len(seen.batch.point)
+        written = jnp.where(known, seen.written, advanced)
+        fruitless = jnp.where(known, seen.fruitless + 1, 0)
+        return self.filled(state, batch)._replace(seen=Seen(memory, written, fruitless))

@@ -37,9 +37,8 @@ class ErrorEvaluations:
         if self.hessians is not None:
             own = self.hessians.blank()
         elif self.robust:
-            own = Robust(
-                jnp.zeros((dim, dim), zero.dtype), Influence(*[zero] * len(Influence._fields))
-            )
+            influence = Influence(*[zero] * len(Influence._fields))
+            own = Robust(jnp.zeros((dim, dim), zero.dtype), influence)
         return Measures(self.box.lower + jnp.nan, zero, own)  # type: ignore[arg-type]
 
     def has_zeros(self, best: Evaluation) -> Flag:
@@ -52,9 +51,9 @@ class ErrorEvaluations:
 
     def is_possible(self, best: Evaluation, evals_left: Count) -> Flag:
         """Tell whether there is anything to measure, and room for it."""
-        return (
-            evals_left >= self.least if self.least else self.has_zeros(best) & (evals_left > PROBES)
-        )
+        if self.least:
+            return evals_left >= self.least
+        return self.has_zeros(best) & (evals_left > PROBES)
 
     def at(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
         """Also count the evaluations. ``evals_left`` must hold ``self.least``."""
@@ -89,8 +88,7 @@ class ErrorEvaluations:
             answer = jnp.abs(self.objective.call("fun", points[index])) > 0
             return seen | answer.reshape(-1, len(seen)).any(axis=0)
 
-        none = vary(
-            jnp.zeros(self.objective.measurements, bool), varying_axes(best, self.objective)
-        )
+        none = jnp.zeros(self.objective.measurements, bool)
+        none = vary(none, varying_axes(best, self.objective))
         seen = fori_loop(PROBES + 1, probe, none).astype(self.jacobians.dtype)
         return dot(seen, jnp.ones_like(seen))

@@ -10,7 +10,6 @@ from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import in_blocks, lanes_that_fit
 from jocfpa.loop.state import State
-from jocfpa.loop.summary import summarize
 from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Fit, Intervals, Minima, Uncertainty
@@ -35,33 +34,24 @@ def fit_result(
         ending: over & (best < jnp.inf),
         Status.PAUSED: unfinished,
     }
-    result = summarize(steps, state, endings, state.best.point[None])
+    result = steps.summary(state, endings, state.best.point[None])
     taken = (fit.measures.point == state.best.point).all()
-    measures = fit.measures._replace(
-        measurements=jnp.where(taken, fit.measures.measurements, fit.measured)
-    )
-    read = (
-        (fit.at_best.point == state.best.point).all()
-        & (fit.at_best.cost < jnp.inf)
-        & result.success
-    )
+    count = jnp.where(taken, fit.measures.measurements, fit.measured)
+    measures = fit.measures._replace(measurements=count)
+    read = (fit.at_best.point == state.best.point).all() & (fit.at_best.cost < jnp.inf)
+    read &= result.success
     sound = read & (taken | (steps.evaluator.loss in ("linear", "poisson")))
     errors = errors_of(steps.evaluator, fit.at_best, measures, absolute_sigma, sound)
     if steps.evaluator.loss == "poisson":
-        errors = errors._replace(
-            aic=jnp.where(taken, errors.aic, jnp.nan), bic=jnp.where(taken, errors.bic, jnp.nan)
-        )
+        aic, bic = jnp.where(taken, errors.aic, jnp.nan), jnp.where(taken, errors.bic, jnp.nan)
+        errors = errors._replace(aic=aic, bic=bic)
     intervals = None
     if level is not None:
         objective = steps.problem.objective
-        lanes = (
-            1
-            if objective.program.goes_in_turn()
-            else lanes_that_fit(objective, steps.widest, steps.copies)
-        )
-        intervals = in_blocks(partial(_intervals, level), lanes)(
-            steps.task, fit.at_best, errors.spread, read & ~unfinished
-        )
+        lanes = lanes_that_fit(objective, steps.widest, steps.copies)
+        lanes = 1 if objective.program.goes_in_turn() else lanes
+        profile = in_blocks(partial(_intervals, level), lanes)
+        intervals = profile(steps.task, fit.at_best, errors.spread, read & ~unfinished)
     power = 2 if steps.squares else 1
     descents = fit.descents + (fit.current.steps > 0).astype(jnp.int32)
     result = dataclasses.replace(
@@ -84,20 +74,16 @@ def _minima(steps: FitSteps, fit: FitState, state: State, power: int) -> Minima:
     """List the minima, with the answer first even if no descent has come to rest there."""
     point, best, space = state.best.point, feasible_value(state.best.score), steps.problem.space
     if steps.restarts:
-        slack, in_valley = (
-            2 * steps.tests.margin(fit.at_best),
-            steps.tests.unidentified(fit.at_best).any(),
-        )
+        slack = 2 * steps.tests.margin(fit.at_best)
+        in_valley = steps.tests.unidentified(fit.at_best).any()
         found = steps.tests.counted(fit, best).led_by(point, best, slack, steps.box, in_valley)
     else:
-        found = fit.minima.inserted(
-            point, best, fit.current.ended.astype(jnp.int32), jnp.int32(0), KEPT
-        )
+        count = fit.current.ended.astype(jnp.int32)
+        found = fit.minima.inserted(point, best, count, jnp.int32(0), KEPT)
     points, costs = found.points, found.costs
     x = jnp.where((costs < jnp.inf)[:, None], space.decode(points), jnp.nan)
-    return Minima(
-        space.layout.unflatten(x), costs**power, jnp.where(costs < jnp.inf, found.counts, 0)
-    )
+    counts = jnp.where(costs < jnp.inf, found.counts, 0)
+    return Minima(space.layout.unflatten(x), costs**power, counts)
 
 
 def _intervals(

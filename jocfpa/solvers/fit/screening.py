@@ -48,9 +48,8 @@ class Screening:
         self.linear = linear & (linear.sum() <= MOST_LINEAR)
         self.proven = self.proven & self.linear
         self.evaluations = 1 if jacobians.exact else 1 + int(self.linear.sum())  # for each point
-        self.size = max(
-            CANDIDATES, (SAMPLE_SIZE if jacobians.exact else COSTLY_SAMPLE_SIZE) // self.evaluations
-        )
+        budget = SAMPLE_SIZE if jacobians.exact else COSTLY_SAMPLE_SIZE
+        self.size = max(CANDIDATES, budget // self.evaluations)
         self.size = CANDIDATES if self.proven.all() else self.size
         entries = (1 + int(self.linear.sum())) * objective.program.largest_array()
         self.at_once = int(np.clip(AT_ONCE // entries, 1, objective.batch_size or self.size))
@@ -66,21 +65,16 @@ class Screening:
         points, costs = self.scored(points)
 
         # A point beside a better one would lead to the same minimum.
-        apart = np.abs(
-            shares[:, None] * factors[:, None, None] - shares[None] * factors[None, :, None]
-        ).max(axis=2)
-        is_near = jnp.asarray(
-            apart
-            <= 0.5 * self.size ** (-1 / max(len(searched), 1)) * bool(len(searched))
-            - (not len(searched))
-        )
+        places = shares * factors[:, None]
+        apart = np.abs(places[:, None] - places[None]).max(axis=2)
+        radius = 0.5 * self.size ** (-1 / len(searched)) if len(searched) else -1
+        is_near = jnp.asarray(apart <= radius)
         is_near |= np.eye(self.size, dtype=bool)
 
         def pick(costs: Array, _: None) -> tuple[Array, Vector]:
             best = lax.argmin(costs, 0, jnp.int32)
-            return jnp.where(is_near[best], jnp.inf, costs), jnp.where(
-                costs[best] < jnp.inf, points[best], jnp.nan
-            )
+            candidate = jnp.where(costs[best] < jnp.inf, points[best], jnp.nan)
+            return jnp.where(is_near[best], jnp.inf, costs), candidate
 
         return RankedStarts(lax.scan(pick, costs, length=CANDIDATES)[1], 1 / (1 / costs).mean())
 
@@ -97,11 +91,8 @@ class Screening:
 
     def solved(self, point: Vector) -> tuple[Vector, Scalar]:
         """Return the point with its linear parameters at their best, and the cost there."""
-        objective, space, free = (
-            self.problem.objective,
-            self.problem.space,
-            self.problem.continuous(),
-        )
+        objective, space = self.problem.objective, self.problem.space
+        free = self.problem.continuous()
         x = space.decode(point)
         if not self.linear.any():
             answer = objective.call("fun", x)
@@ -111,9 +102,8 @@ class Screening:
         # Each column is the response to a move halfway to the farther bound.
         units = jnp.where(space.upper - x > x - space.lower, space.upper - x, space.lower - x) / 2
         if space.infinite_bounds is not None:
-            units = jnp.where(
-                space.infinite_bounds.unit > 0, jnp.sign(units) * space.infinite_bounds.unit, units
-            )
+            unit = space.infinite_bounds.unit
+            units = jnp.where(unit > 0, jnp.sign(units) * unit, units)
         moves = jnp.diag(jnp.where(free, units, 0))[self.linear]
         residuals, columns = self.columns(x, moves)
 
@@ -138,9 +128,8 @@ class Screening:
 
         if self.jacobians.exact:
             moves = vary(moves, varying_axes(x))
-            return jax.vmap(lambda move: jax.jvp(residuals, (x,), (move,)), out_axes=(None, 0))(
-                moves
-            )
+            along = jax.vmap(lambda move: jax.jvp(residuals, (x,), (move,)), out_axes=(None, 0))
+            return along(moves)
         values = jax.vmap(residuals)(jnp.concatenate([x[None], x[None] + moves]))
         return values[0], values[1:] - values[:1]
 
@@ -158,7 +147,6 @@ def _orthonormal(columns: Array) -> tuple[Array, Array]:
         shares = jnp.where(index > k, dot(rows[:, :length], pivot[:length]), 0)
         return jnp.where(index[:, None] == k, pivot[None], rows - shares[:, None] * pivot[None])
 
-    rows = fori_loop(
-        count, eliminate, jnp.hstack([columns, jnp.eye(count, dtype=columns.dtype)]) / sizes
-    )
+    rows = jnp.hstack([columns, jnp.eye(count, dtype=columns.dtype)]) / sizes
+    rows = fori_loop(count, eliminate, rows)
     return rows[:, :length], rows[:, length:]

@@ -32,14 +32,11 @@ class FitSolver(Solver):
     linear: PyTree  # once it is checked, a flat tuple
     absolute_sigma: bool
     intervals: float | None  # their level
+    takes_derivatives = True
 
     @property
     def signature(self) -> Signature:
         return Signature("fit", POPULATION, STATE_VERSION)
-
-    @property
-    def takes_derivatives(self) -> bool:
-        return True
 
     @property
     def stops_by_itself(self) -> bool:

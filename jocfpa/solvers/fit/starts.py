@@ -6,6 +6,7 @@ random points or hops, and every other one is the best of a screened batch of th
 """
 
 import enum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -48,9 +49,7 @@ class StartOptions(NamedTuple):
     jacobian_is_stale: Flag  # the best point's Jacobian is still to be taken
     unsettled: Flag  # no descent has come to rest there
     descents_disagree: Flag  # descents have ended at different costs
-    unidentified: (
-        Mask  # the variables that have no effect at the best point, and may have one elsewhere
-    )
+    unidentified: Mask  # the variables without effect at the best point, though perhaps elsewhere
     jump: tuple[Vector, Vector, Flag] | None  # from where, to which bound, and whether it may pay
     evals_left: Count  # the evaluations that screening may take
 
@@ -61,12 +60,8 @@ class Starts:
 
         The best of them is then refined before each gets its descent, in case the budget is short.
         """
-        self.problem, self.box, self.screening, self.previews = (
-            problem,
-            problem.box,
-            screening,
-            previews,
-        )
+        self.problem, self.box = problem, problem.box
+        self.screening, self.previews = screening, previews
 
     def first(self, state: State, point: Vector) -> Start:
         yes, nfev = jnp.ones((), bool), jnp.zeros_like(state.clock.nfev)
@@ -79,14 +74,12 @@ class Starts:
     def next(self, state: State, count: Count, options: StartOptions) -> Start:
         """Choose the start of the descent that has ``count`` others before it."""
         problem, box, best = self.problem, self.box, state.best.point
-        source, scaling, jump_draw, reach = self.uniform(
-            Draws(state.seed, count), Stream.CHOICES, (4,)
-        )
+        draws = Draws(state.seed, count)
+        source, scaling, jump_draw, reach = self.uniform(draws, Stream.CHOICES, (4,))
         turn = count - self.previews
         users = turn < problem.given
-        returns = (options.jacobian_is_stale | (options.unsettled & (source > 1 - RETURNS))) & (
-            turn >= 0
-        )
+        settles = options.unsettled & (source > 1 - RETURNS)
+        returns = (options.jacobian_is_stale | settles) & (turn >= 0)
         returns |= (turn == -1) & (self.previews > 0)
         listed = ~jnp.isnan(options.candidate[0]) & ~users
         crosses = options.opposite.any() & ~users
@@ -94,14 +87,12 @@ class Starts:
         screens = (count % 2 == 0) & ~(users | returns | listed | crosses)
         screens &= self.screening is not None and options.evals_left >= SCREENED
 
-        hops = (
-            source < jnp.where(screens, SCREENED_HOPS, HOPS).astype(source.dtype)
-        ) & options.descents_disagree
+        share = jnp.where(screens, SCREENED_HOPS, HOPS).astype(source.dtype)
+        hops = (source < share) & options.descents_disagree
         point = self.drawn(state, count * SCREENED, hops, options.unidentified, False)
         if self.screening is not None:
-            point = cond_value(
-                screens, lambda: self.screened(state, count, hops, options.unidentified), point
-            )
+            screened = partial(self.screened, state, count, hops, options.unidentified)
+            point = cond_value(screens, screened, point)
         if options.jump is not None:
             halt, bound, may_pay = options.jump
             jumps = may_pay & (jump_draw < JUMPS) & ~screens

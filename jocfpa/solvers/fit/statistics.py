@@ -43,9 +43,8 @@ class StoppingStatistics(NamedTuple):
 
 def descents_agree(agreement: Agreement, unidentified: Flag) -> Flag:
     hits, many = agreement.hits, agreement.hits + agreement.misses >= MANY
-    return jnp.where(
-        unidentified, (hits >= HITS) & many, (hits >= HITS) | many & (hits >= FEW_HITS)
-    )
+    usual = (hits >= HITS) | (many & (hits >= FEW_HITS))
+    return jnp.where(unidentified, (hits >= HITS) & many, usual)
 
 
 def is_enough(
@@ -71,13 +70,8 @@ def is_enough(
         patterned = spiky | (pattern.serial_score > SERIAL)
         patterned |= pattern.correlation > CORRELATED / jnp.sqrt(count)
         descents_disagree = (patterned | poorly_identified) & (misses > hits)
-        clean = (
-            ~patterned
-            & ~descents_disagree
-            & ~unidentified
-            & explained
-            & (statistics.correlation > ORDERED)
-        )
+        clean = ~patterned & ~descents_disagree & ~unidentified & explained
+        clean &= statistics.correlation > ORDERED
         clean &= pattern.nonzero >= len(statistics.untried) + LEAST_SPARE
         least = jnp.where(descents_disagree, DISAGREEING, jnp.where(patterned, PATTERNED, 0))
         least = jnp.maximum(least, jnp.where(~explained & (statistics.typical > 0), UNEXPLAINED, 0))

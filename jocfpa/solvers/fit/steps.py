@@ -66,11 +66,8 @@ class FitSteps(Steps):
         self.steps += [self.evaluate_start] * (not self.jacobians.exact)
         self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
         if self.starts.screening is not None and not on_cpu():
-            self.copies = max(
-                self.copies,
-                min(SCREENED, self.starts.screening.at_once)
-                * (1 + int(self.starts.screening.linear.sum())),
-            )
+            at_once, linear = self.starts.screening.at_once, self.starts.screening.linear
+            self.copies = max(self.copies, min(SCREENED, at_once) * (1 + int(linear.sum())))
 
     def first_parts(self, state: State) -> dict[str, Any]:
         point, worst = state.best.point, state.best.score.value
@@ -138,9 +135,8 @@ class FitSteps(Steps):
             lanes = 1
         blank = RankedStarts(fit.candidates, fit.statistics.typical)
         candidates, typical = in_blocks(_ranked_starts, lanes)(self.task, wanted, blank)
-        fit = fit._replace(
-            candidates=candidates, statistics=fit.statistics._replace(typical=typical)
-        )
+        statistics = fit.statistics._replace(typical=typical)
+        fit = fit._replace(candidates=candidates, statistics=statistics)
         if not self.problem.given:
             start = self.starts.first(state, candidates[0])
             current = fit.current._replace(descent=self.local.start(start.point, start.scale))
@@ -155,9 +151,8 @@ class FitSteps(Steps):
         """Count the evaluations that are left for descents, beside those kept for the errors."""
         clock, least = state.clock, self.for_errors.least
         most = self.for_errors.most(state.parts["fit"].at_best).astype(clock.nfev.dtype)
-        kept = jnp.where(
-            clock.max_evals >= 4 * most, most, jnp.where(clock.max_evals >= 2 * least, least, 0)
-        )
+        kept = jnp.where(clock.max_evals >= 2 * least, least, 0)
+        kept = jnp.where(clock.max_evals >= 4 * most, most, kept)
         return clock.max_evals - clock.nfev - kept
 
     def is_over(self, state: State) -> Flag:
@@ -169,11 +164,8 @@ class FitSteps(Steps):
 
     def due(self, state: State) -> Count:
         fit, clock, best = state.parts["fit"], state.clock, state.best.score.value
-        over = (
-            self.reached_target(state) & ~self.has_stale_jacobian(state)
-            | self.is_over(state)
-            | (fit.measured < 0)
-        )
+        over = self.reached_target(state) & ~self.has_stale_jacobian(state)
+        over |= self.is_over(state) | (fit.measured < 0)
         # A model may fail in much of the box, but NaN data fail in all of it.
         over |= (clock.nfev >= FUTILE * self.box.dim) & (best == jnp.inf) & (self.tol > 0)
         descends = (self.evals_left(state) >= self.jacobians.evaluations) & ~over
@@ -189,9 +181,8 @@ class FitSteps(Steps):
         """Tell whether the best point's Jacobian has yet to be taken, or taken properly."""
         at_best, found = state.parts["fit"].at_best, state.best.score.value < jnp.inf
         jacobian_is_stale = (at_best.point != state.best.point).any() | (at_best.cost == jnp.inf)
-        return found & (
-            jacobian_is_stale | (at_best.guessed_steps & self.jacobians.needs_nearby_factor)
-        )
+        is_guessed = at_best.guessed_steps & self.jacobians.needs_nearby_factor
+        return found & (jacobian_is_stale | is_guessed)
 
     # The steps
 
@@ -199,9 +190,8 @@ class FitSteps(Steps):
         fit: FitState = state.parts["fit"]
         current, before = fit.current, state.best.score
         point = current.descent.trial
-        evaluation, nfev = self.evaluator.at(
-            point, current.descent.nearby_factor, self.evals_left(state)
-        )
+        nearby_factor = current.descent.nearby_factor
+        evaluation, nfev = self.evaluator.at(point, nearby_factor, self.evals_left(state))
         answers = jax.tree.map(lambda leaf: leaf[None], self.evaluator.answers(evaluation))
         state, _ = self.record(state, point[None], answers, nfev)
         is_best = better(state.best.score, before) | (point == state.best.point).all()
@@ -221,44 +211,36 @@ class FitSteps(Steps):
             )
             fit = fit._replace(statistics=statistics)
         fit = fit._replace(current=self.tests.applied(fit, feasible_value(state.best.score)))
-        return state._replace(clock=state.clock._replace(searched=state.clock.nfev)).with_parts(
-            fit=fit
-        )
+        clock = state.clock._replace(searched=state.clock.nfev)
+        return state._replace(clock=clock).with_parts(fit=fit)
 
     def restart(self, state: State) -> State:
         """Count the descent that has ended, and begin the next."""
         fit: FitState = state.parts["fit"]
         current, at_best, best = fit.current, fit.at_best, feasible_value(state.best.score)
-        margin, descents, unidentified = (
-            self.tests.margin(at_best),
-            fit.descents + 1,
-            self.tests.unidentified(at_best),
-        )
+        margin, unidentified = self.tests.margin(at_best), self.tests.unidentified(at_best)
+        descents = fit.descents + 1
         found = jnp.where(current.near_best_minimum, best, current.descent.value)
         counts = current.independent & (fit.descents >= self.starts.previews)
         agreement = fit.statistics.agreement.after(found, best, margin, counts)
         gained = agreement.value != fit.statistics.agreement.value
-        settled = fit.settled & ~gained | current.descent.stuck & (found <= best + margin) & (
-            found < jnp.inf
-        )
+        settles = current.descent.stuck & (found <= best + margin) & (found < jnp.inf)
+        settled = (fit.settled & ~gained) | settles
         on_bound = (state.best.point <= self.box.lower) | (state.best.point >= self.box.upper)
-        untried = jnp.where(
-            gained, on_bound & self.problem.continuous() & self.searches, fit.statistics.untried
-        )
+        to_try = on_bound & self.problem.continuous() & self.searches
+        untried = jnp.where(gained, to_try, fit.statistics.untried)
         statistics = fit.statistics._replace(
             agreement=agreement,
             found_at=jnp.where(gained, descents, fit.statistics.found_at),
             untried=untried,
         )
-        plateau = (
-            statistics.effective & ~self.tests.effective(at_best) & self.problem.continuous()
-        ).any()
+        effective_elsewhere = statistics.effective & ~self.tests.effective(at_best)
+        plateau = (effective_elsewhere & self.problem.continuous()).any()
         if not self.squares:  # at a likelihood's minimum, a gradient may be exactly 0 by chance
             plateau &= on_bound.any() | (unidentified.sum() > 1)
         stale = self.has_stale_jacobian(state)
-        poorly_identified = self.tests.unidentified(
-            at_best, FEW_ERRORS / jnp.sqrt(nonzero(at_best.pattern.nonzero))
-        ).any()
+        share = FEW_ERRORS / jnp.sqrt(nonzero(at_best.pattern.nonzero))
+        poorly_identified = self.tests.unidentified(at_best, share).any()
         pattern = at_best.pattern if self.squares else None
         converged = is_enough(
             statistics,
@@ -269,9 +251,8 @@ class FitSteps(Steps):
             unidentified=unidentified.any(),
             plateau=plateau,
         )
-        converged &= (
-            self.searches & ~stale & (descents >= self.starts.previews + self.problem.given)
-        )
+        has_tried_x0 = descents >= self.starts.previews + self.problem.given
+        converged &= self.searches & ~stale & has_tried_x0
 
         jump = None
         if isinstance(self.local.inner, Marquardt):
@@ -308,9 +289,8 @@ class FitSteps(Steps):
 
     def measure(self, state: State) -> State:
         fit, clock = state.parts["fit"], state.clock
-        measures, nfev = self.for_errors.at(
-            _tied(fit.at_best, clock.nfev), clock.max_evals - clock.nfev
-        )
+        at_best = _tied(fit.at_best, clock.nfev)
+        measures, nfev = self.for_errors.at(at_best, clock.max_evals - clock.nfev)
         fit = fit._replace(measures=measures._replace(point=state.best.point))
         return state._replace(clock=clock._replace(nfev=clock.nfev + nfev)).with_parts(fit=fit)
 

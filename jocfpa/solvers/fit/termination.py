@@ -31,11 +31,8 @@ class TerminationTests:
     def __init__(self, local: FitDescent, tol: Scalar, starts: int | None, previews: int) -> None:
         """``starts`` is the user's option. The first ``previews`` descents only look at ``x0``."""
         self.local, self.jacobians, self.tol = local, local.evaluator.jacobians, tol
-        self.problem, self.box, self.squares = (
-            local.problem,
-            local.problem.box,
-            local.evaluator.squares,
-        )
+        self.problem, self.box = local.problem, local.problem.box
+        self.squares = local.evaluator.squares
         self.searches, self.restarts, self.previews = starts is None, starts != 1, previews
 
     def margin(self, at_best: Evaluation) -> Scalar:
@@ -65,9 +62,8 @@ class TerminationTests:
         if not self.restarts:
             return current._replace(ended=descent.stuck, at_rest=descent.stuck)
         margin, lag = self.margin(fit.at_best), descent.value - best
-        leads = (descent.value < current.to_beat - margin) & (lag <= margin) | ~fit.settled & (
-            lag <= 0
-        )
+        leads = (descent.value < current.to_beat - margin) & (lag <= margin)
+        leads |= ~fit.settled & (lag <= 0)
         near_best_minimum, at_rest = jnp.zeros((), bool), descent.stuck
         slow = current.steps > long
         if self.searches:
@@ -78,9 +74,8 @@ class TerminationTests:
         ties = fit.settled & (jnp.abs(lag) <= margin)
         if self.local.is_marquardt:
             full_reduction = descent.value * descent.inner.full_reduction / 2
-            at_rest |= (full_reduction < AT_REST * lag) | ties & (
-                descent.value * descent.inner.predicted < margin
-            )
+            at_rest |= full_reduction < AT_REST * lag
+            at_rest |= ties & (descent.value * descent.inner.predicted < margin)
             near_best_minimum = fit.settled & self.is_near_best_minimum(fit)
         else:
             at_rest |= ties & (current.steps > 2)
@@ -88,9 +83,8 @@ class TerminationTests:
         overdue = (current.steps > 2 * long) & self.searches
         ended = jnp.where(leads, overdue | descent.stuck, near_best_minimum | slow | at_rest)
         ended |= fit.descents < self.previews - 1
-        return current._replace(
-            ended=ended, near_best_minimum=near_best_minimum & ~leads, at_rest=at_rest
-        )
+        near_best_minimum &= ~leads
+        return current._replace(ended=ended, near_best_minimum=near_best_minimum, at_rest=at_rest)
 
     def is_near_best_minimum(self, fit: FitState) -> Flag:
         """Tell whether the next trial and the best point are all but one to the linear model."""
@@ -107,9 +101,8 @@ class TerminationTests:
         """Add the descent to the minima, if it has ended at one."""
         current, at_best = fit.current, fit.at_best
         there = current.descent.trial if self.local.is_marquardt else current.descent.point
-        point, cost = choose(
-            current.near_best_minimum, (at_best.point, best), (there, current.descent.value)
-        )
+        own_end = there, current.descent.value
+        point, cost = choose(current.near_best_minimum, (at_best.point, best), own_end)
         margin = self.margin(at_best)
         # A start near a maximum has a small gradient too, but is left at once.
         at_rest = current.at_rest & ((current.steps > 2) | current.descent.stuck)

@@ -6,6 +6,7 @@ and Catfish Effect Mechanism for Global Optimization Problems", 2018.
 
 import dataclasses
 import enum
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -230,9 +231,8 @@ class Pollination(Algorithm):
         none = jnp.zeros(self.size, bool)
         if not self.settings.catfish:
             return none
-        return cond_value(
-            self.catfish_due(state), lambda: worst(state.flowers.score, self.catfish_count), none
-        )
+        the_worst = partial(worst, state.flowers.score, self.catfish_count)
+        return cond_value(self.catfish_due(state), the_worst, none)
 
     def pollinated(self, points: Array, view: View) -> Array:
         draws, size = view.draws, self.size

@@ -46,34 +46,27 @@ def offspring(
     shares = jnp.cumsum(LEAST_SHARE + (1 - 3 * LEAST_SHARE) * success / success.sum())
     operator = (pick > shares[0]).astype(jnp.int32) + (pick > shares[1]).astype(jnp.int32)
     # The population is in order of rank, so the lesser of two places wins a tournament.
-    parent = jnp.where(
-        first * size < leaders.astype(jnp.float32), first, jnp.minimum(first, second)
-    )
+    is_leader = first * size < leaders.astype(jnp.float32)
+    parent = jnp.where(is_leader, first, jnp.minimum(first, second))
     # The ends of the front breed more than their share, or it would spread slowly.
     index = lax.iota(jnp.int32, size)
     ends = lax.argmin(jnp.where((index < leaders)[:, None], places, jnp.inf), 0, jnp.int32)
-    parent = jnp.where(
-        index < round(ENDS * size), ends[index % len(ends)], (parent * size).astype(jnp.int32)
-    )
-    rivals = (
-        parent[None, None] + 1 + draws.below(Stream.MATES, (2, RIVALS, size), size - 1)
-    ) % size
+    parent = (parent * size).astype(jnp.int32)
+    parent = jnp.where(index < round(ENDS * size), ends[index % len(ends)], parent)
+    offsets = draws.below(Stream.MATES, (2, RIVALS, size), size - 1)
+    rivals = (parent[None, None] + 1 + offsets) % size
     rivals = jnp.minimum(rivals, rivals[:, ::-1])  # the winner of each pair, twice
     apart = ((take(places, rivals) - take(places, parent)[None, None]) ** 2).sum(axis=-1)
-    nearest = jnp.where(
-        (nearby < take(jnp.asarray(NEARBY, jnp.float32), operator))[None],
-        lax.argmin(apart, 1, jnp.int32),
-        0,
-    )
+    takes_nearest = nearby < take(jnp.asarray(NEARBY, jnp.float32), operator)
+    nearest = jnp.where(takes_nearest[None], lax.argmin(apart, 1, jnp.int32), 0)
     mate, other = take(points, jnp.take_along_axis(rivals, nearest[:, None], axis=1)[:, 0])
     x = take(points, parent)
 
     uniform = computed_once(lambda: draws.uniform(Stream.VARIABLES, (3 * points.size,)))
     chance, spread, mutation = uniform.reshape(3, size, dim)
     rate = take(jnp.asarray(RATES, jnp.float32), operator)[:, None]
-    changes = (chance < rate) | (
-        lax.iota(jnp.int32, dim)[None] == (sure[:, None] * dim).astype(jnp.int32)
-    )
+    certain = lax.iota(jnp.int32, dim)[None] == (sure[:, None] * dim).astype(jnp.int32)
+    changes = (chance < rate) | certain
     root = computed_once(lambda: jnp.exp(jnp.log(1 - jnp.abs(2 * spread - 1)) / (SPREAD + 1)))
     beta = jnp.where(spread < 0.5, root, 1 / root).astype(x.dtype)
     crossed = (x + mate) / 2 + beta * (mate - x) / 2
@@ -83,14 +76,11 @@ def offspring(
     moved = x + length[:, None] * (jnp.where((lead < 0.5)[:, None], x, other) - mate)
     child = jnp.where(changes, choose(operator == CROSSOVER, crossed, moved), x)
 
-    mutates = (
-        mutation < jnp.where(operator == MANY_VARIABLES, 0, jnp.float32(min(1 / dim, 0.3)))[:, None]
-    )
+    mutation_rate = jnp.where(operator == MANY_VARIABLES, 0, jnp.float32(min(1 / dim, 0.3)))
+    mutates = mutation < mutation_rate[:, None]
     shift = jnp.where(chance * 64 % 1 < 0.5, 1 - root, root - 1).astype(x.dtype) * box.width[None]
     if problem.grid is not None:  # a small step would be rounded away
-        shift += jnp.sign(shift) * jnp.where(
-            problem.grid.whole[None], problem.grid.snap(x, 1.0) - problem.grid.snap(x), 0
-        )
+        shift += jnp.sign(shift) * jnp.where(problem.grid.whole[None], problem.grid.spacing(x), 0)
     return box.clip(jnp.where(mutates, child + shift, child)), operator
 
 

@@ -91,13 +91,8 @@ def _thinned_in_plane(values: Array, front: Array, count: int) -> Array:
             jnp.where(after, left_y[least], left_y),
         )
 
-    first: tuple[Array, ...] = (
-        index < members,
-        index - 1,
-        index + 1,
-        jnp.roll(x, -1),
-        jnp.roll(y, 1),
-    )
+    neighbours = index - 1, index + 1, jnp.roll(x, -1), jnp.roll(y, 1)
+    first: tuple[Array, ...] = index < members, *neighbours
     alive = fori_loop(members - count, drop, first)[0]
     return jnp.zeros(size, bool).at[order].set(alive, unique_indices=True)
 
@@ -118,9 +113,8 @@ def _contributions_by_rays(points: Array) -> Callable[[Array], Array]:
         def shorten(other: Array, lengths: Array) -> Array:
             """A ray from a point ends where the other point begins to dominate it."""
             gaps = points[other][:, None] - points.T
-            reach = functools.reduce(
-                jnp.maximum, (gaps[k][None] * inverse[:, k, None] for k in range(dim))
-            )
+            along_axes = (gaps[k][None] * inverse[:, k, None] for k in range(dim))
+            reach = functools.reduce(jnp.maximum, along_axes)
             counts = alive[other] & (lax.iota(jnp.int32, size) != other)
             return jnp.where(counts[None], jnp.minimum(lengths, reach), lengths)
 
@@ -143,10 +137,8 @@ def _contributions_in_space(points: Array) -> Callable[[Array], Array]:
         """Give each slab's area up to the next point. A minus sign marks a new owner."""
         y, z, width = point
         new = jnp.where(z <= heights, y, REFERENCE)
-        first, second = (
-            jnp.minimum(lowest[0], new),
-            jnp.minimum(lowest[1], jnp.maximum(lowest[0], new)),
-        )
+        first = jnp.minimum(lowest[0], new)
+        second = jnp.minimum(lowest[1], jnp.maximum(lowest[0], new))
         return (first, second), jnp.copysign(width * (second - first), new - lowest[0])
 
     def collect(area: Array, step: Array) -> tuple[Array, Array]:
@@ -169,19 +161,16 @@ def _thinned(values: Array, front: Array, count: int) -> Array:
     points = jnp.where(front[:, None], scaled(values, front), 1).astype(jnp.float32)
     contributions = (_contributions_in_space if dim == 3 else _contributions_by_rays)(points)
     index, ones = lax.iota(jnp.int32, size), jnp.ones(size, jnp.float32)
-    distance = functools.reduce(
-        jnp.add, ((points[:, k, None] - points[None, :, k]) ** 2 for k in range(dim))
-    )
+    squares = ((points[:, k, None] - points[None, :, k]) ** 2 for k in range(dim))
+    distance = functools.reduce(jnp.add, squares)
     distance = jnp.where(index[:, None] == index[None], jnp.inf, distance)
     # An extreme point is the best in one objective, or in all the others.
     rest = points.sum(axis=1, keepdims=True) - points
-    merits = jnp.where(
-        front[:, None], jnp.hstack([points + TIE_BREAK * rest, rest + TIE_BREAK * points]), jnp.inf
-    )
+    merits = jnp.hstack([points + TIE_BREAK * rest, rest + TIE_BREAK * points])
+    merits = jnp.where(front[:, None], merits, jnp.inf)
     weights = np.repeat(np.array([1e3, 1e2], np.float32), dim)[None]
-    extreme = jnp.where(index[:, None] == lax.argmin(merits, 0, jnp.int32)[None], weights, 0).sum(
-        axis=1
-    )
+    is_extreme = index[:, None] == lax.argmin(merits, 0, jnp.int32)[None]
+    extreme = jnp.where(is_extreme, weights, 0).sum(axis=1)
 
     def excess(alive: Array) -> Count:
         return alive.sum(dtype=jnp.int32) - count

@@ -35,6 +35,7 @@ PENALTY = 0.1  # for the largest violation that is forgiven, as a share of each 
 class ParetoSolver(Solver):
     points: int
     maximize: bool | tuple[bool, ...]
+    has_local_search = False
 
     @property
     def signature(self) -> Signature:
@@ -43,10 +44,6 @@ class ParetoSolver(Solver):
     @property
     def least_budget(self) -> int:
         return max(self.points, LEAST_POPULATION)
-
-    @property
-    def has_local_search(self) -> bool:
-        return False
 
     def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         count, size = problem.objective.count("fun"), self.least_budget
@@ -86,15 +83,8 @@ def pareto_solver(points: Any, maximize: Any) -> ParetoSolver:
     if whole_number("points", points, 2) > MOST_POINTS:
         raise ValueError(f"`points` must be at most {MOST_POINTS:,}, not {points}.")
     if isinstance(maximize, list | tuple) or np.ndim(maximize):
-        return ParetoSolver(
-            int(points),
-            tuple(
-                flag("maximize", one)
-                for one in (
-                    maximize if isinstance(maximize, list | tuple) else np.asarray(maximize)
-                )
-            ),
-        )
+        flags = maximize if isinstance(maximize, list | tuple) else np.asarray(maximize)
+        return ParetoSolver(int(points), tuple(flag("maximize", one) for one in flags))
     return ParetoSolver(int(points), flag("maximize", maximize))
 
 
@@ -142,9 +132,8 @@ class Evolution(Steps):
         }
 
     def due(self, state: State) -> Count:
-        return jnp.where(
-            state.clock.max_evals - state.clock.nfev >= self.widest, jnp.int32(0), FINISHED
-        )
+        has_room = state.clock.max_evals - state.clock.nfev >= self.widest
+        return jnp.where(has_room, jnp.int32(0), FINISHED)
 
     def generation(self, state: State) -> State:
         old: Population = state.parts["population"]
@@ -168,9 +157,8 @@ class Evolution(Steps):
             spent = state.clock.nfev.astype(slack.dtype) / state.clock.max_evals.astype(slack.dtype)
             values, violations = relaxed(pool, slack, spent)
         kept, leads = survivors(values, violations, self.widest)
-        survived = (
-            jnp.zeros(2 * self.widest, bool).at[kept].set(True, unique_indices=True)[self.widest :]
-        )
+        is_kept = jnp.zeros(2 * self.widest, bool).at[kept].set(True, unique_indices=True)
+        survived = is_kept[self.widest :]
         success = updated_success(old.success, operator, survived & ~is_first)
         clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
         population = Population(take(pool, kept), leads.sum(dtype=jnp.int32), success, slack)
@@ -185,20 +173,12 @@ class Evolution(Steps):
 
         values, *constraints = objective.each(one, self.problem.space.decode(points))
         values, sound = self.signs * values, jnp.isfinite(values).all(axis=1)
-        state, batch = self.record(
-            state,
-            points,
-            Answers(jnp.where(sound, values[:, 0], jnp.inf), *constraints),
-            len(points),
-        )
-        violations = (
-            jnp.zeros_like(values[:, 0]) if batch.score.violation is None else batch.score.violation
-        )
-        return state, Members(
-            points,
-            jnp.where(sound[:, None], values, jnp.inf),
-            jnp.where(sound | (violations > 0), violations, jnp.inf),
-        )
+        answers = Answers(jnp.where(sound, values[:, 0], jnp.inf), *constraints)
+        state, batch = self.record(state, points, answers, len(points))
+        if (violations := batch.score.violation) is None:
+            violations = jnp.zeros_like(values[:, 0])
+        violations = jnp.where(sound | (violations > 0), violations, jnp.inf)
+        return state, Members(points, jnp.where(sound[:, None], values, jnp.inf), violations)
 
     def result(self, state: State, unfinished: Flag) -> Front:
         members, space = state.parts["population"].members, self.problem.space

@@ -40,9 +40,8 @@ def shared_errors(
         analysis = covariance.analyse(evaluator, at, own, rough_noise, free & ~shared)
         matrix, lengths, error = covariance.curvature_at(evaluator, at, own)
         matrix, root = finite(matrix), analysis.directions.root
-        moves = jnp.asarray(np.eye(len(shared))[places], root.dtype) - dot(
-            dot(matrix[places], dot(root, matrix).T), root
-        )
+        following = dot(dot(matrix[places], dot(root, matrix).T), root)
+        moves = jnp.asarray(np.eye(len(shared))[places], root.dtype) - following
         moves *= lengths[places, None]  # per width of the box
         return analysis, moves, dot(moves, matrix), norm(moves * error[None])
 
@@ -53,37 +52,27 @@ def shared_errors(
     )
     lengths = norm(lengths)
     units = nonzero(lengths)
-    curvature = Curvature(
-        qr_factor(effects.reshape(len(places), -1)) / units[:, None],
-        lengths,
-        jnp.where(lengths > 0, norm(errors) / units, 1),
-    )
+    factor = qr_factor(effects.reshape(len(places), -1)) / units[:, None]
+    curvature = Curvature(factor, lengths, jnp.where(lengths > 0, norm(errors) / units, 1))
     point = at.point[0]
-    on_bound = (
-        shared
-        & free
-        & ((point <= evaluator.problem.box.lower) | (point >= evaluator.problem.box.upper))
-    )
-    common = covariance.directions_of(
-        curvature, jnp.diag((free & ~on_bound)[places].astype(cost.dtype))
-    )
+    on_bound = shared & free & (evaluator.problem.box.gap(point) <= 0)
+    projector = jnp.diag((free & ~on_bound)[places].astype(cost.dtype))
+    common = covariance.directions_of(curvature, projector)
 
     def total(values: Array) -> Array:
         return jnp.where(counts, values, 0).sum()
 
     own: Any = measures.own
     if isinstance(own, Robust):
-        own = own._replace(
-            influence=jax.tree.map(lambda a: total(a * weights) / nonzero(count), own.influence)
-        )
+        means = jax.tree.map(lambda leaf: total(leaf * weights) / nonzero(count), own.influence)
+        own = own._replace(influence=means)
     elif own is not None:
         own = total(own)
     joint, rank = Measures(point, count, own), total(curves.directions.rank) + common.rank
     known = absolute_sigma or evaluator.loss == "poisson"
     best = evaluator.blank()._replace(point=point, cost=cost)
-    noise = covariance.noise_of(
-        evaluator, best, joint, rank, known, norm(jnp.where(counts[None], curves.lengths.T, 0))
-    )
+    all_lengths = norm(jnp.where(counts[None], curves.lengths.T, 0))
+    noise = covariance.noise_of(evaluator, best, joint, rank, known, all_lengths)
     varied = total(curves.varied) + common.rank + on_bound.sum(dtype=cost.dtype)
     criteria = covariance.criteria(evaluator, cost, joint, varied, valid)
 
@@ -95,9 +84,8 @@ def shared_errors(
             qr_factor(jnp.concatenate([own, dot(theirs, moves)]).T).T
             for own, theirs in zip(curve.directions[:2], common[:2], strict=True)
         )
-        undetermined = row_squares(dot(common.null, moves).T) > covariance.null_share(
-            evaluator, best
-        ) * row_squares(root.T)
+        limit = covariance.null_share(evaluator, best) * row_squares(root.T)
+        undetermined = row_squares(dot(common.null, moves).T) > limit
         analysis = curve._replace(
             directions=Directions(root, null, rank),
             lengths=own_lengths,
@@ -105,8 +93,7 @@ def shared_errors(
             on_bound=curve.on_bound & ~shared | on_bound,
             limited=curve.limited & ~shared | on_bound,
         )
-        return covariance.described(evaluator, point, analysis, noise, valid & counts)._replace(
-            **criteria
-        )
+        errors = covariance.described(evaluator, point, analysis, noise, valid & counts)
+        return errors._replace(**criteria)
 
     return jax.vmap(marginal)(at.point, curves, moves, counts)

@@ -37,11 +37,8 @@ def shared_fit(
     """``own`` holds the curves' data along a leading axis, and ``problem_of`` takes one curve's."""
     objective, count, solver = task.problem.objective, len(jax.tree.leaves(own)[0]), task.solver
     assert isinstance(solver, FitSolver)
-    size = min(
-        SAMPLE if on_cpu() else ACCELERATOR_BLOCK,
-        lanes_that_fit(objective, 1, task.problem.box.dim + 1),
-        count,
-    )
+    size = SAMPLE if on_cpu() else ACCELERATOR_BLOCK
+    size = min(size, lanes_that_fit(objective, 1, task.problem.box.dim + 1), count)
     size = 1 if objective.program.calls_back() else size
     order = _spread_out(own, count)
     padded = np.arange(-(-count // size) * size)
@@ -54,19 +51,14 @@ def shared_fit(
         return ErrorEvaluations(Evaluator(problem)).at(at, evals_left)
 
     found = (best.cost < jnp.inf) & problem.valid & ~search.invalid
-    measures, nfev = blocks.map(
-        measure,
-        jnp.where(found, jnp.int32(searcher.all_blocks), 0),
-        best.at,
-        task.stopping.max_evals - search.nfev,
-    )
+    measured = jnp.where(found, jnp.int32(searcher.all_blocks), 0)
+    measures, nfev = blocks.map(measure, measured, best.at, task.stopping.max_evals - search.nfev)
     errors = shared_errors(
         searcher.evaluator, best.at, measures, search.counts, shared, solver.absolute_sigma, found
     )
     success, intervals = found & search.counts, None
-    x = jnp.where(
-        success[:, None] | shared[None] & found, problem.space.decode(best.at.point), jnp.nan
-    )
+    is_known = success[:, None] | (shared[None] & found)
+    x = jnp.where(is_known, problem.space.decode(best.at.point), jnp.nan)
     if solver.intervals is not None:
         spread = take(errors.spread, search.counts.argmax())
         intervals = _intervals(searcher, search, spread, solver.intervals, found)
@@ -97,9 +89,8 @@ def shared_fit(
 
 def _spread_out(own: Any, count: int) -> Array:
     """Order the curves so that the first few span them all. Those that are all NaN come last."""
-    order = jnp.asarray(
-        np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1 if count > SAMPLE else np.arange(count))
-    )
+    places = np.arange(count) * (5**0.5 - 1) / 2 % 1 if count > SAMPLE else np.arange(count)
+    order = jnp.asarray(np.argsort(places))
     empty = jnp.zeros(count, bool)
     for leaf in jax.tree.leaves(own):
         empty |= jnp.isnan(leaf).reshape(count, -1).all(axis=1)
@@ -145,9 +136,8 @@ class JointProfiler(Profiler):
         searcher, at, shared = self.searcher, self.search.best.at, self.searcher.shared
         start = at._replace(point=jnp.where(shared[None], old.descent.trial[None], at.point))
         moving = searcher.problem.continuous() & (~shared | (old.descent.inner.scale > 0))
-        end = searcher.joint.descend(
-            start, self.search.counts, searcher.all_blocks, moving, jnp.full_like(old.nfev, 2**30)
-        )
+        budget = jnp.full_like(old.nfev, 2**30)
+        end = searcher.joint.descend(start, self.search.counts, searcher.all_blocks, moving, budget)
         found = end.cost, jnp.where(shared, end.at.point[0], self.point)
         return old._replace(
             found=found,
@@ -162,9 +152,5 @@ class JointProfiler(Profiler):
 def _intervals(
     searcher: SharedSearch, search: SharedState, spread: Uncertainty, level: float, wanted: Flag
 ) -> Intervals:
-    return intervals_of(
-        JointProfiler(searcher, search, spread, level),
-        level,
-        searcher.tol * search.best.cost,
-        wanted,
-    )
+    profiler = JointProfiler(searcher, search, spread, level)
+    return intervals_of(profiler, level, searcher.tol * search.best.cost, wanted)

@@ -22,7 +22,7 @@ from jocfpa.local.jacobians import Jacobians
 from jocfpa.numerics.control import fori_loop, while_loop
 from jocfpa.numerics.gram_schmidt import damped_step, qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
-from jocfpa.numerics.ranking import choose
+from jocfpa.numerics.ranking import choose, put_slice
 from jocfpa.shapes import Count, Factor, Flag, Mask, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes, zeros_for
 
@@ -46,14 +46,14 @@ class Blocks(NamedTuple):
 
     def map(self, function: Callable[..., Any], count: Count | int, *inputs: Any) -> Any:
         """Apply ``function(problem, *inputs)`` to the curves of ``count`` blocks. The rest is 0."""
-        like = jax.eval_shape(
-            block := self.blockwise(function), self.curves(jnp.int32(0), (self.own, *inputs))
-        )
+        block = self.blockwise(function)
+        like = jax.eval_shape(block, self.curves(jnp.int32(0), (self.own, *inputs)))
         total = len(jax.tree.leaves(self.own)[0]) // self.size
         blank = jax.tree.map(lambda leaf: zeros_for(leaf).repeat(total, axis=0), like)
 
         def step(index: Array, outputs: Any) -> Any:
-            return self.put(index, outputs, block(self.curves(index, (self.own, *inputs))))
+            new = block(self.curves(index, (self.own, *inputs)))
+            return put_slice(outputs, index * self.size, new)
 
         return fori_loop(count, step, blank)
 
@@ -74,26 +74,17 @@ class Blocks(NamedTuple):
         def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             # Reading from the carry would make XLA copy all curves at every block.
             new, yields = block(self.curves(index, (self.own, state)))
-            return self.put(index, carry[0], new), add(carry[1], yields)
+            return put_slice(carry[0], index * self.size, new), add(carry[1], yields)
 
         return fori_loop(count, step, (state, total))
 
     def blockwise(self, function: Callable[..., Any]) -> Callable[[Any], Any]:
-        return jax.jit(
-            lambda curves: jax.vmap(lambda own, *inputs: function(self.problem_of(own), *inputs))(
-                *curves
-            )
-        )
+        each = jax.vmap(lambda own, *inputs: function(self.problem_of(own), *inputs))
+        return jax.jit(lambda curves: each(*curves))
 
     def curves(self, index: Array, tree: Any) -> Any:
-        return jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, index * self.size, self.size), tree
-        )
-
-    def put(self, index: Array, tree: Any, curves: Any) -> Any:
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * self.size, 0), tree, curves
-        )
+        start = index * self.size
+        return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, self.size), tree)
 
 
 class Solution(NamedTuple):
@@ -137,17 +128,9 @@ class Joint:
     def __init__(
         self, problem: FlatProblem, jacobians: Jacobians, blocks: Blocks, shared: np.ndarray
     ) -> None:
-        self.problem, self.box, self.jacobians, self.blocks = (
-            problem,
-            problem.box,
-            jacobians,
-            blocks,
-        )
-        self.shared, self.own_places, self.shared_places = (
-            shared,
-            np.flatnonzero(~shared),
-            np.flatnonzero(shared),
-        )
+        self.problem, self.box = problem, problem.box
+        self.jacobians, self.blocks, self.shared = jacobians, blocks, shared
+        self.own_places, self.shared_places = np.flatnonzero(~shared), np.flatnonzero(shared)
 
     def descend(
         self,
@@ -169,12 +152,8 @@ class Joint:
         def goes_on(now: JointState) -> Flag:
             affordable = now.sums.nfev + self.jacobians.evaluations <= evals_left
             behind = now.recent_gain < GIVES_UP * (now.sums.squares - (to_beat / unit) ** 2)
-            return (
-                (now.failures < MAX_FAILURES)
-                & (now.steps < 2 * usual_steps(self.box.dim))
-                & affordable
-                & ~behind
-            )
+            is_overdue = now.steps >= 2 * usual_steps(self.box.dim)
+            return (now.failures < MAX_FAILURES) & affordable & ~is_overdue & ~behind
 
         zeros, gradient = jnp.zeros(count, dtype), jnp.zeros(self.box.dim, dtype)
         first = JointState(
@@ -195,18 +174,11 @@ class Joint:
             steps=jnp.int32(0),
         )
         first = vary(first, varying_axes(self.blocks.own, self.problem, start))
-        end = while_loop(
-            goes_on,
-            partial(self.step, blocks, moving, evals_left, unit, counts.sum(dtype=dtype)),
-            first,
-        )
+        step = partial(self.step, blocks, moving, evals_left, unit, counts.sum(dtype=dtype))
+        end = while_loop(goes_on, step, first)
         cost = norm(jnp.where(counts, end.curves.at.cost, 0))
-        return Solution(
-            end.curves.at,
-            jnp.where(jnp.isnan(cost), jnp.inf, cost),
-            end.curves.nfev,
-            end.failures >= MAX_FAILURES,
-        )
+        cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
+        return Solution(end.curves.at, cost, end.curves.nfev, at_rest=end.failures >= MAX_FAILURES)
 
     def step(
         self,
@@ -218,43 +190,29 @@ class Joint:
         old: JointState,
     ) -> JointState:
         """Evaluate every curve's trial, accept all or none, and solve for the next shared move."""
-        dtype, eps, first, shared = (
-            self.problem.dtype,
-            self.jacobians.eps,
-            old.steps == 0,
-            self.shared_places,
-        )
+        dtype, eps = self.problem.dtype, self.jacobians.eps
+        first, shared = old.steps == 0, self.shared_places
 
         def square(at: Evaluation, counts: Flag) -> Scalar:
             return jnp.where(counts, (at.cost / unit) ** 2, 0)
 
         def evaluate(problem: FlatProblem, curve: Curve) -> tuple[Curve, Sums]:
-            trial, predicted = self.completed(
-                curve.at.point, *self.damped(curve, unit, old.free), old.move
-            )
-            tried, nfev = Evaluator(problem).at(
-                trial, curve.at.derivatives, evals_left - curve.nfev
-            )
-            factor, squares = (
-                jnp.where(curve.counts, tried.derivatives / unit, 0),
-                square(tried, curve.counts),
-            )
+            factor, ridge = self.damped(curve, unit, old.free)
+            trial, predicted = self.completed(curve.at.point, factor, ridge, old.move)
+            left = evals_left - curve.nfev
+            tried, nfev = Evaluator(problem).at(trial, curve.at.derivatives, left)
+            factor = jnp.where(curve.counts, tried.derivatives / unit, 0)
+            squares = square(tried, curve.counts)
             curve = curve._replace(tried=tried, predicted=predicted, nfev=curve.nfev + nfev)
-            return curve, Sums(
-                square(curve.at, curve.counts) - squares,
-                predicted,
-                squares,
-                dot(factor[:-1], factor[-1]),
-                curve.nfev,
-            )
+            gain, gradient = square(curve.at, curve.counts) - squares, dot(factor[:-1], factor[-1])
+            return curve, Sums(gain, predicted, squares, gradient, curve.nfev)
 
         def added(total: Sums, curves: Sums) -> Sums:
             summed = jax.tree.map(lambda a, b: a + b.sum(axis=0, dtype=a.dtype), total, curves)
             return summed._replace(nfev=jnp.maximum(total.nfev, curves.nfev.max()))
 
-        curves, sums = self.blocks.update(
-            evaluate, blocks, old.curves, jax.tree.map(jnp.zeros_like, old.sums), added
-        )
+        no_sums = jax.tree.map(jnp.zeros_like, old.sums)
+        curves, sums = self.blocks.update(evaluate, blocks, old.curves, no_sums, added)
         accepted = first | (sums.gain > 0)
         known = choose(accepted, sums, old.sums)._replace(nfev=sums.nfev)
         point = jnp.where(accepted, curves.tried.point[0], curves.at.point[0])
@@ -263,17 +221,12 @@ class Joint:
         def reduce(_: FlatProblem, curve: Curve) -> tuple[Curve, tuple[Array, Vector]]:
             # A curve's linear model holds if it errs by little against the predicted reductions.
             slack = (jnp.abs(curve.predicted) + jnp.abs(sums.predicted) / count) / 2
-            holds = first | (
-                square(curve.at, curve.counts) - square(curve.tried, curve.counts)
-                >= curve.predicted - slack
-            )
-            change = jnp.where(
-                holds, jnp.where(accepted, DAMPING_DECREASE, 2.0), DAMPING_INCREASE
-            ).astype(dtype)
-            curve = curve._replace(
-                at=choose(accepted, curve.tried, curve.at),
-                damping=jnp.maximum(curve.damping * change, eps**2),
-            )
+            gain = square(curve.at, curve.counts) - square(curve.tried, curve.counts)
+            holds = first | (gain >= curve.predicted - slack)
+            change = jnp.where(accepted, DAMPING_DECREASE, 2.0)
+            change = jnp.where(holds, change, DAMPING_INCREASE).astype(dtype)
+            damping = jnp.maximum(curve.damping * change, eps**2)
+            curve = curve._replace(at=choose(accepted, curve.tried, curve.at), damping=damping)
             factor, ridge = self.damped(curve, unit, free)
             return curve, (self.reduced(factor, ridge), self.curvatures(factor)[shared])
 
@@ -285,15 +238,10 @@ class Joint:
 
         nothing = jnp.zeros((len(shared) + 1,) * 2, dtype), jnp.zeros(len(shared), dtype)
         curves, (factor, curvatures) = self.blocks.update(reduce, blocks, curves, nothing, stacked)
-        damping = jnp.maximum(
-            old.damping * jnp.where(accepted, DAMPING_DECREASE, DAMPING_INCREASE).astype(dtype),
-            eps**2,
-        )
-        move = (
-            jnp.zeros_like(old.move)
-            .at[shared]
-            .set(damped_step(factor, jnp.sqrt(damping * curvatures)))
-        )
+        change = jnp.where(accepted, DAMPING_DECREASE, DAMPING_INCREASE).astype(dtype)
+        damping = jnp.maximum(old.damping * change, eps**2)
+        shared_move = damped_step(factor, jnp.sqrt(damping * curvatures))
+        move = jnp.zeros_like(old.move).at[shared].set(shared_move)
         useful = first | (sums.gain > 4 * eps * known.squares / count)
         at_rest = ~first & ~(jnp.abs(sums.predicted) > max(FTOL, eps * 1e-2) * known.squares)
         return JointState(
@@ -311,11 +259,8 @@ class Joint:
 
     def curvatures(self, factor: Factor) -> Vector:
         squares = row_squares(factor)
-        return (
-            squares[:-1]
-            + LEAST_CURVATURE * squares[-1]
-            + float(jnp.finfo(squares.dtype).tiny) ** 0.5
-        )
+        floor = float(jnp.finfo(squares.dtype).tiny) ** 0.5
+        return squares[:-1] + LEAST_CURVATURE * squares[-1] + floor
 
     def damped(self, curve: Curve, unit: Scalar, free: Mask) -> tuple[Factor, Vector]:
         """Return a curve's factor without the variables that are held, and its own ones' ridge."""
@@ -328,9 +273,8 @@ class Joint:
         """Eliminate a curve's own parameters, which leaves a factor for the shared ones."""
         own = self.own_places
         ridges = jnp.eye(len(factor), len(own), dtype=ridge.dtype) * ridge[None]
-        return qr_factor(
-            jnp.hstack([factor[np.r_[own, self.shared_places, len(factor) - 1]], ridges])
-        )[len(own) :, len(own) :]
+        own_first = factor[np.r_[own, self.shared_places, len(factor) - 1]]
+        return qr_factor(jnp.hstack([own_first, ridges]))[len(own) :, len(own) :]
 
     def completed(
         self, point: Vector, factor: Factor, ridge: Vector, move: Vector
@@ -343,8 +287,7 @@ class Joint:
 
         trial = self.box.clip(point + width * move.astype(point.dtype))
         if len(own):
-            rest = damped_step(
-                jnp.concatenate([factor[own], (factor[-1] + shift(trial))[None]]), ridge
-            )
+            residuals = factor[-1] + shift(trial)
+            rest = damped_step(jnp.concatenate([factor[own], residuals[None]]), ridge)
             trial = self.box.clip(trial.at[own].add(width[own] * rest.astype(point.dtype)))
         return trial, -dot(shift(trial), 2 * factor[-1] + shift(trial))

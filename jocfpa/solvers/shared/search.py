@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jocfpa.inputs import losses
 from jocfpa.inputs.problem import FlatProblem
@@ -73,13 +73,8 @@ class SharedSearch:
         """``real`` marks the curves that are no padding."""
         problem, solver = task.problem, task.solver
         assert isinstance(solver, FitSolver)
-        self.task, self.problem, self.box, self.blocks, self.shared = (
-            task,
-            problem,
-            problem.box,
-            blocks,
-            shared,
-        )
+        self.task, self.problem, self.box = task, problem, problem.box
+        self.blocks, self.shared = blocks, shared
         self.real, self.seed, self.starts = real, seed, solver.starts
         self.evaluator = Evaluator(problem)
         self.joint = Joint(problem, self.evaluator.jacobians, blocks, shared)
@@ -91,44 +86,30 @@ class SharedSearch:
         self.convex = linear and loss not in losses.REDESCENDING
         starts = None
         if self.convex or self.starts is not None:
-            starts = (
-                1 if (self.convex and loss == "linear") or (problem.given and self.starts) else 2
-            )
+            one_will_do = (self.convex and loss == "linear") or (problem.given and self.starts)
+            starts = 1 if one_will_do else 2
         self.curve_solver = dataclasses.replace(solver, starts=starts, intervals=None)
-        self.tol = jnp.maximum(
-            task.stopping.tol.astype(problem.dtype), self.evaluator.jacobians.eps**0.5
-        )
+        least_tol = self.evaluator.jacobians.eps**0.5
+        self.tol = jnp.maximum(task.stopping.tol.astype(problem.dtype), least_tol)
 
     def fit_curve(
         self, problem: FlatProblem, point: Vector, held: Array, words: Words, budget: Count
     ) -> tuple[Evaluation, Count, Flag]:
         space, x = problem.space, problem.space.decode(point)
-        space = space._replace(
-            lower=jnp.where(held, x, space.lower), upper=jnp.where(held, x, space.upper)
-        )
-        problem = dataclasses.replace(
-            problem, space=space, x0=x[None], valid=problem.valid & (budget > 0)
-        )
-        task = Task(
-            problem, self.curve_solver, dataclasses.replace(self.task.stopping, max_evals=budget)
-        )
+        lower, upper = jnp.where(held, x, space.lower), jnp.where(held, x, space.upper)
+        space = space._replace(lower=lower, upper=upper)
+        task = Task(problem, self.curve_solver, self.task.stopping).with_budget(budget)
+        task = task.with_problem(space=space, x0=x[None], valid=problem.valid & (budget > 0))
         state = advance(task, task.begin(words), budget).state
         fit = state.parts["fit"]
-        return (
-            fit.at_best._replace(point=jnp.where(held, point, state.best.point)),
-            state.clock.nfev,
-            fit.measured < 0,
-        )
+        at_best = fit.at_best._replace(point=jnp.where(held, point, state.best.point))
+        return at_best, state.clock.nfev, fit.measured < 0
 
     def run(self) -> SharedState:
         count, zero, dtype = len(self.real), jnp.int32(0), self.problem.dtype
-        blank = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), self.evaluator.blank()
-        )
-        points, nfev = (
-            jnp.broadcast_to(self.start(zero, None), blank.point.shape),
-            jnp.zeros(count, self.task.stopping.max_evals.dtype),
-        )
+        blank = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), self.evaluator.blank())
+        points = jnp.broadcast_to(self.start(zero, None), blank.point.shape)
+        nfev = jnp.zeros(count, self.task.stopping.max_evals.dtype)
         none, no = none_found(points[0], blank.cost[0]), jnp.zeros((), bool)
         is_free = not self.convex and self.starts is None
         first = SharedState(
@@ -149,9 +130,8 @@ class SharedSearch:
             invalid=no,
         )
         first = vary(first, varying_axes(self.blocks.own, self.task, self.seed))
-        return while_loop(
-            lambda search: (search.stage != DONE) & self.problem.valid, self.round, first
-        )
+        valid = self.problem.valid
+        return while_loop(lambda search: (search.stage != DONE) & valid, self.round, first)
 
     def start(self, attempt: Count, preferred: Points | None) -> Vector:
         """Return the user's next point, one that a curve prefers, or a random one."""
@@ -162,13 +142,11 @@ class SharedSearch:
         point = jnp.where(logs, point, box.toward_zero(point, factor))
         if preferred is not None:
             own = take(preferred, attempt // 2 % len(preferred))
-            point = jnp.where(
-                (attempt % 2 == 0) & (attempt // 2 < len(preferred)) & ~jnp.isnan(own), own, point
-            )
+            is_preferred = (attempt % 2 == 0) & (attempt // 2 < len(preferred)) & ~jnp.isnan(own)
+            point = jnp.where(is_preferred, own, point)
         if problem.given:
-            given = box.clip(
-                problem.space.encode(take(problem.x0, jnp.minimum(attempt, problem.given - 1)))
-            )
+            x0 = take(problem.x0, jnp.minimum(attempt, problem.given - 1))
+            given = box.clip(problem.space.encode(x0))
             point = jnp.where(attempt < problem.given, given, point)
         return point
 
@@ -179,43 +157,30 @@ class SharedSearch:
         used = self.real & (jnp.arange(len(self.real), dtype=jnp.int32) < blocks * size)
         each = self.evaluator.jacobians.evaluations
         evals_left = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
-        budget = jnp.where(
-            on_all,
-            evals_left // 3,
-            jnp.minimum(evals_left // 8, (SAMPLES * SAMPLE_SIZE + 1) * each),
-        )
-        words = Draws(self.seed, (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds).bits(
-            1, (len(used), 2)
-        )
+        on_sample = jnp.minimum(evals_left // 8, (SAMPLES * SAMPLE_SIZE + 1) * each)
+        budget = jnp.where(on_all, evals_left // 3, on_sample)
+        serial = (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds
+        words = Draws(self.seed, serial).bits(1, (len(used), 2))
         held = jnp.broadcast_to(self.shared & ~is_free, old.points.shape)
+        budget = jnp.where(used, jnp.maximum(budget, jnp.minimum(each, evals_left)), 0)
         curves, nfev, invalid = self.blocks.map(
-            self.fit_curve,
-            blocks,
-            old.points,
-            held,
-            words,
-            jnp.where(used, jnp.maximum(budget, jnp.minimum(each, evals_left)), 0),
+            self.fit_curve, blocks, old.points, held, words, budget
         )
-        finite_rows = used & (curves.cost < jnp.inf)
-        alive, before = old.alive | finite_rows, norm(jnp.where(finite_rows, curves.cost, 0))
-        found = self.joint.descend(
-            curves,
-            finite_rows,
-            blocks,
-            self.problem.continuous(),
-            jnp.where(is_free, 0, evals_left - nfev.max()),
-            jnp.where(on_all | (self.starts is not None), jnp.inf, RIVAL * old.of_sample.costs[0]),
-        )
+        is_finite = used & (curves.cost < jnp.inf)
+        alive, before = old.alive | is_finite, norm(jnp.where(is_finite, curves.cost, 0))
+        budget, moving = jnp.where(is_free, 0, evals_left - nfev.max()), self.problem.continuous()
+        never_gives_up = on_all | (self.starts is not None)
+        to_beat = jnp.where(never_gives_up, jnp.inf, RIVAL * old.of_sample.costs[0])
+        found = self.joint.descend(curves, is_finite, blocks, moving, budget, to_beat)
         # A curve that fails only at these shared values must not drop out of the sum.
-        cost = jnp.where(
-            (used & alive & ~finite_rows).any() | ~finite_rows.any(), jnp.inf, found.cost
-        )
+        has_failed = (used & alive & ~is_finite).any() | ~is_finite.any()
+        cost = jnp.where(has_failed, jnp.inf, found.cost)
         sample = len(old.preferred)
         new = old._replace(
             rounds=old.rounds + 1,
             points=jnp.where(used[:, None], found.at.point, old.points),
             preferred=jnp.where(
-                is_free & finite_rows[:sample, None], curves.point[:sample], old.preferred
+                is_free & is_finite[:sample, None], curves.point[:sample], old.preferred
             ),
             alive=alive,
             nfev=old.nfev + nfev + found.nfev,
@@ -224,13 +189,12 @@ class SharedSearch:
         is_whole = on_all | (self.sample_blocks == self.all_blocks) & ~is_free
         improves = is_whole & (cost <= old.best.cost)
         best, counts = choose(
-            improves, (found._replace(cost=cost), finite_rows), (old.best, old.counts)
+            improves, (found._replace(cost=cost), is_finite), (old.best, old.counts)
         )
         is_short = self.task.stopping.max_evals - new.nfev.max() - self.reserve() < 8 * each
         # The round after a descent checks that no curve has a better minimum at the new values.
-        ends = (old.rounds > 0) & (found.cost >= before * (1 - self.tol)) | (
-            new.rounds >= jnp.where(on_all, ROUNDS, 2)
-        )
+        ends = (old.rounds > 0) & (found.cost >= before * (1 - self.tol))
+        ends |= new.rounds >= jnp.where(on_all, ROUNDS, 2)
         ends |= is_free | is_short | (cost == jnp.inf) | self.convex | (self.starts is not None)
         new = new._replace(best=best, counts=counts, is_short=is_short)
         return choose(ends, self.next_attempt(new, found.at.point[0], cost), new)
@@ -243,19 +207,15 @@ class SharedSearch:
         """Count the attempt that has ended, and choose the next."""
         stage, attempts, yes = old.stage, old.attempts + 1, jnp.ones((), bool)
         slack = self.tol * jnp.where(cost < jnp.inf, cost, 0)
-        of_sample = old.of_sample.plus(
-            point, jnp.where(stage == ON_SAMPLE, cost, jnp.inf), slack, self.box, yes
-        )
-        of_all = old.of_all.plus(
-            point, jnp.where(stage == ON_ALL, cost, jnp.inf), slack, self.box, yes
-        )
-        gained_at = jnp.where(
-            of_sample.costs[0] < old.of_sample.costs[0] - slack, attempts, old.gained_at
-        )
+        sample_cost = jnp.where(stage == ON_SAMPLE, cost, jnp.inf)
+        of_sample = old.of_sample.plus(point, sample_cost, slack, self.box, yes)
+        whole_cost = jnp.where(stage == ON_ALL, cost, jnp.inf)
+        of_all = old.of_all.plus(point, whole_cost, slack, self.box, yes)
+        gained = of_sample.costs[0] < old.of_sample.costs[0] - slack
+        gained_at = jnp.where(gained, attempts, old.gained_at)
         times = CHEAP if self.convex else 1
-        enough = (attempts >= times * LEAST_ATTEMPTS + self.problem.given) & (
-            of_sample.counts[0] >= HITS
-        )
+        enough = attempts >= times * LEAST_ATTEMPTS + self.problem.given
+        enough &= of_sample.counts[0] >= HITS
         enough |= attempts - gained_at >= times * PATIENCE
         enough = enough if self.starts is None else attempts >= self.starts
         halfway = old.nfev.max() > self.task.stopping.max_evals // 2
@@ -264,10 +224,8 @@ class SharedSearch:
         moves_on = jnp.select([stage == FREE, stage == ON_SAMPLE], [yes, enough | halfway], ~rival)
         is_short = old.is_short | (stage == ON_SAMPLE) & halfway & ~enough
         stage, attempts = stage + moves_on.astype(jnp.int32), jnp.where(moves_on, 0, attempts)
-        start, known = (
-            self.start(attempts, old.preferred),
-            take(of_sample.points, jnp.minimum(attempts, KEPT - 1)),
-        )
+        start = self.start(attempts, old.preferred)
+        known = take(of_sample.points, jnp.minimum(attempts, KEPT - 1))
         start = jnp.where((stage == ON_ALL) & ~jnp.isnan(known), known, start)
         points = jnp.broadcast_to(start, old.points.shape)
         # The sample's best curves need not be found again.

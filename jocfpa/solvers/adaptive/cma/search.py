@@ -131,10 +131,8 @@ class CMA:
             spread = dot(jnp.maximum(weights, 0).astype(dtype), above)
             return carry[0].plus(rates, z, weights), carry[1] + spread
 
-        blank = (
-            CovarianceUpdate(jnp.zeros_like(old.mean), jnp.zeros_like(old.shape)),
-            jnp.zeros((), dtype),
-        )
+        no_update = CovarianceUpdate(jnp.zeros_like(old.mean), jnp.zeros_like(old.shape))
+        blank = no_update, jnp.zeros((), dtype)
         update, spread = fori_loop(state.told, study, blank)
         new = learn(old, rates, update, box.width)
         deviations = new.deviations()
@@ -151,11 +149,8 @@ class CMA:
         patience = PATIENCE + int(PATIENCE * box.dim**1.5 / self.batch) // state.batches
         lagrangian = state.lagrangian
         over = exhausted(low, PROMISE * spread, feasible_value(view.best.score))
-        if (
-            lagrangian is not None
-            and batch.constraints is not None
-            and view.seeks_least_violation is not None
-        ):
+        if lagrangian is not None:
+            assert batch.constraints is not None and view.seeks_least_violation is not None
             rate = jnp.asarray(STIFFENING / box.dim**0.5, dtype)
             lagrangian = lagrangian.adapted(batch.constraints, rate)
             # The merit itself moves, so it is the spread that has to keep falling.
@@ -169,9 +164,10 @@ class CMA:
             new = new._replace(size=jnp.where(stalls, SHRINK * new.size, new.size))
         merits = self.problem.unscored((self.most, self.batch))
         record = jnp.minimum(typical, state.record)
-        return CMAState(
-            new, state.batches, jnp.int32(0), merits, record, spread, stagnation, lagrangian
-        ), over
+        state = state._replace(
+            gaussian=new, told=jnp.int32(0), merits=merits, lagrangian=lagrangian
+        )
+        return state._replace(record=record, spread=spread, stagnation=stagnation), over
 
     def places(self, state: CMAState, piece: Array) -> Array:
         """Rank one batch within its generation, from 0. Ties go to the earlier sample."""
