@@ -152,6 +152,15 @@ def test_the_derivative_by_the_data_is_the_pseudoinverse():
     np.testing.assert_allclose(jax.jit(jax.jacrev(fitted))(Y), np.linalg.pinv(design), atol=1e-9)
 
 
+def test_tol_none_is_the_default_and_tol_0_spends_the_budget():
+    default = fit_wave(tol=None)
+    assert default.status == Status.CONVERGED
+    assert_same(default, fit_wave(tol=1e-8))
+    for y in (Y, Y * np.nan):
+        assert fit_wave(y=y, tol=None, max_evals=5000).nfev < 4000
+        assert fit_wave(y=y, tol=0, max_evals=5000).nfev > 4900
+
+
 @pytest.mark.slow
 def test_ocfpa_run_drives_a_fit(tmp_path):
     def run(**options):
@@ -176,6 +185,7 @@ def test_ocfpa_run_drives_a_fit(tmp_path):
             "must return real numbers",
         ),
         (ocfpa_run, {"fit": True, "maximize": True}, "A fit does not take `maximize`"),
+        (ocfpa_run, {"fit": True, "method": "adaptive"}, "A fit does not take `method`"),
         (ocfpa_run, {"absolute_sigma": True}, "Pass `fit=True`"),
     ],
 )

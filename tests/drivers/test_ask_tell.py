@@ -84,3 +84,19 @@ def test_it_is_saved_and_loaded_at_any_moment(tmp_path):
         AskTell(LOWER, UPPER, 1).load(file)
     with pytest.raises(ValueError, match="`driver`"):
         ocfpa_run(rugged, LOWER, UPPER, 0, checkpoint=file)
+
+
+def test_a_larger_budget_keeps_a_waiting_batch(tmp_path):
+    """The first budget has no room for the orthogonal batch that the second makes due."""
+    opt, file = AskTell(LOWER, UPPER, 0, max_evals=140), tmp_path / "run.npz"
+    for _ in range(6):
+        opt.tell(batch_rugged(opt.ask()))
+    opt.save(file)
+    assert len(AskTell(LOWER, UPPER, 0, max_evals=400).load(file).ask()) == 9
+    x = opt.ask()
+    opt.save(file)
+    opt = AskTell(LOWER, UPPER, 0, max_evals=400).load(file)
+    opt.tell(-np.arange(20))
+    assert_same(opt.result.x, x[-1])
+    assert opt.result.nfev == 140
+    assert len(finish(opt)) > 240

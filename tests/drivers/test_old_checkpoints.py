@@ -93,6 +93,8 @@ def test_a_fit_goes_on(version, name, tmp_path):
         np.testing.assert_allclose(getattr(opened, field), then[f"{name}.{field}"], rtol=1e-15)
     if name == "ended":
         np.testing.assert_allclose(opened.stderr, then["ended.stderr"], rtol=1e-6)
+        assert opened.status == Status.CONVERGED
+    np.testing.assert_array_equal(opened.nit, then[f"{name}.nit"])
     finished = write.fit(file, seeds)
     assert (finished.status == Status.CONVERGED).all()
     for field in ("x", "stderr"):

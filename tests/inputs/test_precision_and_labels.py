@@ -70,6 +70,15 @@ def test_labels_decide_which_entries_belong_together():
     np.testing.assert_allclose(result.x, [1, 20, 200])
 
 
+def test_xarrays_labels_are_matched_too():
+    lower, upper = LOWER.rename_axis("name").to_xarray(), UPPER.rename_axis("name").to_xarray()
+    points = AskTell(lower, upper[::-1], 0).ask()
+    assert ((points >= [0, 10, 100]) & (points <= [1, 20, 200])).all()
+    for wrong in (upper.rename(name="other"), upper[[0, 1, 1]], UPPER):
+        with pytest.raises(ValueError, match="`upper` has the labels"):
+            AskTell(lower, wrong, 0)
+
+
 def test_labels_that_cannot_be_matched_are_refused():
     with pytest.raises(ValueError, match="`upper` has the labels"):
         ocfpa_solve(jnp.sum, LOWER, UPPER.rename({"gain": "loss"}), 0)
