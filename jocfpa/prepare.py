@@ -48,7 +48,7 @@ def prepare(
         problem = problem.with_objective(objective)
     task = Task(problem, solver.checked(problem, stopping, checks), stopping)
     if state is not None:
-        check_solver(state, task, GIVEN_STATE)
+        check_solver(state, task)
         if not problem.noisy:  # new data may well be a new sample of the same problem
             check_functions(state, problem, GIVEN_STATE, checks)
         blank = np.zeros(state.x0.shape[-2:], problem.x0.dtype)  # the state has its own `x0`

@@ -33,7 +33,7 @@ def _of_point(name: str, scored: Scored) -> dict[str, Any]:
 
 
 def state_of(entries: dict[str, Any], signature: Signature) -> State:
-    """Return a state for ``Task.begin`` to go on from. A missing entry raises a ``KeyError``."""
+    """Return a state for ``Task.begin`` to go on from."""
 
     def point(name: str) -> Scored:
         violation = entries[f"{name}.violation"] if "constraint_weights" in entries else None

@@ -11,13 +11,15 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jocfpa.checkpoint import replacing
 from jocfpa.checkpoint.contents import Caller, Contents
 from jocfpa.checkpoint.entries import entries_of, state_of
 from jocfpa.checkpoint.migrations import FORMAT_VERSION, MIGRATIONS
-from jocfpa.checkpoint.resuming import Source, check_solver
+from jocfpa.checkpoint.resuming import Source
 from jocfpa.checkpoint.settings import versions
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
@@ -64,8 +66,11 @@ class Checkpoint:
                 f"{FORMAT_VERSION}. Upgrade jocfpa."
             )
         stored = Contents(settings, notes, arrays)
-        for migration in MIGRATIONS[version - 1 :]:
-            stored = migration(stored, self.caller)
+        try:
+            for migration in MIGRATIONS[version - 1 :]:
+                stored = migration(stored, self.caller)
+        except KeyError as error:
+            raise self.refusal(f"is damaged: it lacks {error}") from None
         for name, value in self.caller.settings.items():
             if stored.settings.get(name) != value:
                 both = f"{stored.settings.get(name)!s:.60} there, {value!s:.60} here"
@@ -75,16 +80,25 @@ class Checkpoint:
 
     def state_in(self, stored: Contents, task: Task, has_budget: bool) -> tuple[Task, State]:
         """Return the state, and the task with the file's budget unless the call has its own."""
-        signature = task.solver.signature
-        try:
-            state, version = state_of(stored.arrays, signature), stored.notes["solver_version"]
-        except KeyError as error:
-            raise self.refusal(f"is damaged: it lacks `{error.args[0]}`") from None
+        signature, version = task.solver.signature, stored.notes.get("solver_version", 1)
         if version > signature.version:
             raise ValueError(
                 f"{self.path} comes from a newer version of its solver. Upgrade jocfpa."
             )
-        check_solver(state, task, self.source(stored))
+        # These parts change their form with `tol`, or with an Optax optimizer, and then begin anew.
+        optional = (
+            "solver.first",
+            *["solver.polish"] * (stored.settings.get("polish") == "custom"),
+        )
+        if version < signature.version or "migrated" in stored.notes:
+            optional = ("solver.",)
+        runs = np.shape(stored.arrays.get("nfev", 0))
+        for name, like in entries_of(jax.eval_shape(lambda: task.begin(jnp.array(0)))).items():
+            array = stored.arrays.get(name, np.array(None))
+            fits = (array.shape, array.dtype) == (runs + like.shape, like.dtype)
+            if not (fits or name.startswith(optional) or ".tol." in name):
+                raise self.refusal(f"is damaged, or from another objective: `{name}` does not fit")
+        state = state_of(stored.arrays, signature)
         budget = np.asarray(state.clock.max_evals.max())
         if has_budget and task.stopping.max_evals < budget:
             raise self.refusal(f"comes from a run with a larger `max_evals` ({budget})")

@@ -1,6 +1,7 @@
 """Whether a state belongs to the problem that it is continued with.
 
-Both ``state=`` and checkpoints ask here. docs/tracing.md states the rule for users.
+Every state must pass ``check_functions``, whose rule docs/tracing.md states for users. A checkpoint
+records its call's settings, and the other two checks stand in for those with ``state=``.
 """
 
 import enum
@@ -59,14 +60,16 @@ def check_variables(state: State, seeds: int | None, problem: FlatProblem, check
         checks.require(old.dtype == new.dtype and old == new, message)
 
 
-def check_solver(state: State, task: Task, source: Source) -> None:
+def check_solver(state: State, task: Task) -> None:
     """Refuse a state of another solver, or one whose values have another form."""
     count = 0 if state.ranking is None else state.ranking.constraints.shape[-1]
     then = state.signature, state.history.shape[-1], count, state.best.score.value.dtype
     problem, solver, stopping = task
     if then != (solver.signature, stopping.history, problem.constraint_count, problem.dtype):
-        cause = "comes from a run with another `method`, `history`, constraints or precision"
-        raise ValueError(source.refusal(cause))
+        raise ValueError(
+            "`state` comes from a run with another `method`, `history`, constraints or "
+            "precision. Pass the same ones as in the first run."
+        )
 
 
 def check_functions(state: State, problem: FlatProblem, source: Source, checks: Checks) -> None:

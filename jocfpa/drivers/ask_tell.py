@@ -207,7 +207,7 @@ class AskTell:
         notes = {
             "columns": self._columns,
             "asked": asked is not None,
-            "foreign": asked is not None and asked.phase == NOT_ASKED,
+            "foreign": asked is not None and asked.phase == NOT_ASKED,  # part of format 4
         }
         pending = {} if asked is None else {"pending": asked.points}
         state = jax.device_get(self._caught_up()).unpacked()[1]
@@ -226,7 +226,8 @@ class AskTell:
         columns, waiting = stored.notes["columns"], stored.arrays.get("pending")
         task, state = file.state_in(stored, self._task_with(columns), self._max_evals is not None)
         if stored.notes["asked"] and waiting is None:  # the state and its budget determine it
-            run = self._start(task.with_budget(state.clock.max_evals), state)
+            stopping = Stopping(state.clock.max_evals, history=task.stopping.history)
+            run = self._start(task._replace(stopping=stopping), state)
             waiting = steps.ask(run, int(steps.next_phase(run)))[0]
         self._run, self._columns = self._start(task, state), columns
         self._phase = int(steps.next_phase(self._run))

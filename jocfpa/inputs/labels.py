@@ -17,19 +17,17 @@ def aligned(**inputs: Any) -> dict[str, Any]:
         if path not in leaders and path[1:] in leaders:  # one of a list of starting points
             path = path[1:]
         first, leader = leaders.setdefault(path, (name, leaf))
-        for (axis, own), (other, order) in zip(_axes(leaf), _axes(leader), strict=False):
-            if axis == other and own.equals(order):
+        values = np.asarray(leaf)
+        for back, (own, order) in enumerate(zip(_axes(leaf), _axes(leader), strict=False), 1):
+            if own.equals(order):
                 continue
-            if axis != other or set(own) != set(order) or not (own.is_unique and order.is_unique):
+            if set(own) != set(order) or not (own.is_unique and order.is_unique):
                 raise ValueError(
                     f"`{name}` has the labels {list(own)}, but `{first}` has {list(order)}. "
-                    "Give both the same labels, each once, along the same dimensions."
+                    "Give both the same labels, each once."
                 )
-            if hasattr(leaf, "iloc"):
-                leaf = leaf.reindex(order, axis=leaf.ndim + axis)
-            else:
-                leaf = leaf.assign_coords({axis: own}).reindex({axis: order})
-        return np.asarray(leaf)
+            values = values.take(own.reindex(order)[1], axis=-back)
+        return values
 
     for name, tree in inputs.items():
         if any(hasattr(leaf, "reindex_like") for leaf in jax.tree.leaves(tree)):
@@ -37,8 +35,11 @@ def aligned(**inputs: Any) -> dict[str, Any]:
     return inputs
 
 
-def _axes(leaf: Any) -> list[tuple[Any, Any]]:
-    """List the axes with their labels. The last comes first, since ``x0`` may have one more."""
+def _axes(leaf: Any) -> list[Any]:
+    """List the labels along each axis. The last comes first, since ``x0`` may have one more."""
     if hasattr(leaf, "iloc"):
-        return [(-back, index) for back, index in enumerate(leaf.axes[::-1], 1)]
-    return [(dim, leaf.get_index(dim)) for dim in list(leaf.dims)[::-1]]
+        return [index.to_flat_index().astype(object) for index in leaf.axes[::-1]]
+    from pandas import Index  # xarray needs it too
+
+    labels = ([(dim, label) for label in leaf.get_index(dim)] for dim in leaf.dims)
+    return [Index(pairs, tupleize_cols=False) for pairs in labels][::-1]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import optimize
 
 from jocfpa import AskTell, ocfpa_fit, ocfpa_run, ocfpa_solve, scipy_method
@@ -77,6 +78,22 @@ def test_xarrays_labels_are_matched_too():
     for wrong in (upper.rename(name="other"), upper[[0, 1, 1]], UPPER):
         with pytest.raises(ValueError, match="`upper` has the labels"):
             AskTell(lower, wrong, 0)
+
+
+@pytest.mark.parametrize("convert", [pd.Series.copy, xr.DataArray])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index(["a", None, "c"], object),
+        pd.IntervalIndex.from_breaks([0, 1, 2]).append(pd.interval_range(0, 2, 1)),
+        pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)]),
+    ],
+    ids=["none", "overlapping", "levels"],
+)
+def test_any_kind_of_label_is_matched(labels, convert):
+    lower = pd.Series([0.0, 10, 100], labels)
+    points = AskTell(convert(lower), convert(lower[::-1] + 1), 0).ask()
+    assert (np.floor(points) == [0, 10, 100]).all()
 
 
 def test_labels_that_cannot_be_matched_are_refused():

@@ -23,7 +23,7 @@ Arrays = dict[str, Any]
 
 
 def to_version_4(old: Contents, caller: Caller) -> Contents:
-    settings, notes = dict(old.settings), old.notes | {"solver_version": 1}
+    settings, notes = dict(old.settings), old.notes | {"solver_version": 1, "migrated": True}
     state = {n.removeprefix("state."): a for n, a in old.arrays.items() if n.startswith("state.")}
     arrays = {name: state[then] for then, name in CORE.items() if then in state}
     arrays |= _of_fit(state) if settings.get("fit") else _of_method(state)

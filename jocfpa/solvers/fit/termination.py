@@ -22,9 +22,7 @@ FLAT = 1e-6  # and is on a plateau below this share, or this change in −log L
 GIVES_UP = 0.02  # a descent is left once its recent gain is this share of its lag behind the best,
 CREEPING = 5e-4  # or this share of its cost,
 AT_REST = 1e-3  # or once Gauss–Newton's whole step would gain this share of that lag
-NEAR_BEST = (
-    0.03  # a trial is near the best if its residuals are this near, relative to their length
-)
+NEAR_BEST = 0.03  # a trial is near the best if its residuals differ by this share of their length
 
 
 class TerminationTests:

@@ -26,11 +26,8 @@ from jocfpa.numerics.ranking import choose, put_slice
 from jocfpa.shapes import Count, Factor, Flag, Mask, Scalar, Vector
 from jocfpa.unstable import vary, varying_axes, zeros_for
 
-FIRST_DAMPING, DAMPING_DECREASE, DAMPING_INCREASE = (
-    1e-3,
-    0.2,
-    6.0,
-)  # as shares of each parameter's curvature
+FIRST_DAMPING = 1e-3  # as a share of each parameter's curvature
+DAMPING_DECREASE, DAMPING_INCREASE = 0.2, 6.0
 LEAST_CURVATURE = 1e-6  # per width², against a sum of squares of 1
 MAX_FAILURES = 12
 FTOL = 1e-12  # the share of the sum of squares that a step must be predicted to gain

@@ -34,16 +34,11 @@ from jocfpa.solvers.shared.joint import Blocks, Joint, Solution
 from jocfpa.unstable import vary, varying_axes
 
 SAMPLE = 16  # curves
-LEAST_ATTEMPTS, HITS, PATIENCE = (
-    12,
-    4,
-    48,
-)  # on the sample: in all, at the best cost, and without a gain
+# Attempts on the sample: in all, at the best cost, and without a gain.
+LEAST_ATTEMPTS, HITS, PATIENCE = 12, 4, 48
 CHEAP = 3  # times as many, if the curves' own parameters are linear
 ROUNDS = 6  # of an attempt, at most
-RIVAL = (
-    1.2  # a minimum of the sample within this factor of the best cost gets an attempt on all curves
-)
+RIVAL = 1.2  # a minimum of the sample within this factor of the best gets an attempt on all curves
 SHRINKAGE = 1e-3  # a third of the random starts are drawn toward 0, by a factor from this up to 1
 FREE, ON_SAMPLE, ON_ALL, DONE = range(4)  # the stages; in the first, no parameter is shared
 
