@@ -91,7 +91,7 @@ def ocfpa_fit(
             a leading axis. ``ocfpa_run`` does the same on all cores, a chunk at a time.
         shared: Booleans shaped like ``x``: these parameters have one value for all ``datasets``.
         tol: Stop once enough descents agree on the sum of squares to this relative difference.
-            The default is 1e-8, and 0 spends the whole budget.
+            The default is 1e-8. Without ``shared``, 0 spends the whole budget.
 
     Returns:
         A ``Fit``. Its ``fun`` is the sum of squares, twice SciPy's cost under a robust loss, the
@@ -104,6 +104,7 @@ def ocfpa_fit(
     stopping = Stopping(max_evals, target, tol, history)
     if shared is not None:
         check_shared(variables, functions, stopping, datasets)
+        refuse_given(SHARED, state=state, pause_at=pause_at)
     if datasets is None:
         task, key = prepare(variables, functions, solver, stopping, key, state)
         return check_counts(solve(task, key, state, pause_at))

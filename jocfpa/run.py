@@ -147,6 +147,11 @@ def ocfpa_run(
         solver = method_solver("ocfpa" if method is None else method, polish)
     if is_traced(variables, functions, solver, stopping, key, state, pause_at, datasets):
         raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
+    if shared is not None:
+        check_shared(variables, functions, stopping, datasets)
+        refuse_given(SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset)
+        refuse_given(SHARED, callback=callback, max_seconds=max_seconds, checkpoint=checkpoint)
+        refuse_given(SHARED, progress=bool(progress), state=state, pause_at=pause_at)
     if datasets is not None and (state is not None or pause_at is not None):
         raise ValueError("`datasets` takes no `state` or `pause_at`. Resume from a `checkpoint`.")
     if datasets is None and not (core_dims is None and where is None and per_dataset is None):
@@ -155,11 +160,6 @@ def ocfpa_run(
         raise ValueError(
             f"`seeds` = {seeds:,} would not fit in memory. Make several calls, with different keys."
         )
-    if shared is not None:
-        check_shared(variables, functions, stopping, datasets)
-        refuse_given(SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset)
-        refuse_given(SHARED, callback=callback, max_seconds=max_seconds, checkpoint=checkpoint)
-        refuse_given(SHARED, progress=bool(progress))
     with jax.set_mesh(None):  # the runs have devices of their own
         try:
             call = variables, functions, solver, stopping, key

@@ -17,6 +17,7 @@ from jocfpa.checks import Checks, array_module, is_traced
 from jocfpa.data.arrays import Data, data_of
 from jocfpa.data.groups import Groups, is_grouped
 from jocfpa.inputs.bounds import Variables, make_space, starting_points
+from jocfpa.inputs.labels import aligned
 from jocfpa.inputs.objective import NOT_TRACEABLE, Functions, as_tuple, trial_point
 from jocfpa.inputs.precision import warn_of_rounding
 from jocfpa.inputs.problem import make_problem
@@ -171,8 +172,9 @@ def runs_over_data(
             raise ValueError(
                 f"`per_dataset` must return the same keys each time, {sorted(first_start)}."
             )
-        bounds = {"lower": variables.lower, "upper": variables.upper}
-        flat = {name: layout.flatten(name, own.get(name, b), dtype) for name, b in bounds.items()}
+        shaped = aligned(**variables._asdict(), **{f"own {n}": tree for n, tree in own.items()})
+        own = {n: shaped.get(f"own {n}", shaped[n]) for n in ("lower", "upper", *own)}
+        flat = {name: layout.flatten(name, own[name], dtype) for name in ("lower", "upper")}
         return flat | ({"x0": layout.flatten_points("x0", own["x0"], dtype)} if "x0" in own else {})
 
     return Runs(task, key, seeds, data, chosen, places, own_start)

@@ -96,6 +96,13 @@ def test_any_kind_of_label_is_matched(labels, convert):
     assert (np.floor(points) == [0, 10, 100]).all()
 
 
+@pytest.mark.parametrize("own", [{"upper": UPPER}, {"x0": LOWER[::-1]}], ids=["upper", "x0"])
+def test_labels_are_matched_with_per_dataset(own):
+    options = {"datasets": np.zeros((2, 1)), "per_dataset": lambda _: own, "method": "fpa"}
+    runs = ocfpa_run(lambda x, _: -x.sum(), LOWER, UPPER, 0, **options)
+    np.testing.assert_allclose(runs.x, [[1, 20, 200]] * 2)
+
+
 def test_labels_that_cannot_be_matched_are_refused():
     with pytest.raises(ValueError, match="`upper` has the labels"):
         ocfpa_solve(jnp.sum, LOWER, UPPER.rename({"gain": "loss"}), 0)
