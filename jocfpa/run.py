@@ -17,12 +17,7 @@ from jocfpa.checkpoint.digests import digest, digest_of
 from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, refuse_given, whole_number
 from jocfpa.drivers import saving
-from jocfpa.drivers.devices import (
-    Devices,
-    Sharing,
-    is_same_everywhere,
-    workers_for,
-)
+from jocfpa.drivers.devices import Devices, Sharing, is_same_everywhere, workers_for
 from jocfpa.drivers.progress import progress_bar
 from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runner import MAX_SEEDS, Runner
@@ -187,11 +182,11 @@ def ocfpa_run(
         pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
         if file is not None and stored is not None:
             runs.task, state = file.state_in(stored, runs.task, max_evals is not None)
-            saving.resume(file, stored, state, runner := Runner(runs, workers, pause, joined))
-        else:
-            runner = Runner(runs, workers, pause, joined)
-            if state is not None:
-                runner.resume(saving.states_of(runs, state))
+        runner = Runner(runs, workers, pause, joined)
+        if file is not None and stored is not None:
+            saving.resume(file, stored, state, runner)
+        elif state is not None:
+            runner.resume(saving.states_of(runs, state))
         result = _watch(runner, file, progress, callback, deadline)
     return result if datasets is not None else check_counts(result)
 

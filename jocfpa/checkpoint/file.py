@@ -85,25 +85,27 @@ class Checkpoint:
             raise ValueError(
                 f"{self.path} comes from a newer version of its solver. Upgrade jocfpa."
             )
-        # These parts change their form with `tol`, or with an Optax optimizer, and then begin anew.
-        optional = (
-            "solver.first",
-            *["solver.polish"] * (stored.settings.get("polish") == "custom"),
-        )
-        if version < signature.version or "migrated" in stored.notes:
-            optional = ("solver.",)
-        runs = np.shape(stored.arrays.get("nfev", 0))
-        for name, like in entries_of(jax.eval_shape(lambda: task.begin(jnp.array(0)))).items():
-            array = stored.arrays.get(name, np.array(None))
-            fits = (array.shape, array.dtype) == (runs + like.shape, like.dtype)
-            if not (fits or name.startswith(optional) or ".tol." in name):
-                raise self.refusal(f"is damaged, or from another objective: `{name}` does not fit")
+        self.check_entries(stored, task, is_older=version < signature.version)
         state = state_of(stored.arrays, signature)
         budget = np.asarray(state.clock.max_evals.max())
         if has_budget and task.stopping.max_evals < budget:
             raise self.refusal(f"comes from a run with a larger `max_evals` ({budget})")
         state = state if version == signature.version else state._replace(parts={})
         return task if has_budget else task.with_budget(budget), state
+
+    def check_entries(self, stored: Contents, task: Task, is_older: bool) -> None:
+        """Refuse a missing or misshapen entry, unless it belongs to a part that may begin anew."""
+        optional = ["solver.first"]  # it comes and goes with `tol`
+        if stored.settings.get("polish") == "custom":  # its form depends on the Optax optimizer
+            optional.append("solver.polish")
+        if is_older or "migrated" in stored.notes:
+            optional.append("solver.")
+        runs = np.shape(stored.arrays.get("nfev", 0))
+        for name, like in entries_of(jax.eval_shape(lambda: task.begin(jnp.array(0)))).items():
+            array = stored.arrays.get(name, np.array(None))
+            matches = (array.shape, array.dtype) == (runs + like.shape, like.dtype)
+            if not (matches or name.startswith(tuple(optional)) or ".tol." in name):
+                raise self.refusal(f"is damaged, or from another objective: `{name}` does not fit")
 
     def source(self, stored: Contents | None = None) -> Source:
         same_versions = stored is not None and versions().items() <= stored.notes.items()

@@ -22,7 +22,7 @@ from jocfpa.result import Result
 from jocfpa.solvers.adaptive.slices import Sliced, SlicedState
 from jocfpa.solvers.search import Search
 
-NOT_ASKED = -2  # in place of a phase: a batch that the method did not ask for, from an old file
+NOT_ASKED = -2  # in place of a phase: a loaded batch that the method would not ask for now
 
 
 def _search(run: Packed) -> tuple[Search, Task, State]:

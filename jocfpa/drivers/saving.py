@@ -71,9 +71,8 @@ def write(file: Checkpoint, runner: Runner) -> None:
     elif parts := [*([runner.sample] if runner.sample else []), *runner.unfinished()]:
         numbers, states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         arrays = named(results.get(np.arange(runner.opened)), "result")
-        file.write(
-            states, settings.versions() | {"done": int(runner.opened)}, rows=numbers, **arrays
-        )
+        notes = settings.versions() | {"done": int(runner.opened)}
+        file.write(states, notes, rows=numbers, **arrays)
 
 
 def states_of(runs: Runs, state: State) -> States:
@@ -91,6 +90,7 @@ def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> 
     problem = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf[0]), own).task(task).problem
     checked = earlier.at([0]) if has_data else earlier  # each data set has another digest
     check_functions(checked.states, problem, file.source(stored), Checks())
+    # A file holds the parts as plain lists. This gives them the form that the runner's states have.
     earlier = earlier._replace(states=task.compiled(begin)(own, earlier.states))
     if has_data:
         going = _restore_results(file, stored, runner)[earlier.numbers]

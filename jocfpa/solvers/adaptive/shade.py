@@ -104,7 +104,7 @@ class SHADE:
         slot, step, rate, archived, sure = (draws[:, i] for i in range(5))
         others = (draws[:, 5:] * self.size(state).astype(jnp.float32)).astype(jnp.int32)
         remembered = take(state.memory, (slot * SLOTS).astype(jnp.int32))
-        tried = vary(remembered, step, rate)
+        tried = drawn_near(remembered, step, rate)
 
         def best_among(group: Array) -> Array:
             return take(group, best_index(self.relaxed(state, take(scores, group))))
@@ -156,7 +156,7 @@ class SHADE:
         return SHADEState(members, archive, memory, state.tried, spent, state.allotted, slack), over
 
 
-def vary(remembered: Array, uniform: Array, other: Array) -> Array:
+def drawn_near(remembered: Array, uniform: Array, other: Array) -> Array:
     """Draw (n, 2): steps from the positive part of a Cauchy distribution, and normal rates."""
     step, rate = remembered.T
     at_zero = jnp.arctan(-step / SPREAD)

@@ -50,7 +50,7 @@ class ErrorEvaluations:
         return self.least + wide + jnp.where(self.has_zeros(best), PROBES + 1, 0)
 
     def is_possible(self, best: Evaluation, evals_left: Count) -> Flag:
-        """Tell whether there is anything to measure, and room for it."""
+        """Tell whether there is anything to measure, and enough evaluations are left for it."""
         if self.least:
             return evals_left >= self.least
         return self.has_zeros(best) & (evals_left > PROBES)

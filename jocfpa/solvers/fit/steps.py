@@ -35,7 +35,7 @@ REFINED = 1e-4  # of `tol`: a descent ends once it could gain less than this sha
 FEW_ERRORS = 25  # a variable is poorly identified if its range is below so many standard errors
 RIVAL = 1.4  # a descent that ends within this factor of the best cost may be worth a jump
 FUTILE = 1000  # evaluations per variable without a finite value, after which the fit stops
-SAMPLES = 4  # a budget must hold the sample this many times, or it is left out
+SAMPLES_IN_BUDGET = 4  # the sample is left out unless the budget holds it this many times
 CACHED = 2**17  # numbers in the samples of the runs that a CPU screens together
 LEAST_BLOCK = 16  # of those runs, over which the model's work on the sample is shared
 
@@ -65,9 +65,9 @@ class FitSteps(Steps):
         self.steps = [self.descend, *[self.restart] * self.restarts, self.measure]
         self.steps += [self.evaluate_start] * (not self.jacobians.exact)
         self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
-        if self.starts.screening is not None and not on_cpu():
-            at_once, linear = self.starts.screening.at_once, self.starts.screening.linear
-            self.copies = max(self.copies, min(SCREENED, at_once) * (1 + int(linear.sum())))
+        if (screening := self.starts.screening) is not None and not on_cpu():
+            copies = min(SCREENED, screening.at_once) * (1 + int(screening.linear.sum()))
+            self.copies = max(self.copies, copies)
 
     def first_parts(self, state: State) -> dict[str, Any]:
         point, worst = state.best.point, state.best.score.value
@@ -126,9 +126,10 @@ class FitSteps(Steps):
             return state
         fit, clock = state.parts["fit"], state.clock
         nfev = self.screening.size * self.screening.evaluations
-        wanted = (clock.nfev == 0) & (clock.max_evals >= SAMPLES * nfev) & self.problem.valid
+        affordable = clock.max_evals >= SAMPLES_IN_BUDGET * nfev
+        wanted = (clock.nfev == 0) & affordable & self.problem.valid
         objective, copies = self.problem.objective, 1 + int(self.screening.linear.sum())
-        lanes = max(1, lanes_that_fit(objective, self.screening.at_once, copies))
+        lanes = lanes_that_fit(objective, self.screening.at_once, copies)
         if on_cpu():
             lanes = min(lanes, max(LEAST_BLOCK, CACHED // self.screening.entries))
         if objective.program.calls_back() and not objective.program.batches_calls():
@@ -226,7 +227,7 @@ class FitSteps(Steps):
         gained = agreement.value != fit.statistics.agreement.value
         settles = current.descent.stuck & (found <= best + margin) & (found < jnp.inf)
         settled = (fit.settled & ~gained) | settles
-        on_bound = (state.best.point <= self.box.lower) | (state.best.point >= self.box.upper)
+        on_bound = self.box.gap(state.best.point) <= 0
         to_try = on_bound & self.problem.continuous() & self.searches
         untried = jnp.where(gained, to_try, fit.statistics.untried)
         statistics = fit.statistics._replace(

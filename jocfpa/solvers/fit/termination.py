@@ -17,8 +17,9 @@ from jocfpa.solvers.fit.minima import Found
 from jocfpa.solvers.fit.state import FitState, Progress
 from jocfpa.solvers.multistart import falls_behind
 
-NO_EFFECT = 0.1  # unidentified: its whole range moves the residuals by less than this share
-FLAT = 1e-6  # and is on a plateau below this share, or this change in −log L
+# A variable is unidentified if its whole range moves the residuals by less than this share of them.
+NO_EFFECT = 0.1
+FLAT = 1e-6  # it is on a plateau below this share, or below this change in −log L
 GIVES_UP = 0.02  # a descent is left once its recent gain is this share of its lag behind the best,
 CREEPING = 5e-4  # or this share of its cost,
 AT_REST = 1e-3  # or once Gauss–Newton's whole step would gain this share of that lag

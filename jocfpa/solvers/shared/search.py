@@ -29,7 +29,7 @@ from jocfpa.shapes import Count, Flag, Points, Vector, Words
 from jocfpa.solvers.fit.minima import KEPT, Found, none_found
 from jocfpa.solvers.fit.screening import SAMPLE_SIZE
 from jocfpa.solvers.fit.solver import FitSolver
-from jocfpa.solvers.fit.steps import SAMPLES
+from jocfpa.solvers.fit.steps import SAMPLES_IN_BUDGET
 from jocfpa.solvers.shared.joint import Blocks, Joint, Solution
 from jocfpa.unstable import vary, varying_axes
 
@@ -152,7 +152,7 @@ class SharedSearch:
         used = self.real & (jnp.arange(len(self.real), dtype=jnp.int32) < blocks * size)
         each = self.evaluator.jacobians.evaluations
         evals_left = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
-        on_sample = jnp.minimum(evals_left // 8, (SAMPLES * SAMPLE_SIZE + 1) * each)
+        on_sample = jnp.minimum(evals_left // 8, (SAMPLES_IN_BUDGET * SAMPLE_SIZE + 1) * each)
         budget = jnp.where(on_all, evals_left // 3, on_sample)
         serial = (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds
         words = Draws(self.seed, serial).bits(1, (len(used), 2))
