@@ -74,6 +74,19 @@ def refuse_masked(name: str, leaf: Any) -> None:
         )
 
 
+def refuse_booleans(name: str, answer: Any) -> None:
+    """Refuse booleans as the values of constraints, where True would read as a violation."""
+    dtypes = (
+        getattr(leaf, "dtypes", getattr(leaf, "dtype", type(leaf)))
+        for leaf in jax.tree.leaves(answer)
+    )
+    if any("bool" in str(dtype) for dtype in dtypes):
+        raise TypeError(
+            f"`{name}` must be real numbers that tell how far off a point is, not booleans. "
+            "Subtract the two sides instead of comparing them."
+        )
+
+
 def is_real(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 

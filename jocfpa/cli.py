@@ -44,7 +44,7 @@ def _parser() -> _Parser:
     add("--shift", type=int, metavar="SEED", help="move a test function's optimum off the centre")
     add("--lower", type=float, nargs="+", help="your function's bounds: one, or one per variable")
     add("--upper", type=float, nargs="+")
-    add("--method", choices=list(NAMED), default="ocfpa", help="default: ocfpa")
+    add("--method", choices=list(NAMED), help="default: OCFPA with the polish")
     add("--seeds", type=int, default=1, help="the number of runs (default: 1)")
     add("--key", type=int, default=0, help="the random key (default: 0)")
     add("--max-evals", type=float, help="the budget of each run (default: 10,000 per variable)")
@@ -128,7 +128,7 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
     return result, {
         "problem": options.problem,
         "dim": len(problem.lower),
-        "method": options.method,
+        "method": options.method or result.method,
         "seeds": options.seeds,
         "successes": int(host.success.sum()),
         "best": float(values.min()),
@@ -185,6 +185,8 @@ def _draw(
     from jocfpa import plot
 
     optimum = problem.optimum if np.isfinite(problem.optimum) else None
-    ax = plot.convergence(result, figure.add_subplot(), label=options.method, optimum=optimum)
+    ax = plot.convergence(
+        result, figure.add_subplot(), label=options.method or result.method, optimum=optimum
+    )
     ax.set_title(options.problem)
     figure.savefig(options.plot)

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checks import is_traced, refuse_given
-from jocfpa.drivers.runs import PerRun, Runs, runs_over_data
+from jocfpa.checks import flag, is_traced, refuse_given
+from jocfpa.drivers.runs import PerRun, Runs, check_starts, runs_over_data
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.objective import EQUALITY_TOL, Functions
+from jocfpa.inputs.objective import Functions
 from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
-from jocfpa.prepare import prepare
+from jocfpa.prepare import precision_of, prepare
 from jocfpa.result import Fit
 from jocfpa.shapes import PyTree
-from jocfpa.solve import solve
+from jocfpa.solve import as_given, solve
 from jocfpa.solvers.fit.solver import fit_solver, static_mask
 from jocfpa.solvers.shared.fit import shared_fit
 from jocfpa.stats.implicit import without_derivatives
@@ -38,7 +38,7 @@ def ocfpa_fit(
     key: ArrayLike,
     *,
     loss: str = "linear",
-    f_scale: ArrayLike = 1.0,
+    f_scale: ArrayLike | None = None,
     intervals: float | None = None,
     absolute_sigma: bool = False,
     starts: int | None = None,
@@ -56,7 +56,7 @@ def ocfpa_fit(
     integer: PyTree = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    equality_tol: ArrayLike = EQUALITY_TOL,
+    equality_tol: ArrayLike | None = None,
     pause_at: ArrayLike | None = None,
     state: Any = None,
 ) -> Fit:
@@ -99,26 +99,35 @@ def ocfpa_fit(
     """
     variables = Variables(lower, upper, x0, integer, log_scale)
     functions = Functions(residuals, args, constraints, equalities, equality_tol, batch_size)
-    functions = functions._replace(returns="residuals", loss=loss, f_scale=f_scale)
+    functions = of_residuals(functions, loss, f_scale, absolute_sigma)
     solver = fit_solver(starts, linear, absolute_sigma, intervals)
     stopping = Stopping(max_evals, target, tol, history)
     if shared is not None:
         check_shared(variables, functions, stopping, datasets)
         refuse_given(SHARED, state=state, pause_at=pause_at)
-    if datasets is None:
-        task, key = prepare(variables, functions, solver, stopping, key, state)
-        return check_counts(solve(task, key, state, pause_at))
-    if state is not None or pause_at is not None:
+    if datasets is not None and (state is not None or pause_at is not None):
         raise ValueError(
             "`datasets` takes no `state` or `pause_at`. Use `ocfpa_run` with a `checkpoint`."
         )
-    runs = runs_over_data(variables, functions, solver, stopping, key, datasets)
-    if shared is not None:
-        fits = fit_shared(runs, shared, has_budget=max_evals is not None)
-    else:
-        task, _, own = runs.all_at_once()
-        fits = jax.vmap(lambda own: solve(own.task(task), own.key))(own)
-    return dataclasses.replace(fits, labels=runs.labels)
+    precision = precision_of(variables, functions, state)
+    with precision.entered():
+        if datasets is None:
+            task, key = prepare(variables, functions, solver, stopping, key, state)
+            return as_given(precision.returned(check_counts(solve(task, key, state, pause_at))))
+        runs = runs_over_data(variables, functions, solver, stopping, key, datasets)
+        check_starts(variables, runs)
+        if shared is not None:
+            fits = fit_shared(runs, shared, has_budget=max_evals is not None)
+        else:
+            task, _, own = runs.all_at_once()
+            fits = jax.vmap(lambda own: solve(own.task(task), own.key))(own)
+        return precision.returned(dataclasses.replace(fits, labels=runs.labels))
+
+
+def of_residuals(functions: Functions, loss: str, f_scale: Any, absolute_sigma: Any) -> Functions:
+    """With ``absolute_sigma``, an ordinary residual is known to be of size 1."""
+    f_scale = 1.0 if f_scale is None and flag("absolute_sigma", absolute_sigma) else f_scale
+    return functions._replace(returns="residuals", loss=loss, f_scale=f_scale)
 
 
 def check_counts(fit: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.objective import EQUALITY_TOL, Functions
+from jocfpa.inputs.objective import Functions
 from jocfpa.loop.stopping import Stopping
-from jocfpa.prepare import prepare
+from jocfpa.prepare import precision_of, prepare
 from jocfpa.result import Front
 from jocfpa.shapes import PyTree
 from jocfpa.solve import solve
@@ -29,7 +29,7 @@ def ocfpa_pareto(
     x0: PyTree = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    equality_tol: ArrayLike = EQUALITY_TOL,
+    equality_tol: ArrayLike | None = None,
     integer: PyTree = None,
     log_scale: PyTree = None,
     batch_size: int | None = None,
@@ -56,5 +56,7 @@ def ocfpa_pareto(
     functions = Functions(fun, args, constraints, equalities, equality_tol, batch_size)
     functions = functions._replace(returns="objectives")
     solver = pareto_solver(points, maximize)
-    task, key = prepare(variables, functions, solver, Stopping(max_evals), key)
-    return without_derivatives(solve, "A Pareto front")(task, key)
+    precision = precision_of(variables, functions)
+    with precision.entered():
+        task, key = prepare(variables, functions, solver, Stopping(max_evals), key)
+        return precision.returned(without_derivatives(solve, "A Pareto front")(task, key))

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jocfpa.constants import unwrapped
 from jocfpa.inputs.objective import as_tuple
+from jocfpa.inputs.precision import precision_for
 from jocfpa.loop.history import history_marks
 from jocfpa.result import Fit, Front, Result
 from jocfpa.stats.student import two_sided
@@ -100,7 +102,10 @@ def residuals(
     """
     if np.ndim(fit.fun):
         raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
-    leaves = jax.tree.leaves_with_path(residuals(fit.x, *as_tuple(args)))
+    precision = precision_for(fit.fun.dtype == np.float64)
+    with precision.entered():
+        answer = precision.returned(residuals(unwrapped(fit.x), *as_tuple(args)))
+    leaves = jax.tree.leaves_with_path(answer)
     parts = {".real": np.real, ".imag": np.imag}
     series = [
         (jax.tree_util.keystr(path) + name, part(values))
@@ -139,7 +144,7 @@ def profiles(fit: Fit, ax: Axes | None = None) -> Axes:
         raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
     ax, traces = _axes(ax), np.moveaxis(np.asarray(fit.intervals.trace, float), 1, 0)
     threshold = float(two_sided(float(fit.intervals.level), jnp.asarray(fit.spread.freedom)))
-    for name, error, trace in zip(names_in(fit.x), flat(fit.stderr), traces, strict=True):
+    for name, error, trace in zip(names_in(fit.stderr), flat(fit.stderr), traces, strict=True):
         stages = trace.reshape(-1, 2)
         if not len(stages := stages[np.isfinite(stages).all(axis=1)]):
             continue

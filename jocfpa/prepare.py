@@ -1,21 +1,39 @@
 """From a call's arguments to its ``Task``."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jocfpa.checkpoint.resuming import Source, check_functions, check_solver, check_variables
 from jocfpa.checks import Checks, as_type, checked_key
+from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
+from jocfpa.inputs.equalities import needs_tolerances, tolerances_of
 from jocfpa.inputs.objective import Functions, make_objective
+from jocfpa.inputs.precision import Precision, precision_for
 from jocfpa.inputs.problem import make_problem
+from jocfpa.inputs.program import jitted
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
 
-GIVEN_STATE = Source("`state`", "To start from its answer, pass `x0=result.x` instead.")
+FROM_ITS_ANSWER = "To start from its answer, pass `x0=result.x` instead."
+GIVEN_STATE = Source("`state`", FROM_ITS_ANSWER, is_state=True)
+
+
+def precision_of(
+    variables: Variables, functions: Functions, state: Any = None, saved_x64: bool | None = None
+) -> Precision:
+    """Choose the precision. A run that goes on keeps that of its ``state``, or of its file."""
+    if saved_x64 is None and isinstance(state, State):
+        saved_x64 = state.clock.nfev.dtype == np.int64
+    if saved_x64 is None:
+        return precision_for(functions.wants_float64() and not variables.chooses_float32())
+    return precision_for(bool(saved_x64))
 
 
 def prepare(
@@ -31,6 +49,8 @@ def prepare(
     if state is not None and not isinstance(state, State):
         raise TypeError(f"`state` must be the `.state` of a result, not a {type(state).__name__}.")
     checks, key = Checks(), checked_key(key)
+    if state is not None and state.space is not None:
+        variables = variables._replace(layout=state.space.layout, dtype=state.space.lower.dtype)
     problem = make_problem(variables, functions, state, solver.has_local_search, checks)
     if state is not None:
         check_variables(state, seeds, problem, checks)
@@ -46,11 +66,14 @@ def prepare(
             context=(problem, solver, stopping, key, state),
         )
         problem = problem.with_objective(objective)
+        if needs_tolerances(problem):
+            with own_exceptions():
+                found = jax.block_until_ready(jitted(tolerances_of, (), objective.program)(problem))
+            problem = dataclasses.replace(problem, equality_tol=found)
     task = Task(problem, solver.checked(problem, stopping, checks), stopping)
     if state is not None:
         check_solver(state, task)
-        if not problem.noisy:  # new data may well be a new sample of the same problem
-            check_functions(state, problem, GIVEN_STATE, checks)
+        check_functions(state, problem, GIVEN_STATE, checks)
         blank = np.zeros(state.x0.shape[-2:], problem.x0.dtype)  # the state has its own `x0`
         task = task.with_problem(x0=blank)
     return task.with_problem(valid=as_type(bool, checks.passed)), key

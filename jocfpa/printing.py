@@ -1,10 +1,12 @@
 """How results print: a list of fields, a fit's table, or the summary of a batch."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from jocfpa.constants import only_arrays
 from jocfpa.status import Missing, Status
 from jocfpa.tables import columns_of, flat, is_fit, names_in
 from jocfpa.unstable import Tracer
@@ -28,17 +30,19 @@ _QUANTITIES = {"linear": "Sum of squares", "likelihood": "−log L", "poisson": 
 
 
 def describe(result: Any) -> str:
+    result = dataclasses.replace(result, x=only_arrays(result.x))
     readable = all(map(_is_readable, jax.tree.leaves((result.x, result.fun, result.status))))
     if readable and np.ndim(result.fun) and np.size(result.fun):
         return _summary(result)
     if readable and is_fit(result) and not np.ndim(result.fun):
         return _table(result)
-    return fields(result, ("x", "fun", "nfev", "nit", "success", "violation"))
+    return fields(result, ("x", "fun", "nfev", "nit", "success", "violation"), result.method)
 
 
-def fields(result: Any, names: tuple[str, ...]) -> str:
+def fields(result: Any, names: tuple[str, ...], method: str = "") -> str:
     shown = {name: repr(jax.tree.map(_Shown, getattr(result, name))) for name in names}
     shown["status"] = statuses(result.status)
+    shown |= {"method": method} if method else {}
     lines = (f"{name:>11}: {text}".replace("\n", "\n" + " " * 13) for name, text in shown.items())
     return "\n".join([type(result).__name__, *lines])
 
@@ -63,6 +67,7 @@ def _summary(result: Any) -> str:
     ran = np.asarray(result.status) != Status.SKIPPED
     lines += [line(n, np.asarray(getattr(result, n), float)[ran]) for n in ("fun", "nfev")]
     head = f"{type(result).__name__} of {' × '.join(map(str, np.shape(result.fun)))} runs"
+    head += f", by {result.method}" if result.method else ""
     header = " " * width + "".join(f" {title:>14}" for title in titles)
     return "\n".join([head, header, *lines, statuses(result.status)])
 

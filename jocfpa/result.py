@@ -37,6 +37,7 @@ class Result:
         history: The best feasible value at evenly spaced points of the budget. It is
             infinite until a point is feasible, and constant after the run has stopped.
         state: Pass it as ``state`` to go on. What it holds is not public.
+        method: What ran, in words, such as "OCFPA with the polish". It is empty for a fit.
     """
 
     x: PyTree
@@ -49,6 +50,7 @@ class Result:
     population: PyTree
     history: Array
     state: Any
+    method: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})
     # The dimensions and coordinates of labelled data. It is not public.
     labels: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 

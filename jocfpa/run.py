@@ -15,22 +15,24 @@ from jax.typing import ArrayLike
 from jocfpa.checkpoint.contents import Caller, Contents
 from jocfpa.checkpoint.digests import digest, digest_of
 from jocfpa.checkpoint.file import Checkpoint
+from jocfpa.checkpoint.unsaid import saved_in
 from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, refuse_given, whole_number
 from jocfpa.drivers import saving
 from jocfpa.drivers.devices import Devices, Sharing, is_same_everywhere, workers_for
 from jocfpa.drivers.progress import progress_bar
 from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runner import MAX_SEEDS, Runner
-from jocfpa.drivers.runs import Runs, runs_over_data
-from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared
+from jocfpa.drivers.runs import Runs, check_starts, runs_over_data
+from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared, of_residuals
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.objective import EQUALITY_TOL, Functions, as_tuple
+from jocfpa.inputs.objective import Functions, as_tuple
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.stopping import Stopping
-from jocfpa.prepare import prepare
+from jocfpa.prepare import precision_of, prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
+from jocfpa.solve import as_given
 from jocfpa.solvers.fit.solver import fit_solver
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
@@ -55,7 +57,7 @@ def ocfpa_run(
     checkpoint: str | os.PathLike[str] | None = None,
     fit: bool = False,
     loss: str = "linear",
-    f_scale: ArrayLike = 1.0,
+    f_scale: ArrayLike | None = None,
     intervals: float | None = None,
     absolute_sigma: bool = False,
     starts: int | None = None,
@@ -73,10 +75,10 @@ def ocfpa_run(
     batch_size: int | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    equality_tol: ArrayLike = EQUALITY_TOL,
+    equality_tol: ArrayLike | None = None,
     integer: PyTree = None,
     log_scale: PyTree = None,
-    polish: Any = False,
+    polish: Any = None,
     pause_at: ArrayLike | None = None,
     state: Any = None,
 ) -> Any:
@@ -122,24 +124,24 @@ def ocfpa_run(
     functions = Functions(fun, args, constraints, equalities, equality_tol, batch_size)
     functions = functions._replace(maximize=maximize, stochastic=stochastic)
     stopping = Stopping(max_evals, target, tol, history)
+    saved = saved_in(None if checkpoint is None else Path(checkpoint))
     solver: Solver
     if flag("fit", fit):
         refuse_given("A fit", method=method, polish=polish)
         refuse_given("A fit", maximize=bool(maximize), stochastic=bool(stochastic))
         solver = fit_solver(starts, linear, absolute_sigma, intervals)
-        functions = functions._replace(returns="residuals", loss=loss, f_scale=f_scale)
+        functions = of_residuals(functions, loss, f_scale, absolute_sigma)
     elif (
         absolute_sigma
         or loss != "linear"
-        or f_scale != 1
-        or any(o is not None for o in (intervals, starts, linear, shared))
+        or any(o is not None for o in (f_scale, intervals, starts, linear, shared))
     ):
         raise ValueError(
             "`loss`, `f_scale`, `intervals`, `absolute_sigma`, `starts`, `linear` and `shared` are "
             "for fits. Pass `fit=True` too."
         )
     else:
-        solver = method_solver("ocfpa" if method is None else method, polish)
+        solver = method_solver(*saved.method_and_polish(method, polish), state)
     if is_traced(variables, functions, solver, stopping, key, state, pause_at, datasets):
         raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
     if shared is not None:
@@ -155,7 +157,10 @@ def ocfpa_run(
         raise ValueError(
             f"`seeds` = {seeds:,} would not fit in memory. Make several calls, with different keys."
         )
-    with jax.set_mesh(None):  # the runs have devices of their own
+    variables, functions = saved.variables(variables), saved.functions(functions)
+    precision = precision_of(variables, functions, state, saved.x64)
+    callback = None if callback is None else precision.outside(callback)
+    with precision.entered(), jax.set_mesh(None):  # the runs have devices of their own
         try:
             call = variables, functions, solver, stopping, key
             if datasets is None:
@@ -167,6 +172,8 @@ def ocfpa_run(
                 caller = Caller({"args": digest_of(as_tuple(args))}, args)
                 Checkpoint(Path(checkpoint), caller).read()
             raise
+        if datasets is not None and per_dataset is None and not saved.settings:
+            check_starts(variables, runs)
         if shared is not None:
             fits = jax.device_get(without_state(fit_shared(runs, shared, max_evals is not None)))
             results = Results(fits, runs)
@@ -188,7 +195,9 @@ def ocfpa_run(
         elif state is not None:
             runner.resume(saving.states_of(runs, state))
         result = _watch(runner, file, progress, callback, deadline)
-    return result if datasets is not None else check_counts(result)
+        return (
+            result if datasets is not None else as_given(precision.returned(check_counts(result)))
+        )
 
 
 def _read_together(

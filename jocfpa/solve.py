@@ -1,28 +1,31 @@
 """``ocfpa_solve``: a whole run as one compiled, pure function."""
 
+import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jocfpa.checks import evaluation_count, is_traced
+from jocfpa.constants import unwrapped
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.objective import EQUALITY_TOL, Functions
+from jocfpa.inputs.objective import Functions
 from jocfpa.loop.lanes import advance
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
-from jocfpa.prepare import prepare
+from jocfpa.prepare import precision_of, prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
 from jocfpa.stats.implicit import with_derivatives
-from jocfpa.unstable import is_sharding_error, vary, varying_axes
+from jocfpa.unstable import is_sharding_error, is_tracing, vary, varying_axes
 
 
 def ocfpa_solve(
@@ -32,7 +35,7 @@ def ocfpa_solve(
     key: ArrayLike,
     *,
     args: Any = (),
-    method: str | Method = "ocfpa",
+    method: str | Method | None = None,
     max_evals: ArrayLike | None = None,
     x0: PyTree = None,
     maximize: bool = False,
@@ -43,10 +46,10 @@ def ocfpa_solve(
     batch_size: int | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    equality_tol: ArrayLike = EQUALITY_TOL,
+    equality_tol: ArrayLike | None = None,
     integer: PyTree = None,
     log_scale: PyTree = None,
-    polish: Any = False,
+    polish: Any = None,
     pause_at: ArrayLike | None = None,
     state: Any = None,
 ) -> Result:
@@ -99,8 +102,18 @@ def ocfpa_solve(
     functions = Functions(fun, args, constraints, equalities, equality_tol, batch_size)
     functions = functions._replace(maximize=maximize, stochastic=stochastic)
     stopping = Stopping(max_evals, target, tol, history)
-    task, key = prepare(variables, functions, method_solver(method, polish), stopping, key, state)
-    return solve(task, key, state, pause_at)
+    solver = method_solver(method, polish, state)
+    precision = precision_of(variables, functions, state)
+    with precision.entered():
+        task, key = prepare(variables, functions, solver, stopping, key, state)
+        return as_given(precision.returned(solve(task, key, state, pause_at)))
+
+
+def as_given(result: Any) -> Any:
+    """Unwrap the leaves of ``x`` that are no numbers. JAX could not map over a batch with them."""
+    if is_tracing() or np.ndim(result.nfev):
+        return result
+    return dataclasses.replace(result, x=unwrapped(result.x))
 
 
 def solve(

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 10
     LOCAL_MINIMUM = 11
     SKIPPED = 12
+    ROUNDED = 13
 
     @property
     def message(self) -> str:
@@ -48,6 +49,10 @@ _MESSAGES = {
     ),
     Status.LOCAL_MINIMUM: "The descents have ended. Other starts may find a lower minimum.",
     Status.SKIPPED: "This data set was left out by `where`.",
+    Status.ROUNDED: (
+        "Rounding in float32 has spoilt the fit. Use float64: give bounds and `x0` that are not "
+        "float32, and under jit or vmap turn on `jax_enable_x64`."
+    ),
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jocfpa.constants import only_arrays
 from jocfpa.shapes import PyTree
 from jocfpa.status import Status
 
@@ -62,13 +63,13 @@ def _variables(result: Any) -> dict[str, np.ndarray]:
     totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
     others["status"] = np.array([status.name for status in Status])[np.asarray(result.status)]
-    fields = {"": result.x}
+    fields = {"": only_arrays(result.x)}
     if is_fit(result):
         fields["_stderr"] = result.stderr
         if result.intervals is not None:
             fields |= {"_lower": result.intervals.lower, "_upper": result.intervals.upper}
     columns = {suffix: columns_of(result, tree) for suffix, tree in fields.items()}
-    names = names_in(result.x, np.ndim(result.fun))
+    names = names_in(fields[""], np.ndim(result.fun))
     taken = {*others, *(name + suffix for name in names for suffix in fields if suffix)}
     names = [f"x[{name!r}]" if name in taken else name for name in names]
     parameters = {n + end: own[i] for i, n in enumerate(names) for end, own in columns.items()}

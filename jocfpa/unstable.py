@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jax.experimental.multihost_utils import process_allgather
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, find_top_trace, jaxprs_in_params
 
 __all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather"]
 
@@ -28,6 +29,11 @@ _RULES = {
 _KINKS = {"abs", "max", "min", "select_n", "sign", "clamp", "cond", "reduce_max", "sort", "sqrt"}
 # The rough cost of a function on a CPU, in additions.
 _WORK = {"exp": 5, "tanh": 5, "log": 10, "erf": 10, "sin": 20, "cos": 20, "tan": 20, "pow": 20}
+
+
+def is_tracing() -> bool:
+    """Tell whether this code runs inside a transformation, even if its inputs are not traced."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def varying_axes(*trees: Any) -> frozenset[Any]:
@@ -123,6 +129,12 @@ def work_of(jaxpr: Jaxpr) -> int:
         passes = parameters_of(step)[0].get("length", 1) if inner else 1
         total += passes * max(inner) if inner else _WORK.get(name, 1) * output_size(step)
     return total
+
+
+def literals_of(step: Any) -> list[float]:
+    """List the real scalars that are written into an equation."""
+    values = (np.asarray(var.val) for var in step.invars if isinstance(var, Literal))
+    return [float(value) for value in values if value.dtype.kind == "f" and not value.shape]
 
 
 def output_size(step: Any) -> int:

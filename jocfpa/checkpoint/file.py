@@ -95,7 +95,8 @@ class Checkpoint:
 
     def check_entries(self, stored: Contents, task: Task, is_older: bool) -> None:
         """Refuse a missing or misshapen entry, unless it belongs to a part that may begin anew."""
-        optional = ["solver.first"]  # it comes and goes with `tol`
+        # The first comes and goes with `tol`, and noisy runs have not always had the second.
+        optional = ["solver.first", "solver.audit"]
         if stored.settings.get("polish") == "custom":  # its form depends on the Optax optimizer
             optional.append("solver.polish")
         if is_older or "migrated" in stored.notes:

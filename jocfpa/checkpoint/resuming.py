@@ -5,7 +5,6 @@ records its call's settings, and the other two checks stand in for those with ``
 """
 
 import enum
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -23,13 +22,17 @@ from jocfpa.loop.task import Task
 from jocfpa.unstable import vary, varying_axes
 
 NUDGE = 8  # roundings by which a point is moved, to see how much rounding moves its value
+DRAWS = 32  # the most that are made of a noisy function, to see whether it gave a saved value
+# The saved value may be the luckiest of a million draws. Normal noise puts that less than two
+# ranges of `DRAWS` draws from their middle, and this leaves room for longer tails.
+RANGES = 6
 
 
 class Match(enum.IntEnum):
     """Whether the functions are those that gave a state its values."""
 
     SAME = 0
-    UNKNOWN = 1  # the digests leave it open, and evaluating a noisy function shows nothing
+    UNKNOWN = 1  # the digests leave it open, or noise does
     OTHER = 2
 
 
@@ -39,6 +42,7 @@ class Source(NamedTuple):
     name: str
     cure: str
     same_versions: bool = False  # of JAX and jocfpa, if that is known; other code is then an edit
+    is_state: bool = False  # and no file, so that the same JAX has made it
 
     def refusal(self, cause: str) -> str:
         return f"{self.name} {cause}. {self.cure}"
@@ -80,20 +84,50 @@ def check_functions(state: State, problem: FlatProblem, source: Source, checks: 
     xp = array_module(digest, state.digest, problem)
     code, data = (xp.asarray(state.digest).reshape(-1, 2) == xp.asarray(digest)[None]).all(axis=0)
     verdict = xp.where(code & (not program.calls_back()), Match.SAME, Match.UNKNOWN)
-    verdict = xp.where(code & ~data, Match.OTHER, verdict)
-    if not problem.noisy and (is_traced(verdict) or verdict == Match.UNKNOWN):
-        verdict = jitted(_by_answers, (), program)(problem, state, verdict)
+    # With `state=`, new data may be a new sample of the same noisy problem. Its values tell.
+    resampled = problem.noisy and source.is_state
+    verdict = xp.where(code & ~data, Match.UNKNOWN if resampled else Match.OTHER, verdict)
+    if resampled:  # noise would hide a small edit
+        verdict = xp.where(code, verdict, Match.OTHER)
+    evaluation = _by_draws if problem.noisy else _by_answers
+    if is_traced(verdict) or verdict == Match.UNKNOWN:
+        verdict = jitted(evaluation, (), program)(problem, state, verdict)
+    if not problem.noisy and not is_traced(verdict) and verdict == Match.UNKNOWN:
+        verdict = jitted(_by_draws, (), program)(problem, state, verdict)  # it has noise of its own
     holds = verdict != Match.OTHER
     if source.same_versions and not code:  # an edit needs evidence in its favour
         value = np.asarray(state.best.score.value)
         holds = (verdict == Match.SAME) & np.any(np.isfinite(value) & (value != 0))
     checks.require(holds, source.refusal("comes from a run with another `fun`, `args` or data"))
-    if not is_traced(verdict) and verdict == Match.UNKNOWN:
-        warnings.warn(
-            f"{source.name} cannot be checked against the objective, whose values are noisy. The "
-            "run goes on, which is right only if the objective is still the same.",
-            stacklevel=4,
+
+
+def _by_draws(problem: FlatProblem, state: State, verdict: Array) -> Array:
+    """Draw at each run's best point, until the noise could have given the saved values.
+
+    Draws that are all equal, as those of a rare event may be, speak neither for nor against.
+    """
+    points = problem.space.decode(state.best.point.reshape(-1, problem.space.layout.dim))
+    saved = state.best.score.value.reshape(-1)
+
+    def is_far(low: Array, high: Array) -> Array:
+        return (abs(saved - (low + high) / 2) > RANGES * (high - low)) & jnp.isfinite(saved)
+
+    def draw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, low, high = carry
+        words = jax.random.key_data(jax.random.key(count, impl="threefry2x32"))
+        answers = jax.vmap(problem.objective.answers, (0, None))(points, words)
+        values = score_of(problem, answers)[0].value
+        return count + 1, jnp.minimum(low, values), jnp.maximum(high, values)
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        count, low, high = carry
+        return (
+            (verdict == Match.UNKNOWN) & (count < DRAWS) & ((count == 0) | is_far(low, high).any())
         )
+
+    none = jnp.int32(0), jnp.full_like(saved, jnp.inf), jnp.full_like(saved, -jnp.inf)
+    _, low, high = lax.while_loop(goes_on, draw, vary(none, varying_axes(problem, state)))
+    return jnp.where((is_far(low, high) & (low < high)).any(), Match.OTHER, verdict)
 
 
 def _by_answers(problem: FlatProblem, state: State, verdict: Array) -> Array:

@@ -26,7 +26,7 @@ def describe(task: Task, key: Any, keeps_results: bool = False) -> dict[str, Any
         "key": seed_of(jnp.asarray(key)),
         "x0": problem.x0 if problem.given else None,
         "maximize": problem.sign < 0,
-        "equality_tol": problem.equality_tol,
+        "equality_tol": None if problem.sizes_equalities else problem.equality_tol,
         "history": task.stopping.history,
     }
     return json.loads(json.dumps(settings, default=lambda array: array.tolist()))

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -146,11 +145,9 @@ def data_of(datasets: Any, core_dims: Any) -> Data:
             "array of `datasets`. For plain arrays, give the number of trailing axes."
         )
     if core_dims is None and any(labelled) and widest.ndim > 2:
-        warnings.warn(
-            "Without `core_dims`, one data set is a whole slice of shape "
-            f"{widest.shape[1:]}. To run "
-            "each pixel of a cube, name the dimensions of one data set in `core_dims`.",
-            stacklevel=4,
+        raise ValueError(
+            f"`datasets` has the shape {widest.shape}. Name the dimensions that make up one data "
+            "set in `core_dims`, which `ocfpa_run` takes."
         )
     batch_shape = widest.shape[: widest.ndim - core_dims] if is_count else None
     return _by_position(leaves, structure, batch_shape)

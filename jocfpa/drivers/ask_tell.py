@@ -1,10 +1,12 @@
 """``AskTell``: the search with the objective left to the user."""
 
+import copy
+import dataclasses
 import functools
 import os
-import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +17,16 @@ from jax.typing import ArrayLike
 from jocfpa.checkpoint.contents import Caller
 from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checkpoint.settings import describe
+from jocfpa.checkpoint.unsaid import Saved, saved_in
+from jocfpa.checks import refuse_booleans, x64_is_on
+from jocfpa.constants import unwrapped
 from jocfpa.drivers import ask_tell_steps as steps
 from jocfpa.drivers.ask_tell_steps import NOT_ASKED
 from jocfpa.drivers.packing import Packed
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.objective import EQUALITY_TOL, Functions
+from jocfpa.inputs.equalities import probes, tolerances
+from jocfpa.inputs.objective import Functions
+from jocfpa.inputs.precision import Precision
 from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
@@ -30,8 +37,7 @@ from jocfpa.shapes import PyTree
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
 
-FAR_APART = 1e-2  # of the box
-FEW_STEPS = 16  # of float32, between the best and the worst value of a batch
+Call = TypeVar("Call", bound=Callable[..., Any])
 
 
 class Asked(NamedTuple):
@@ -53,11 +59,21 @@ def _cpu() -> Any:
         return None
 
 
+def _in_its_precision(method: Call) -> Call:
+    @functools.wraps(method)
+    def call(self: "AskTell", *args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(self._x64):
+            return method(self, *args, **kwargs)
+
+    return cast(Call, call)
+
+
 class AskTell:
     """Optimize any Python function: ask for points, evaluate them, and tell their values.
 
     The arguments mean what they do in ``ocfpa_solve``, and the same key visits the same points.
-    ``stochastic=True`` says that the told values are noisy.
+    ``stochastic=True`` says that the told values are noisy. The default method is the adaptive one.
+    The points are float64 unless the bounds or ``x0`` are float32, and the values always are.
 
     >>> opt = AskTell([-5, -5], [5, 5], key=0, max_evals=2000)
     >>> while not opt.done:
@@ -72,7 +88,7 @@ class AskTell:
         upper: PyTree,
         key: ArrayLike,
         *,
-        method: str | Method = "ocfpa",
+        method: str | Method | None = None,
         max_evals: int | None = None,
         x0: PyTree = None,
         maximize: bool = False,
@@ -80,26 +96,35 @@ class AskTell:
         tol: float | None = None,
         stochastic: bool = False,
         history: int = 0,
-        equality_tol: float = EQUALITY_TOL,
+        equality_tol: float | None = None,
         integer: PyTree = None,
         log_scale: PyTree = None,
     ) -> None:
-        self._solver = method_solver(method)
         variables = Variables(lower, upper, x0, integer, log_scale)
         functions = Functions(None, equality_tol=equality_tol, returns="told")
         functions = functions._replace(maximize=maximize, stochastic=stochastic)
-        stopping = Stopping(max_evals, target, tol, history)
-        with jax.default_device(_cpu()):
+        self._call = variables, functions, method, Stopping(max_evals, target, tol, history), key
+        self._set_up(Saved({}))
+
+    def _set_up(self, saved: Saved) -> None:
+        variables, functions, method, stopping, key = self._call
+        variables, functions = saved.variables(variables), saved.functions(functions)
+        method = saved.method(method)
+        self._solver = method_solver("adaptive" if method is None else method, False)
+        self._x64 = x64_is_on() or saved.x64 is not False
+        with jax.enable_x64(self._x64), jax.default_device(_cpu()):
             task, key = prepare(variables, functions, self._solver, stopping, key)
-        self._task, self._key, self._max_evals = task, jax.device_put(key, _cpu()), max_evals
+        self._task, self._key = task, jax.device_put(key, _cpu())
         self._space = jax.device_get(task.problem.space)
         self._columns: list[int] | None = None  # constraints and equalities, once told
+        self._tolerances: list[float] | None = None  # of the equalities, unless the user gave one
         self._run, self._phase = self._start(self._task), 0
         self._asked: Asked | None = None
-        self._may_ask_again = self._warned = False
+        self._may_ask_again = False
         # With `max_batch`, a compiled call for each batch would take most of the time. So one call
         # gives all the batches that are certain to come, and the next takes all their values.
-        self._sliced_rows = steps.sliced_rows(self._run)
+        with jax.enable_x64(self._x64):
+            self._sliced_rows = steps.sliced_rows(self._run)
         self._ahead: list[Asked] = []
         self._held: list[np.ndarray] = []  # values that are told, but not yet in `_run`
 
@@ -111,8 +136,12 @@ class AskTell:
     @property
     def result(self) -> Result:
         """The best so far."""
-        return steps.summarize(self._caught_up(), not self.done)
+        precision = Precision(widened=self._x64 and not x64_is_on())
+        with jax.enable_x64(self._x64):
+            result = precision.returned(steps.summarize(self._caught_up(), not self.done))
+        return dataclasses.replace(result, x=unwrapped(result.x))
 
+    @_in_its_precision
     def ask(self) -> PyTree:
         """Return the next batch: NumPy arrays shaped like ``x``, with a leading axis."""
         if self.done:
@@ -158,6 +187,7 @@ class AskTell:
         sign, target = self._task.problem.sign, self._task.stopping.target
         return bool((sign * values <= (-np.inf if target is None else sign * target)).any())
 
+    @_in_its_precision
     def tell(self, values: Any, constraints: Any = None, equalities: Any = None) -> None:
         """Take the values of the last batch, in its order. NaN, or a mask, marks a failure.
 
@@ -173,19 +203,22 @@ class AskTell:
                 f"`values` must hold one number for each point, not {values.shape[1]}."
             )
         given = {"constraints": constraints, "equalities": equalities}
+        for name, rows in given.items():
+            refuse_booleans(name, rows)
         tables = [None if rows is None else _rows(name, rows, size) for name, rows in given.items()]
         columns = [0 if table is None else table.shape[1] for table in tables]
         run, dtype = self._run, self._task.problem.dtype
         if self._columns is None:
+            if columns[1] and self._task.problem.sizes_equalities and self._tolerances is None:
+                self._tolerances = self._tolerances_from(tables[1])
             run = self._start(self._task_with(columns)) if any(columns) else run
             if columns[1]:
-                self._solver.warn_of_equalities(stacklevel=3)
+                self._solver.warn_of_equalities(stacklevel=4)
         elif columns != self._columns:
             raise ValueError(
                 f"Each point has {columns[0]} `constraints` and {columns[1]} `equalities`, but "
                 f"had {self._columns[0]} and {self._columns[1]} before. Give the same each time."
             )
-        self._check_precision(values[:, 0], self._asked.x)
         with np.errstate(over="ignore"):
             told = np.hstack(
                 [table for table in (values, *tables) if table is not None], dtype=dtype
@@ -201,11 +234,13 @@ class AskTell:
             self._go_on(*self._tell_slices(run, [*self._held, told], columns, asks_first=is_new))
         self._columns, self._asked = columns, None
 
+    @_in_its_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
         asked = self._asked
         notes = {
             "columns": self._columns,
+            "tolerances": self._tolerances,
             "asked": asked is not None,
             "foreign": asked is not None and asked.phase == NOT_ASKED,  # part of format 4
         }
@@ -218,13 +253,25 @@ class AskTell:
         """Go on with a saved run, on an optimizer made with the same arguments, and return it.
 
         ``max_evals`` may be larger. If a batch was waiting, ``tell`` takes its values, and
-        ``ask`` gives it again.
+        ``ask`` gives it again. A method or an ``equality_tol`` that you left out is the file's.
         """
+        loaded = copy.copy(self)  # so that a refusal changes nothing
+        loaded._set_up(saved_in(Path(path)))
+        loaded._load(path)
+        vars(self).update(vars(loaded))
+        return self
+
+    @_in_its_precision
+    def _load(self, path: str | os.PathLike[str]) -> None:
         with jax.default_device(_cpu()):
             file = self._checkpoint(path)
             stored = file.read()
         columns, waiting = stored.notes["columns"], stored.arrays.get("pending")
-        task, state = file.state_in(stored, self._task_with(columns), self._max_evals is not None)
+        self._tolerances, has_budget = (
+            stored.notes.get("tolerances"),
+            self._call[3].max_evals is not None,
+        )
+        task, state = file.state_in(stored, self._task_with(columns), has_budget)
         if stored.notes["asked"] and waiting is None:  # the state and its budget determine it
             stopping = Stopping(state.clock.max_evals, history=task.stopping.history)
             run = self._start(task._replace(stopping=stopping), state)
@@ -234,7 +281,6 @@ class AskTell:
         self._may_ask_again, self._asked, self._ahead, self._held = True, None, [], []
         if waiting is not None:
             self._wait_for(np.asarray(waiting))
-        return self
 
     def _wait_for(self, points: np.ndarray) -> None:
         """Wait for a stored batch. The method learns its values only if it asks for it again."""
@@ -247,8 +293,34 @@ class AskTell:
 
     def _task_with(self, columns: list[int] | None) -> Task:
         inequalities, equalities = columns or (0, 0)
-        return self._task.with_problem(constraint_count=inequalities + 2 * equalities)
+        task = self._task.with_problem(constraint_count=inequalities + 2 * equalities)
+        if self._tolerances is None:
+            return task
+        return task.with_problem(equality_tol=np.array(self._tolerances, task.problem.dtype))
 
+    def _size_equalities(self, equalities: Callable[[np.ndarray], Any]) -> None:
+        """Size the equalities as ``ocfpa_solve`` does, for a caller that has their function."""
+        with jax.enable_x64(self._x64), jax.default_device(_cpu()):
+            points = np.asarray(jax.jit(probes)(self._space))
+        values = equalities(points)
+        with jax.enable_x64(self._x64), jax.default_device(_cpu()):
+            self._tolerances = tolerances(values[0], values[1:], points.dtype).tolist()
+
+    def _tolerances_from(self, equalities: Any) -> list[float]:
+        """Size the equalities by the first batch. A start of the user's may meet them already."""
+        problem = self._task.problem
+        sizes = np.abs(equalities[problem.given :])
+        known = (sizes > 0) & (sizes < np.inf)
+        if problem.has_infinite_bounds or not known.any(axis=0).all():
+            raise ValueError(
+                "The first batch does not tell the size of the `equalities`. Give `equality_tol`, "
+                "the distance from 0 within which they hold."
+            )
+        least = np.where(known, sizes, np.inf).min(axis=0)
+        with jax.default_device(_cpu()):
+            return tolerances(least, sizes, problem.space.lower.dtype).tolist()
+
+    @_in_its_precision
     def _start(self, task: Task, earlier: State | None = None) -> Packed:
         with jax.default_device(_cpu()):
             return steps.start(jax.device_put(task, _cpu()), self._key, earlier)
@@ -257,31 +329,6 @@ class AskTell:
         own = {"driver": "AskTell", "stochastic": self._task.problem.noisy or None}
         settings = own | describe(self._task, self._key) | {"polish": None}
         return Checkpoint(Path(path), Caller(settings))
-
-    def _check_precision(self, values: np.ndarray, x: np.ndarray) -> None:
-        """Warn if float32 cannot tell apart the values of points that are still far apart."""
-        if self._warned or self._task.problem.dtype == np.float64:
-            return
-        values, space = values[np.isfinite(values)], self._space
-        with np.errstate(over="ignore"):
-            rounded = values.astype(np.float32)
-        rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0
-        merged = 2 * len(np.unique(rounded)) <= len(np.unique(values)) > 3
-        widths = space.upper - space.lower
-        if space.infinite_bounds is not None:
-            widths = np.where(space.infinite_bounds.unit > 0, space.infinite_bounds.unit, widths)
-        apart = np.ptp(x, axis=0) > FAR_APART * widths
-        # The user's own arithmetic may have been float32's, since the points are.
-        step = np.finfo(np.float32).eps * np.abs(values).max(initial=0)
-        span = np.ptp(np.nan_to_num(rounded).astype(float)) if len(values) > 3 else 0
-        merged |= 0 < span <= FEW_STEPS * step
-        if np.isinf(rounded).any() or (merged and apart.mean() > 0.5):
-            self._warned = True
-            warnings.warn(
-                "float32 loses the differences between the told values. Use float64, by turning "
-                "on `jax_enable_x64`, or shift and scale the values.",
-                stacklevel=3,
-            )
 
 
 def _rows(name: str, numbers: Any, size: int) -> np.ndarray:

@@ -57,9 +57,7 @@ def _told(
     parts = jnp.split(told[:, 1:], [inequalities], axis=1)
     answers = Answers(told[:, 0], *(part if part.size else None for part in parts))
     if phase == NOT_ASKED:
-        state, _ = search.record(before, points, answers, len(points))
-        clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
-        state = state._replace(clock=clock)
+        state = search.tell_unasked(before, points, answers)
     else:
         state = search.tell(before, phase, points, answers)
     if search.stopping.history:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -17,9 +16,9 @@ from jocfpa.checks import Checks, array_module, is_traced
 from jocfpa.data.arrays import Data, data_of
 from jocfpa.data.groups import Groups, is_grouped
 from jocfpa.inputs.bounds import Variables, make_space, starting_points
+from jocfpa.inputs.equalities import needs_tolerances, tolerances_of
 from jocfpa.inputs.labels import aligned
 from jocfpa.inputs.objective import NOT_TRACEABLE, Functions, as_tuple, trial_point
-from jocfpa.inputs.precision import warn_of_rounding
 from jocfpa.inputs.problem import make_problem
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import seed_of
@@ -27,8 +26,6 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
 from jocfpa.prepare import prepare
 from jocfpa.tables import Labels
-
-MOST_SHARED_STARTS = 20  # with more, a start for each data set is taken to be meant
 
 
 @jax.tree_util.register_dataclass
@@ -53,11 +50,14 @@ class PerRun:
         if self.start:
             flat = {"x0": x0 if len(x0) else None, **self.start}
             flat |= {"integer": space.integer, "log_scale": space.log_scale}
-            variables = Variables(**jax.tree.map(space.layout.unflatten, flat))
+            variables = Variables(**jax.tree.map(space.layout.unflatten, flat), layout=space.layout)
             space = make_space(variables, None, space.infinite_bounds is not None, checks)
             x0 = starting_points(variables.x0, space, checks)
         valid = problem.valid & checks.passed & (True if self.wanted is None else self.wanted)
-        return task.with_problem(functions=objective, space=space, x0=x0, valid=valid)
+        task = task.with_problem(functions=objective, space=space, x0=x0, valid=valid)
+        if needs_tolerances(problem) and self.entry:
+            return task.with_problem(equality_tol=tolerances_of(task.problem))
+        return task
 
 
 @dataclasses.dataclass
@@ -149,20 +149,18 @@ def runs_over_data(
     chosen, args = data.wanted(where), as_tuple(functions.args)
     first = chosen[:1] if len(chosen) else np.arange(1)
     first_start = {} if per_dataset is None else _checked_start(per_dataset(data.entries(first)[0]))
-    variables = variables._replace(**first_start)
+    # A start that is computed from float32 data does not choose the precision.
+    variables = variables._replace(**first_start, dtype=variables.float_type())
     if isinstance(data, Groups) and functions.returns == "residuals":
         problem = make_problem(variables, functions, None, solver.has_local_search, Checks())
         x = problem.space.layout.unflatten(trial_point(problem.space, problem.x0))
         data.drop_missing(lambda entry: functions.fun(x, entry, *args))
-    leaves, last = ([a[0] for a in data.read(i)] for i in (first, np.array([data.count - 1])))
-    warn_of_rounding("`datasets`", leaves + last, stacklevel=3)
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    leaves = [jnp.asarray(leaf[0]) for leaf in data.read(first)]
     functions = data.functions(functions)._replace(args=(data.structure.unflatten(leaves), *args))
     task, key = prepare(variables, functions, solver, stopping, key)
     operands = [id(leaf) for leaf in task.problem.objective.operands.leaves]
     places = tuple(operands.index(id(leaf)) for leaf in leaves)
     if per_dataset is None:
-        check_shared_starts(task.problem.given, data.count)
         return Runs(task, key, seeds, data, chosen, places)
     layout, dtype = task.problem.space.layout, task.problem.space.lower.dtype
 
@@ -172,25 +170,34 @@ def runs_over_data(
             raise ValueError(
                 f"`per_dataset` must return the same keys each time, {sorted(first_start)}."
             )
-        shaped = aligned(**variables._asdict(), **{f"own {n}": tree for n, tree in own.items()})
-        own = {n: shaped.get(f"own {n}", shaped[n]) for n in ("lower", "upper", *own)}
+        shaped = aligned(**variables.trees(), **{f"own {n}": tree for n, tree in own.items()})
+        names = ("lower", "upper", "x0")
+        whole = Variables(
+            *(shaped.get(f"own {n}", shaped[n]) for n in names)
+        ).with_constants_wrapped()
+        own = {name: getattr(whole, name) for name in ("lower", "upper", *own)}
         flat = {name: layout.flatten(name, own[name], dtype) for name in ("lower", "upper")}
         return flat | ({"x0": layout.flatten_points("x0", own["x0"], dtype)} if "x0" in own else {})
 
     return Runs(task, key, seeds, data, chosen, places, own_start)
 
 
-def check_shared_starts(given: int, datasets: int) -> None:
-    """Catch an ``x0`` that was meant to give each data set its own start."""
-    if not 1 < given == datasets:
-        return
-    message = (
-        f"`x0` holds {given} points, as many as there are `datasets`, but every data set starts "
-        "from all of them. To give each its own, return it from `per_dataset`."
-    )
-    if given > MOST_SHARED_STARTS:
-        raise ValueError(message)
-    warnings.warn(message, stacklevel=4)
+def check_starts(variables: Variables, runs: Runs) -> None:
+    """Refuse an ``x0`` that may have been meant to give each data set its own start."""
+    assert runs.data is not None
+    problem, count, batch = runs.task.problem, runs.data.count, runs.data.shape
+    cure = "To give each its own start, return it from `per_dataset` in `ocfpa_run`."
+    if 1 < count == problem.given:
+        raise ValueError(
+            f"`x0` holds {count} points, as many as there are `datasets`. {cure} To start each "
+            "from all of them, repeat one of the points."
+        )
+    has_rows = any(shape[: len(batch)] == batch for shape in problem.space.layout.shapes)
+    if count > 1 and has_rows and variables.has_scalar_bounds():
+        raise ValueError(
+            f"`x0` has a row for each of the {count} `datasets`, and the bounds are scalars. "
+            f"{cure} If it is one point for all of them, give a bound its shape."
+        )
 
 
 def _checked_start(own: Any) -> dict[str, Any]:

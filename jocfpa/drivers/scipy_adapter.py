@@ -14,7 +14,6 @@ from jocfpa.checks import evaluation_count, whole_number, x64_is_on
 from jocfpa.drivers.ask_tell import AskTell
 from jocfpa.drivers.scipy_constraints import Constraints, Floats
 from jocfpa.inputs.labels import aligned
-from jocfpa.inputs.objective import EQUALITY_TOL
 from jocfpa.inputs.workers import Workers
 from jocfpa.solvers.method_solver import AdaptiveOCFPA
 from jocfpa.status import Status
@@ -40,7 +39,7 @@ def scipy_method(
     target: float | None = None,
     integer: Any = None,
     log_scale: Any = None,
-    equality_tol: float = EQUALITY_TOL,
+    equality_tol: float | None = None,
     disp: bool = False,
     **others: Any,
 ) -> Any:
@@ -80,36 +79,35 @@ def scipy_method(
     maxiter = None if maxiter is None else whole_number("maxiter", _whole(maxiter), 0)
     lower, upper, x0 = _box(bounds, x0, integer)
     rules = Constraints(constraints, vectorized)
-    with jax.enable_x64(True):
-        if min_batch is None and count != 1:
-            min_batch = count or POINTS_PER_VARIABLE * len(x0)
-            if maxfev is not None:
-                min_batch = max(1, min(min_batch, int(evaluation_count("maxfev", maxfev))))
-        alone = count == 1 and not vectorized and min_batch is None
-        method = AdaptiveOCFPA(min_batch=min_batch, max_batch=1 if alone else None)
-        opt = AskTell(
-            lower,
-            upper,
-            _key(seed),
-            method=method,
-            max_evals=maxfev,
-            x0=x0,
-            target=target,
-            tol=tol,
-            equality_tol=equality_tol,
-            integer=integer,
-            log_scale=log_scale,
-        )
+    if min_batch is None and count != 1:
+        min_batch = count or POINTS_PER_VARIABLE * len(x0)
+        if maxfev is not None:
+            min_batch = max(1, min(min_batch, int(evaluation_count("maxfev", maxfev))))
+    alone = count == 1 and not vectorized and min_batch is None
+    method = AdaptiveOCFPA(min_batch=min_batch, max_batch=1 if alone else None)
+    opt = AskTell(
+        lower,
+        upper,
+        _key(seed),
+        method=method,
+        max_evals=maxfev,
+        x0=x0,
+        target=target,
+        tol=tol,
+        equality_tol=equality_tol,
+        integer=integer,
+        log_scale=log_scale,
+    )
+    if equality_tol is None and rules.has_equalities:
+        opt._size_equalities(lambda points: rules.at(points)[1])
     nit, nfev, asked, halt, length = -1, 0, 0, None, method.batch(len(x0), 1)
     with closing(pool):
         while not opt.done and halt is None:
-            with jax.enable_x64(True):
-                points = opt.ask()
+            points = opt.ask()
             inequalities, equalities, allowed = rules.at(points)
             values = np.full(len(points), np.nan)
             values[allowed] = _values(fun, args, points[allowed], pool, vectorized)
-            with jax.enable_x64(True):
-                opt.tell(values, inequalities, equalities)
+            opt.tell(values, inequalities, equalities)
             asked, nfev = asked + len(points), nfev + int(allowed.sum())
             if asked < (nit + 2) * length and not opt.done:
                 continue
@@ -162,6 +160,7 @@ def _box(bounds: Any, x0: Any, integer: Any) -> tuple[Floats, Floats, Floats]:
     elif hasattr(bounds, "iloc"):
         raise TypeError("`minimize` drops the labels of `x0`, so give `bounds` without labels too.")
     else:
+        bounds = list(bounds)  # it may be an iterator
         lower = [-np.inf if low is None else low for low, _ in bounds]
         upper = [np.inf if high is None else high for _, high in bounds]
     dim = np.size(x0)
@@ -197,8 +196,7 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
 def _converted(opt: AskTell, nit: int, nfev: int) -> Any:
     from scipy.optimize import OptimizeResult
 
-    with jax.enable_x64(True):
-        result = jax.device_get(opt.result)
+    result = jax.device_get(opt.result)
     status = Status(int(result.status))
     return OptimizeResult(
         x=np.array(result.x),

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jocfpa.checks import refuse_booleans
+
 Floats = NDArray[np.float64]
 
 
@@ -34,6 +36,7 @@ class Constraints:
         several = constraints if isinstance(constraints, list | tuple) else [constraints]
         self.ranges = [_range(one) for one in several if one is not None]
         self.vectorized = vectorized
+        self.has_equalities = any(np.any(np.equal(own.low, own.high)) for own in self.ranges)
         self.limits: dict[tuple[int, ...], Limits] = {}  # by the number of values of each range
 
     def at(self, points: Floats) -> tuple[Floats | None, Floats | None, NDArray[np.bool_]]:
@@ -51,14 +54,19 @@ class Constraints:
 
     def table(self, fun: Callable[[Floats], Any], points: Floats) -> Floats:
         if not self.vectorized:
-            return np.array([np.ravel(fun(x.copy())) for x in points], float)
-        answer = np.asarray(fun(points.T.copy()), float)
+            return np.array([np.ravel(_numbers(fun(x.copy()))) for x in points], float)
+        answer = np.asarray(_numbers(fun(points.T.copy())), float)
         if answer.shape[-1:] != (len(points),):
             raise ValueError(
                 f"With `vectorized`, a constraint must return the shape (M, {len(points)}), "
                 f"not {answer.shape}."
             )
         return answer.reshape(-1, len(points)).T
+
+
+def _numbers(answer: Any) -> Any:
+    refuse_booleans("constraints", answer)
+    return answer
 
 
 def _range(constraint: Any) -> Range:

@@ -61,6 +61,11 @@ def black_box(
     return BlackBox(function, bool(vectorized), None if pool.count == 1 else pool)
 
 
+def is_black_box(function: Any) -> bool:
+    is_partial = isinstance(function, functools.partial)
+    return is_black_box(function.func) if is_partial else isinstance(function, BlackBox)
+
+
 class ShapeUnknownError(TypeError):
     """A black box was traced before it had been called with plain arrays."""
 
@@ -98,10 +103,7 @@ class BlackBox:
     def learn(self, signature: Any, call: "HostCall", arrays: list[Any]) -> Any:
         answers = call.rows([np.asarray(array)[None] for array in arrays])
         answer = jax.tree.map(lambda leaf: leaf[0], answers)
-        self.answers[signature] = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, complex if np.iscomplexobj(a) else float),
-            answer,
-        )
+        self.answers[signature] = jax.tree.map(_like, answer)
         return answer
 
 
@@ -156,7 +158,8 @@ class HostCall:
 
     def __call__(self, *packed: Any) -> list[np.ndarray]:
         try:
-            return self.answer([np.ascontiguousarray(p) for p in packed])
+            with jax.enable_x64(self.x64):  # XLA calls this from a thread of its own
+                return self.answer([np.ascontiguousarray(p) for p in packed])
         except BaseException as error:
             _RAISED.append((mark := uuid.uuid4().hex, error))
             raise RuntimeError(f"A `black_box` raised {error!r} (failure {mark}).") from error
@@ -187,10 +190,10 @@ class HostCall:
         return [table.reshape(*lead, -1).view(np.uint8) for table in tables]
 
     def check(self, leaves: list[np.ndarray]) -> None:
-        found = [(leaf[0].size, np.iscomplexobj(leaf)) for leaf in leaves]
-        wanted = [(o.size, o.dtype.kind == "c") for o in self.outputs]
-        differs = (n != m or c > d for (n, c), (m, d) in zip(found, wanted, strict=True))
-        if len(found) != len(wanted) or any(differs):
+        def fits(leaf: np.ndarray, like: jax.ShapeDtypeStruct) -> bool:
+            return leaf[0].size == like.size and np.can_cast(leaf.dtype, like.dtype, "same_kind")
+
+        if len(leaves) != len(self.outputs) or not all(map(fits, leaves, self.outputs)):
             for box in _BOXES:  # so that the next run learns the shapes anew
                 box.answers.clear()
             raise ValueError(
@@ -238,6 +241,12 @@ class HostCall:
             return array if self.vectorized else array[None]
 
         return jax.tree.map(as_rows, answer, is_leaf=_is_one_array)
+
+
+def _like(array: np.ndarray) -> jax.ShapeDtypeStruct:
+    """Booleans stay what they are, so that they can be refused as constraints."""
+    kind: Any = {"c": complex, "b": bool}.get(array.dtype.kind, float)
+    return jax.ShapeDtypeStruct(array.shape, kind)
 
 
 def _is_one_array(node: Any) -> bool:

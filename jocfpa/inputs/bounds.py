@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import Checks, array_module, is_traced
-from jocfpa.inputs.layout import Layout, as_array, float_type, layout_of
+from jocfpa.constants import Constant, is_constant
+from jocfpa.inputs.layout import Layout, as_array, is_scalar, layout_of
+from jocfpa.inputs.precision import chosen_type
 from jocfpa.inputs.space import InfiniteBounds, Space
 from jocfpa.numerics.linear import DENSE_LIMIT
 from jocfpa.shapes import PyTree
@@ -27,6 +29,49 @@ class Variables(NamedTuple):
     x0: PyTree = None
     integer: PyTree = None
     log_scale: PyTree = None
+    # A run that goes on knows these two. They stand in for what plain numbers leave open.
+    layout: Layout | None = None
+    dtype: Any = None
+
+    def trees(self) -> dict[str, PyTree]:
+        return dict(zip(self._fields[:-2], self, strict=False))
+
+    def chooses_float32(self) -> bool:
+        return np.float32 in (chosen_type(self.lower, self.upper), chosen_type(self.x0))
+
+    def float_type(self) -> Any:
+        """Return the type of the bounds. If they have none, a float32 ``x0`` chooses."""
+        dtype = chosen_type(self.lower, self.upper)
+        if dtype is None:
+            dtype = self.dtype or (np.float32 if self.chooses_float32() else float)
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        if dtype not in (np.float32, np.float64):
+            raise TypeError(f"`lower` and `upper` are {dtype}. Convert them to float32 or float64.")
+        return dtype
+
+    def has_scalar_bounds(self) -> bool:
+        return is_scalar(self.lower) and is_scalar(self.upper)
+
+    def with_constants_wrapped(self) -> "Variables":
+        """Wrap the leaves of ``x0`` that are no numbers, and the same leaves of the other trees."""
+        structure: Any = jax.tree.structure(self.x0)
+        leaves = jax.tree.leaves(self.x0)
+        # A boolean is a setting, unless it has bounds of its own: then it is a switch.
+        has_flags = self.has_scalar_bounds()
+        marks = [is_constant(leaf) or (has_flags and type(leaf) is bool) for leaf in leaves]
+        if all(marks) or not any(marks):
+            return self
+
+        def wrap(mark: bool, start: Any, own: Any) -> Any:
+            is_bound = isinstance(start, str) and type(own) in (int, float)  # of a mistyped start
+            return Constant(start) if mark and not is_bound else own
+
+        def wrapped(tree: PyTree) -> PyTree:
+            if structure != jax.tree.structure(tree):
+                return tree
+            return structure.unflatten(map(wrap, marks, leaves, jax.tree.leaves(tree)))
+
+        return self._replace(**{name: wrapped(tree) for name, tree in self.trees().items()})
 
 
 def make_space(
@@ -37,7 +82,8 @@ def make_space(
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound is None:
             raise TypeError(f"`{name}` is None. Give a number, which may be infinite with `x0`.")
-    layout, dtype = layout_of(lower, upper, x0), float_type(lower, upper)
+    known = variables.layout if variables.has_scalar_bounds() else None
+    layout, dtype = known or layout_of(lower, upper, x0), variables.float_type()
     low, high = layout.flatten("lower", lower, dtype), layout.flatten("upper", upper, dtype)
     exact_low, exact_high = _exact("lower", lower, layout), _exact("upper", upper, layout)
     integer = flat_mask("integer", variables.integer, layout)

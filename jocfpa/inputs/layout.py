@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jocfpa.checks import array_module, check_dim, is_real, is_traced, refuse_masked
+from jocfpa.checks import array_module, check_dim, is_real, refuse_masked
 from jocfpa.shapes import PyTree
 
 
@@ -74,7 +73,7 @@ class Layout:
         raise IndexError(index)
 
     def _leaves(self, name: str, tree: PyTree) -> list[Any]:
-        if _is_scalar(tree):
+        if is_scalar(tree):
             return [as_array(name, tree)] * len(self.shapes)
         try:
             parts = self.treedef.flatten_up_to(tree)
@@ -88,17 +87,9 @@ class Layout:
 
 def layout_of(lower: PyTree, upper: PyTree, x0: PyTree = None) -> Layout:
     """Find the structure of ``x`` from its bounds, or from ``x0`` if both are scalars."""
-    name, tree = ("upper", upper) if _is_scalar(lower) else ("lower", lower)
-    has_several = isinstance(x0, np.ndarray | jax.Array) and x0.size > 1
-    if _is_scalar(tree) and _has_structure(x0, lower, upper):
+    name, tree = ("upper", upper) if is_scalar(lower) else ("lower", lower)
+    if is_scalar(tree) and x0 is not None and not is_scalar(x0):
         name, tree, lower = "x0", x0, x0
-    elif _is_scalar(tree) and has_several and _any_infinite(lower, upper):
-        warnings.warn(
-            f"The bounds are scalars, so `x0` is read as {len(x0)} starts for one variable. For "
-            "one point of several variables, give a bound the shape of `x0`. For several starts, "
-            "give the bounds as lists of one number, and `x0` as a column.",
-            stacklevel=6,
-        )
     leaves, treedef = _flatten(tree)
     draft = Layout(treedef, ((),) * len(leaves))
     lows = draft._leaves(name if name == "x0" else "lower", lower)
@@ -108,22 +99,6 @@ def layout_of(lower: PyTree, upper: PyTree, x0: PyTree = None) -> Layout:
         raise ValueError(f"`{name}` is empty. Give bounds for at least one variable.")
     check_dim(layout.dim)
     return layout
-
-
-def _has_structure(x0: PyTree, lower: Any, upper: Any) -> bool:
-    """Tell one structured point from several starts for a single variable.
-
-    An array is always such starts. So is a list or tuple of numbers, between finite bounds.
-    """
-    if x0 is None or _is_scalar(x0) or isinstance(x0, np.ndarray | jax.Array):
-        return False
-    if _is_numbers(x0):
-        return _any_infinite(lower, upper)
-    return not jax.tree_util.all_leaves([x0])
-
-
-def _any_infinite(*bounds: Any) -> bool:
-    return any(not is_traced(bound) and np.isinf(bound) for bound in bounds)
 
 
 def as_array(name: str, leaf: Any) -> Any:
@@ -137,7 +112,7 @@ def as_array(name: str, leaf: Any) -> Any:
     return array
 
 
-def _is_scalar(node: Any) -> bool:
+def is_scalar(node: Any) -> bool:
     return isinstance(node, int | float) or getattr(node, "shape", None) == ()
 
 
@@ -145,21 +120,8 @@ def _is_numbers(node: Any) -> bool:
     """Tell a list or tuple of numbers, which is an array, from one of arrays, which is a tree."""
     if type(node) not in (list, tuple):
         return False
-    return all(item is None or _is_scalar(item) or _is_numbers(item) for item in node)
+    return all(item is None or is_scalar(item) or _is_numbers(item) for item in node)
 
 
 def _flatten(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf=_is_numbers)
-
-
-def float_type(lower: PyTree, upper: PyTree) -> Any:
-    """Return the widest floating type among the bounds, or JAX's default if they have none."""
-    typed = [leaf for leaf in jax.tree.leaves((lower, upper)) if hasattr(leaf, "dtype")]
-    dtypes = [leaf.dtype for leaf in typed if not (is_traced(leaf) and leaf.weak_type)]
-    floats = [dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.floating)]
-    named = set(map(jax.dtypes.canonicalize_dtype, floats))
-    default = jax.dtypes.canonicalize_dtype(float)
-    dtype = max(named, key=lambda dtype: dtype.itemsize, default=default)
-    if dtype not in (np.float32, np.float64):
-        raise TypeError(f"`lower` and `upper` are {dtype}. Convert them to float32 or float64.")
-    return dtype

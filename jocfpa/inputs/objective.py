@@ -17,20 +17,21 @@ from jocfpa.checks import (
     is_real,
     is_traced,
     real_scalar,
+    refuse_booleans,
     refuse_masked,
     whole_number,
 )
+from jocfpa.constants import unwrapped
 from jocfpa.inputs import losses
-from jocfpa.inputs.black_box import BlackBox, ShapeUnknownError, rehearsal
+from jocfpa.inputs.black_box import BlackBox, ShapeUnknownError, is_black_box, rehearsal
 from jocfpa.inputs.layout import Layout
-from jocfpa.inputs.precision import highest_precision, rounded_into, warn_of_rounding
+from jocfpa.inputs.precision import highest_precision
 from jocfpa.inputs.program import Program
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
 from jocfpa.numerics.linear import dot, norm
 from jocfpa.unstable import is_product, replay, replicated, vary, varying_axes
 
-EQUALITY_TOL = 1e-4
 OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
 
 NOT_TRACEABLE = (
@@ -47,17 +48,22 @@ class Functions(NamedTuple):
     args: Any = ()
     constraints: Callable[..., Any] | None = None
     equalities: Callable[..., Any] | None = None
-    equality_tol: Any = EQUALITY_TOL
+    equality_tol: Any = None
     batch_size: int | None = None
     maximize: bool = False
     stochastic: bool = False
     # What `fun` returns. With "told" there is no `fun`, and the user tells `AskTell` the values.
     returns: Literal["number", "residuals", "objectives", "told"] = "number"
     loss: str | None = None  # of the residuals
-    f_scale: Any = 1.0
+    f_scale: Any = None
 
     def by_name(self) -> dict[str, Any]:
         return {"fun": self.fun, "constraints": self.constraints, "equalities": self.equalities}
+
+    def wants_float64(self) -> bool:
+        """Whether the call is a fit, or one of its functions is not JAX's."""
+        functions = self.by_name().values()
+        return self.returns in ("residuals", "told") or any(map(is_black_box, functions))
 
     def shown_name(self, name: str) -> str:
         return "residuals" if (name, self.returns) == ("fun", "residuals") else name
@@ -195,8 +201,6 @@ def make_objective(
     if is_traced(operands.captured) and needs_new_trace:
         with highest_precision():
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
-    closed_over = rounded_into(jax.tree.leaves(operands.captured), list(callables.values()))
-    warn_of_rounding("the data", [*jax.tree.leaves(tree), *closed_over], stacklevel=4)
     return Objective(program, operands, f_scale, functions.loss, batch_size)
 
 
@@ -220,6 +224,13 @@ def _checked_scale(functions: Functions, checks: Checks) -> Any:
     if not isinstance(loss, str) or loss not in losses.LOSSES:
         choices = ", ".join(map(repr, losses.LOSSES))
         raise ValueError(f"`loss` must be one of {choices}, not {loss!r}.")
+    if functions.f_scale is None:
+        if loss not in losses.ROBUST:
+            return None
+        raise ValueError(
+            f'With loss="{loss}", give `f_scale`: the size of an ordinary residual, or up to twice '
+            "that. It is 1 for residuals that are divided by their standard deviations."
+        )
     f_scale = real_scalar("f_scale", functions.f_scale)
     checks.require(
         (f_scale > 0) & (f_scale < np.inf),
@@ -259,7 +270,7 @@ def _call(
     if is_fun and returns == "number" and isinstance(function, BlackBox):
         function = partial(function, like=jax.ShapeDtypeStruct((), float))
     try:
-        answer = function(layout.unflatten(x), *args)
+        answer = function(unwrapped(layout.unflatten(x)), *args)
     except NOT_TRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace `{shown}`: it uses NumPy, `math`, `float` or `if` on an array. "
@@ -273,6 +284,8 @@ def _call(
             "`fun` must return its objectives as a tuple or an array. JAX sorts a dict by its "
             "keys, so its order need not be the one that you meant for `maximize` and `front.fun`."
         )
+    if not is_fun:
+        refuse_booleans(shown, answer)
     numeric = (jax.Array, np.ndarray, np.number, int, float)
     leaves = jax.tree.leaves(answer)
     parts = [replicated(jnp.asarray(leaf)).ravel() for leaf in leaves if isinstance(leaf, numeric)]

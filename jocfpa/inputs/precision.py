@@ -1,21 +1,74 @@
-"""Guards against the loss of precision: in products, and in data that JAX rounds to float32."""
+"""The precision of a call: its floating type, and that of its products."""
 
-import functools
-import types
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+import dataclasses
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jocfpa.checks import x64_is_on
+from jocfpa.shapes import PyTree
+from jocfpa.unstable import is_tracing
 
-CURE = "Turn on `jax_enable_x64`, or shift and scale the numbers first."
-COARSE = 1e-3  # of an array's range: rounding by more than this spoils what is fitted to it
-LOOKED_AT = 2**14  # entries of a large array, evenly spread
-NESTING = 4  # of functions that call functions, in the search for closed-over arrays
+Tree = TypeVar("Tree")
+
+MIXED_TYPES = re.compile(r"dtype|(float|int|\b[fi]|x[fi])32|complex64")  # in an error's message
+MIXED_TYPES_CURE = (
+    "This call computes in float64, though `jax_enable_x64` is off. That can fail if your function "
+    "holds 32-bit arrays, or if it is jitted and has run in float32 before. Either give float32 "
+    "bounds, to compute in float32, or turn on `jax_enable_x64` at the start of your program."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    """A call is *widened* if it computes in float64 although JAX's flag is off."""
+
+    widened: bool
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Set the flag for this thread alone."""
+        if not self.widened:
+            yield
+            return
+        try:
+            with jax.enable_x64(True):
+                yield
+        except (TypeError, ValueError) as error:
+            if type(error) in (TypeError, ValueError) and MIXED_TYPES.search(str(error)):
+                error.args = (f"{error}\n\n{MIXED_TYPES_CURE}",)
+            raise
+
+    def returned(self, result: Tree) -> Tree:
+        """Give NumPy arrays, which keep their precision whatever the flag is."""
+        return jax.device_get(result) if self.widened else result
+
+    def outside(self, callback: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Wrap a callback, so that it runs under the user's own setting."""
+
+        def call(result: Any) -> Any:
+            result = self.returned(result)
+            with jax.enable_x64(False):
+                return callback(result)
+
+        return call if self.widened else callback
+
+
+def precision_for(wants_x64: bool) -> Precision:
+    """The flag cannot be changed inside the user's ``jit``, ``vmap`` or ``grad``."""
+    return Precision(wants_x64 and not x64_is_on() and not is_tracing())
+
+
+def chosen_type(*trees: PyTree) -> Any:
+    """Return the widest floating type among arrays, or None. Python's numbers choose none."""
+    typed = [leaf for leaf in jax.tree.leaves(trees) if _has_type(leaf)]
+    dtypes = [leaf.dtype for leaf in typed if not getattr(leaf, "weak_type", False)]
+    floats = [dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.floating)]
+    return max(floats, key=lambda dtype: dtype.itemsize, default=None)
 
 
 @contextmanager
@@ -29,67 +82,5 @@ def highest_precision() -> Iterator[None]:
         yield
 
 
-def loss_in(array: Any) -> str | None:
-    """Say what float32 does to a NumPy array of wider numbers, if it does harm."""
-    if not isinstance(array, np.ndarray | float) or np.asarray(array).dtype.kind not in "fiu":
-        return None
-    array = np.asarray(array)
-    if array.dtype.itemsize < 8:
-        return None
-    values = array.flat[:: array.size // LOOKED_AT + 1].astype(float)
-    values = values[np.isfinite(values)]
-    size, limits = np.abs(values).max(initial=0), np.finfo(np.float32)
-    if size > float(limits.max) or 0 < size < float(limits.tiny):
-        return f"numbers as {'large' if size > 1 else 'small'} as {size:.3g}, which it cannot hold"
-    if values.size < 2:
-        return None
-    span, error = np.ptp(values), np.abs(values.astype(np.float32) - values).max()
-    # A span within float64's own rounding is that of a constant.
-    if error > COARSE * span and span > 1e3 * np.finfo(float).eps * size:
-        return (
-            f"numbers near {size:.6g} that differ by only {span:.3g}, and moves them by {error:.3g}"
-        )
-    return None
-
-
-def warn_of_rounding(name: str, arrays: list[Any], stacklevel: int) -> None:
-    if x64_is_on():
-        return
-    if loss := next(filter(None, map(loss_in, arrays)), None):
-        warnings.warn(f"In {name}, float32 meets {loss}. {CURE}", stacklevel=stacklevel + 1)
-
-
-def rounded_into(constants: list[Any], functions: list[Any]) -> list[np.ndarray]:
-    """Find the arrays that functions close over, and that their traces hold as ``constants``.
-
-    JAX rounds them before a trace shows them, so they are looked for under their names.
-    """
-    constants = [array for array in constants if isinstance(array, np.ndarray)]
-    if x64_is_on() or not constants:
-        return []
-
-    def is_held(array: np.ndarray) -> bool:
-        alike = (c.ravel() for c in constants if c.size == array.size)
-        with np.errstate(over="ignore"):
-            return any(np.array_equal(c, array.astype(c.dtype).ravel(), True) for c in alike)
-
-    sizes = {array.size for array in constants}
-    named = {id(a): a for a in _within_reach(functions, NESTING) if a.size in sizes}
-    return [array for array in named.values() if loss_in(array) and is_held(array)]
-
-
-def _within_reach(thing: Any, depth: int) -> Iterator[np.ndarray]:
-    for leaf in jax.tree.leaves(thing) if depth else ():
-        inner: list[Any] = []
-        if isinstance(leaf, np.ndarray):
-            yield leaf
-        elif isinstance(leaf, functools.partial):
-            inner = [leaf.func, leaf.args, *leaf.keywords.values()]
-        elif isinstance(leaf, types.MethodType):
-            inner = [leaf.__func__, *getattr(leaf.__self__, "__dict__", {}).values()]
-        elif isinstance(leaf, types.FunctionType):
-            inner = [leaf.__defaults__, *map(leaf.__globals__.get, leaf.__code__.co_names)]
-            with suppress(ValueError):  # an empty cell
-                inner += [cell.cell_contents for cell in leaf.__closure__ or ()]
-        with suppress(TypeError, ValueError):  # a dict whose keys cannot be sorted
-            yield from _within_reach(inner, depth - 1)
+def _has_type(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "dtype", None), np.dtype)

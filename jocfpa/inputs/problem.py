@@ -30,13 +30,15 @@ class FlatProblem:
     space: Space
     x0: Points  # in the user's units; there may be none
     sign: Scalar  # −1 to maximize
-    equality_tol: Scalar
+    equality_tol: Array  # one for all equalities, or one for each
     valid: Flag  # whether the traced input passed its checks
     functions: Objective | None
     noisy: bool = dataclasses.field(metadata={"static": True})
     dtype: Any = dataclasses.field(metadata={"static": True})  # of the values
     # The number of inequalities, of which each equality makes two.
     constraint_count: int = dataclasses.field(metadata={"static": True})
+    # Whether `equality_tol` follows the size of each equality, since the user has given none.
+    sizes_equalities: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def objective(self) -> Objective:
@@ -87,9 +89,10 @@ def make_problem(
     checks: Checks,
 ) -> FlatProblem:
     """Check and flatten, but trace nothing. ``state`` is that of an earlier run, or None."""
-    variables = Variables(**aligned(**variables._asdict()))
+    variables = variables._replace(**aligned(**variables.trees())).with_constants_wrapped()
     space = make_space(variables, state, takes_infinite_bounds, checks)
-    dtype, tolerance = jnp.result_type(float), real_scalar("equality_tol", functions.equality_tol)
+    dtype, given = jnp.result_type(float), functions.equality_tol
+    tolerance = 0.0 if given is None else real_scalar("equality_tol", given)
     checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
     return FlatProblem(
         space=space,
@@ -101,4 +104,5 @@ def make_problem(
         noisy=flag("stochastic", functions.stochastic),
         dtype=dtype,
         constraint_count=0,
+        sizes_equalities=given is None,
     )

@@ -44,6 +44,12 @@ class Program:
     def steps(self) -> list[Any]:
         return [step for jaxpr in self.jaxprs.values() for step in all_steps(jaxpr)]
 
+    def reads_argument(self, index: int) -> bool:
+        """Tell whether ``fun`` uses one of the arrays among the arguments."""
+        jaxpr = self.jaxprs["fun"]
+        wanted = jaxpr.invars[2 + index]
+        return any(var is wanted for step in jaxpr.eqns for var in step.invars)
+
     def calls_back(self) -> bool:
         """Tell whether the host computes a part of the answers, which no jaxpr then shows."""
         return any("callback" in step.primitive.name and step.outvars for step in self.steps)

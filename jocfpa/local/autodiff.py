@@ -11,7 +11,7 @@ from jocfpa.inputs.precision import highest_precision
 from jocfpa.shapes import Rows, Vector
 from jocfpa.unstable import vary, varying_axes
 
-NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)  # what JAX raises for one
+NO_DERIVATIVE = (TypeError, ValueError, RuntimeError)  # what JAX and Equinox raise for one
 
 
 def first_that_traces(candidates: Sequence[Callable[..., Any]], *like: Any) -> Callable[..., Any]:

@@ -53,8 +53,8 @@ class BFGSState(NamedTuple):
 
 
 class BFGS:
-    def __init__(self, problem: FlatProblem, bold: bool = False) -> None:
-        self.box, self.dtype, self.bold = problem.box, problem.dtype, bold
+    def __init__(self, problem: FlatProblem, bold: bool = False, clips: bool = False) -> None:
+        self.box, self.dtype, self.bold, self.clips = problem.box, problem.dtype, bold, clips
 
     def start(self, point: Vector, scale: Vector) -> BFGSState:
         worst, one = jnp.full((), jnp.inf, self.dtype), jnp.ones((), point.dtype)
@@ -65,7 +65,7 @@ class BFGS:
             value=worst,
             gradient=jnp.zeros_like(point),
             unit=one,
-            inverse=unit_inverse(point, self.bold),
+            inverse=unit_inverse(point, self.bold, self.clips),
             radius=FIRST_RADIUS * one,
             recent_gain=jnp.zeros_like(worst),
             failures=jnp.int32(0),

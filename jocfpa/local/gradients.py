@@ -29,6 +29,10 @@ def linearization_of(problem: FlatProblem, point: Vector, rows: Rows) -> Lineari
     return Linearization(point, values, gradients)
 
 
+class NoDerivativeError(TypeError):
+    """JAX can differentiate the functions in neither mode."""
+
+
 class Gradients:
     def __init__(self, problem: FlatProblem) -> None:
         self.problem, objective, x = problem, problem.objective, problem.space.lower
@@ -41,9 +45,9 @@ class Gradients:
                 modes = [partial(forward, constraints), partial(reverse, constraints)]
                 self.of_constraints = first_that_traces(modes, x, x)
         except NO_DERIVATIVE as error:
-            raise TypeError(
-                f"`polish` needs derivatives, which JAX cannot take here ({error}). "
-                "Leave it out: the adaptive method then uses differences."
+            raise NoDerivativeError(
+                f"An Optax optimizer needs derivatives, which JAX cannot take here ({error}). "
+                "Use `polish=True`, which takes differences."
             ) from error
 
     def at(self, point: Vector, words: Words | None) -> tuple[Answers, Linearization]:

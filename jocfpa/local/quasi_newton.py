@@ -24,7 +24,7 @@ class Inverse(NamedTuple):
     matrix: Array  # (D, D)
 
     def scaled(self, factor: Array) -> "Inverse":
-        return Inverse(factor * self.matrix)
+        return self._replace(matrix=factor * self.matrix)
 
     def apply(self, gradient: Array) -> Array:
         return dot(self.matrix, gradient)
@@ -70,7 +70,16 @@ class Inverse(NamedTuple):
         expected = dot(y, pushed)
         growth = jnp.clip(curvature / nonzero(expected), 1, MOST_GROWTH)
         half = (curvature + growth * expected) / 2 * r - growth * pushed
-        return Inverse(growth * self.matrix + (jnp.outer(half, r) + jnp.outer(r, half)))
+        return self._replace(
+            matrix=growth * self.matrix + (jnp.outer(half, r) + jnp.outer(r, half))
+        )
+
+
+class ClippedInverse(Inverse):
+    """It leaves the bounds to clipping. That may take more steps, but each is far cheaper."""
+
+    def move(self, gradient: Array, held: Array, low: Array, high: Array) -> Array:
+        return jnp.where(held, 0, -self.apply(jnp.where(held, 0, gradient)))
 
 
 class OvershootingInverse(NamedTuple):
@@ -147,14 +156,16 @@ class LimitedInverse(NamedTuple):
         return LimitedInverse(size, pushed(self.steps, s), pushed(self.changes, y))
 
 
-def unit_inverse(like: Array, bold: bool) -> Inverse | OvershootingInverse | LimitedInverse:
+def unit_inverse(
+    like: Array, bold: bool, clips: bool
+) -> Inverse | OvershootingInverse | LimitedInverse:
     dim, dtype = len(like), like.dtype
     if dim <= DENSE_LIMIT and bold:
         zero = jnp.zeros((), dtype)
         taught, guess = jnp.zeros((dim, dim), dtype), jnp.eye(dim, dtype=dtype)
         return OvershootingInverse(taught, guess, zero, jnp.int32(0))
     if dim <= DENSE_LIMIT:
-        return Inverse(jnp.eye(dim, dtype=dtype))
+        return (ClippedInverse if clips else Inverse)(jnp.eye(dim, dtype=dtype))
     return LimitedInverse(jnp.ones((), dtype), *jnp.zeros((2, MEMORY, dim), dtype))
 
 

@@ -18,6 +18,7 @@ def score_of(problem: FlatProblem, answers: Answers) -> tuple[Score, Array | Non
     parts = [] if answers.constraints is None else [answers.constraints]
     if answers.equalities is not None:  # each makes two inequalities g ≤ 0
         tolerance = problem.equality_tol.astype(answers.equalities.dtype)
+        tolerance = jnp.broadcast_to(tolerance, answers.equalities.shape)
         parts += [answers.equalities - tolerance, -answers.equalities - tolerance]
     if not parts:
         return Score(values, None), None

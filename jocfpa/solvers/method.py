@@ -88,13 +88,23 @@ class Algorithm(ABC):
         """Return the answer, if it is not simply the best point evaluated."""
         return None
 
+    def has_estimate(self, state: Any) -> Array:
+        """Tell whether the answer's value may be held against a target."""
+        return jnp.ones((), bool)
+
 
 class Method:
     """A method's settings."""
 
     pop_size: int
     has_local_search = False  # such a search follows equalities, and a polish replaces it
+    audits_itself = False  # under noise; otherwise the solver makes the audits
     state_version = 1  # raise it when the order or the meaning of the state's arrays changes
+
+    @property
+    def name(self) -> str:
+        """What a printed result calls it."""
+        return type(self).__name__
 
     @property
     def in_step(self) -> bool:
@@ -105,6 +115,10 @@ class Method:
     def least_budget(self) -> int:
         return self.pop_size
 
+    def least_noisy_budget(self, dim: int, given: int) -> int:
+        """Count the first batch and one of fresh draws. ``given`` counts the user's starts."""
+        return self.least_budget + audit_batch(self.least_budget)
+
     def check(self, dim: int, checks: Checks) -> None:
         """Refuse settings that are wrong, or too large for ``dim`` variables."""
 
@@ -114,6 +128,10 @@ class Method:
     def bind_beside_polish(self, problem: FlatProblem) -> Algorithm:
         """Bind for a run in which the polish makes local searches too."""
         return self.bind(problem)
+
+
+def audit_batch(pop_size: int) -> int:
+    return max(3, pop_size // 2)
 
 
 MAX_BATCH_ENTRIES = 2**27  # 1 GiB in float64, of which a step holds a few

@@ -9,13 +9,15 @@ import numpy as np
 
 from jocfpa.checks import Checks, as_type
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.local.gradients import NoDerivativeError
 from jocfpa.loop.solver import Solver
-from jocfpa.loop.state import Signature
+from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.solvers.adaptive.settings import AdaptiveOCFPA
+from jocfpa.solvers.audited import Audited
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.ocfpa.method import OCFPA
-from jocfpa.solvers.polish import Polished
+from jocfpa.solvers.polish import DEFAULT, PolishedByDerivatives, PolishedByDifferences
 from jocfpa.solvers.search import Search
 
 NAMED: dict[str, Method] = {
@@ -31,7 +33,8 @@ NAMED: dict[str, Method] = {
 @dataclasses.dataclass(frozen=True)
 class MethodSolver(Solver):
     method: Method
-    polish: Any = dataclasses.field(metadata={"static": True})  # a bool or an Optax optimizer
+    # A bool, `DEFAULT` or an Optax optimizer.
+    polish: Any = dataclasses.field(metadata={"static": True})
 
     @property
     def signature(self) -> Signature:
@@ -67,6 +70,13 @@ class MethodSolver(Solver):
             f"`max_evals` = {stopping.max_evals} is less than one population of "
             f"{method.least_budget}. Raise it, or lower the method's `pop_size` or `min_batch`.",
         )
+        if problem.noisy:
+            least = method.least_noisy_budget(problem.space.layout.dim, problem.given)
+            checks.require(
+                stopping.max_evals >= least,
+                f"`max_evals` = {stopping.max_evals} leaves no draws to estimate the answer's "
+                f"value from. With `stochastic=True`, give at least {least}.",
+            )
         if problem.functions is not None and problem.objective.count("equalities"):
             self.warn_of_equalities(stacklevel=5)
         # One type for all settings, so that `switch_prob=1` compiles nothing that 0.8 has not.
@@ -74,10 +84,10 @@ class MethodSolver(Solver):
         return dataclasses.replace(self, method=method)
 
     def warn_of_equalities(self, stacklevel: int) -> None:
-        if not self.has_local_search and self.polish is not True:
+        if not self.has_local_search and self.polish not in (True, DEFAULT):
             warnings.warn(
                 "The paper's method can hardly move along `equalities`, and may stop far from the "
-                'optimum. Use method="adaptive".',
+                'optimum. Leave `method` out, or use method="adaptive".',
                 stacklevel=stacklevel,
             )
 
@@ -85,17 +95,40 @@ class MethodSolver(Solver):
         return {
             "method": type(self.method).__name__,
             **dataclasses.asdict(self.method),  # type: ignore[call-overload]
-            "polish": self.polish if isinstance(self.polish, bool) else "custom",
+            "polish": self.polish if isinstance(self.polish, bool | str) else "custom",
         }
 
-    def bind(self, problem: FlatProblem, stopping: Stopping) -> Search:
+    def bind(self, problem: FlatProblem, stopping: Stopping) -> Search | Audited:
+        if not problem.noisy or self.method.audits_itself:
+            return self.search(problem, stopping)
+        search = self.search(problem, dataclasses.replace(stopping, target=None))
+        return Audited(search, stopping, averages=self.polish is DEFAULT)
+
+    def search(self, problem: FlatProblem, stopping: Stopping) -> Search:
+        method, polish = self.method, self.polish
         # Under noise a descent would follow the noise, and spoil the adaptive method's estimate.
-        if self.polish is False or (problem.noisy and self.has_local_search):
-            return Search(problem, stopping, self.method.bind(problem), self.least_budget)
-        return Polished(problem, stopping, self.method, self.polish)
+        unwanted = problem.noisy and (method.has_local_search or polish is DEFAULT)
+        if polish is not False and not unwanted:
+            try:
+                return PolishedByDerivatives(problem, stopping, method, polish)
+            except NoDerivativeError:
+                if not isinstance(polish, bool | str):
+                    raise
+            if not method.has_local_search and not problem.noisy:
+                return PolishedByDifferences(problem, stopping, method)
+        return Search(problem, stopping, method, method.bind(problem))
 
 
-def method_solver(method: str | Method, polish: Any = False) -> MethodSolver:
+def method_solver(method: str | Method | None, polish: Any, state: Any = None) -> MethodSolver:
+    """With neither a method nor a polish, polish by default, unless ``state`` has not been."""
+    if polish is None:
+        is_unpolished = isinstance(state, State) and "polish" not in state.parts
+        polish = DEFAULT if method is None and not is_unpolished else False
+    elif isinstance(polish, bool | np.bool_):
+        polish = bool(polish)
+    elif not all(callable(getattr(polish, name, None)) for name in ("init", "update")):
+        raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
+    method = "ocfpa" if method is None else method
     found = NAMED.get(method) if isinstance(method, str) else method
     if not isinstance(found, Method):
         kind = ValueError if isinstance(method, str) else TypeError
@@ -103,7 +136,4 @@ def method_solver(method: str | Method, polish: Any = False) -> MethodSolver:
             f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...) or "
             f"AdaptiveOCFPA(...), not {method!r}."
         )
-    is_optimizer = all(callable(getattr(polish, name, None)) for name in ("init", "update"))
-    if not is_optimizer and not isinstance(polish, bool | np.bool_):
-        raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
-    return MethodSolver(found, polish if is_optimizer else bool(polish))
+    return MethodSolver(found, polish)

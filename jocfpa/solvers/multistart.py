@@ -24,8 +24,8 @@ SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all 
 POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
 
 
-def local_solver_for(problem: FlatProblem, bold: bool = False) -> LocalSolver:
-    return SQP(problem) if problem.constraint_count else BFGS(problem, bold)
+def local_solver_for(problem: FlatProblem, bold: bool = False, clips: bool = False) -> LocalSolver:
+    return SQP(problem) if problem.constraint_count else BFGS(problem, bold, clips)
 
 
 def hop(best: Vector, toward: Vector, chances: Vector, share: Scalar, reach: Scalar) -> Vector:

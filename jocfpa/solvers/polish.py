@@ -1,10 +1,12 @@
-"""The polish: descents with JAX's derivatives, which take turns with a method's batches.
+"""The polish: descents that take turns with a method's batches.
 
 The turns have set lengths, so that vmapped seeds stay in step. A descent that is stuck gives way
 to one from another point, and any descent to one from a better point that the method has found.
 """
 
 import enum
+import math
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +14,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.local.base import MAX_FAILURES, LocalSolver, usual_steps
+from jocfpa.local.base import MAX_FAILURES, usual_steps
 from jocfpa.local.gradients import Gradients
 from jocfpa.local.optax_solver import OptaxDescent
 from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import Clock, State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.box import shrink_factor
+from jocfpa.numerics.control import cond_value
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Score, better, choose, feasible_value, take
-from jocfpa.shapes import Flag, Vector
+from jocfpa.shapes import Count, Flag, Vector
+from jocfpa.solvers.local_search import Local
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.multistart import falls_behind, hop, local_solver_for
 from jocfpa.solvers.search import Search
@@ -30,9 +34,14 @@ Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH SHRINKING", start=300)
 
 # These were tuned on BBOB and CEC 2006.
 SHARE = 5  # one evaluation in this many is the polish's, beside the paper's method
+# A step with derivatives takes as long as a hundred evaluations of a cheap objective. So the polish
+# of a default call is *sparing*: after its first two turns, it has one evaluation in this many.
+SPARING_SHARE = 100
 # The shares of the starts that hop, that do so under constraints, that take a point of the
 # method's, and that go back to the best point.
 HOPS, CONSTRAINED_HOPS, BORROWS, RETURNS = 0.8, 0.3, 0.1, 0.1
+
+DEFAULT = "default"  # in place of `polish`, in a call that names no method
 
 
 class PolishState(NamedTuple):
@@ -42,18 +51,25 @@ class PolishState(NamedTuple):
 
 
 class Polished(Search):
+    """The turns and the starts. A subclass takes the steps."""
+
+    descent: Any
+    rows = 1  # the evaluations in one step
+
     def __init__(
-        self, problem: FlatProblem, stopping: Stopping, method: Method, polish: Any
+        self, problem: FlatProblem, stopping: Stopping, method: Method, sparing: bool
     ) -> None:
-        super().__init__(problem, stopping, method.bind_beside_polish(problem), method.least_budget)
-        self.gradients = Gradients(problem)
-        self.descent: LocalSolver = (
-            local_solver_for(problem) if polish is True else OptaxDescent(polish, problem)
-        )
+        super().__init__(problem, stopping, method, method.bind_beside_polish(problem))
+        self.name += " with the polish"
         self.leads = method.has_local_search  # it stands in for the method's local search
         self.restarts = problem.constraint_count > 0  # many starts pay under constraints
-        self.long = usual_steps(self.box.dim)
+        self.sparing, self.long = sparing, usual_steps(self.box.dim)
+        self.turn = 500 + 50 * self.box.dim  # in steps
         self.steps.append(self.descend)
+
+    @abstractmethod
+    def step(self, state: State, descent: Any, steps: Count) -> tuple[State, Any, Flag]:
+        """Evaluate and record what the descent asks for. Also tell whether it has ended."""
 
     def first_parts(self, state: State) -> dict[str, Any]:
         origin = jnp.zeros_like(self.box.lower)
@@ -61,48 +77,56 @@ class Polished(Search):
         polish = PolishState(descent, steps=jnp.int32(-1), known=self.problem.unscored())
         return super().first_parts(state) | {"polish": polish}
 
-    def allowance(self, clock: Clock) -> Array:
+    def allowance(self, clock: Clock) -> Count:
         """Return the part of the budget that the method must leave."""
         spare = clock.max_evals - self.least_budget
         if self.leads:  # what is spent, and one last look at the best point
             return clock.nfev - clock.searched + jnp.minimum(1, spare)
-        return jnp.minimum(clock.max_evals // SHARE, spare)
+        return self.spared(jnp.minimum(clock.max_evals // SHARE, spare), clock.max_evals)
 
-    def budget(self, state: State) -> Array:
+    def spared(self, share: Count, total: Count) -> Count:
+        """Cut the polish's share of ``total`` evaluations down, if it is sparing."""
+        return jnp.minimum(share, 2 * self.turn + total // SPARING_SHARE) if self.sparing else share
+
+    def budget(self, state: State) -> Count:
         return state.clock.max_evals - self.allowance(state.clock)
 
-    def next_step(self, state: State) -> Array:
-        clock, phase = state.clock, super().next_step(state)
+    def turns(self, clock: Clock) -> tuple[Flag, Flag]:
+        """Tell whether the polish has earned a new turn, and whether it is in the middle of one."""
         spent, share = clock.nfev - clock.searched, clock.searched // (SHARE - 1)
         if self.leads:
-            length: Any = self.long
-            earned = spent < (clock.searched if self.restarts else share)
-        else:
-            length = jnp.clip(self.allowance(clock), 1, 500 + 50 * self.box.dim)
-            earned = spent + length <= share
-            earned &= spent + 2 * length <= self.allowance(clock)  # leave one for the end
-        descends = (phase == FINISHED) | earned | (spent % length != 0)
-        return jnp.where(descends & (clock.nfev < clock.max_evals), len(self.steps) - 1, phase)
+            return spent < (clock.searched if self.restarts else share), spent % self.long != 0
+        allowance = self.allowance(clock)
+        length = jnp.clip(allowance // self.rows, 1, self.turn) * self.rows
+        earned = spent + length <= self.spared(share, clock.searched)
+        earned &= spent + 2 * length <= allowance  # leave one for the end
+        return earned, spent % length != 0
+
+    def next_step(self, state: State) -> Count:
+        clock, phase = state.clock, super().next_step(state)
+        earned, under_way = self.turns(clock)
+        descends = (phase == FINISHED) | earned | under_way
+        if self.stopping.tol is not None and not self.leads:
+            descends |= super().converged(state)
+        fits = self.rows <= clock.max_evals - clock.nfev
+        return jnp.where(descends & fits, len(self.steps) - 1, phase)
+
+    def converged(self, state: State) -> Flag:
+        """Beside a method with no local search, the polish must have had a turn at the answer."""
+        converged, margin = super().converged(state), self.margin(state)
+        if margin is None or self.leads:
+            return converged
+        has_seen = feasible_value(state.parts["polish"].known) <= state.best.score.value + margin
+        return converged & has_seen & ~self.turns(state.clock)[1]
 
     def descend(self, state: State) -> State:
-        """Evaluate one point with its derivatives."""
         old: PolishState = state.parts["polish"]
         overtaken = better(state.best.score, old.known)
-        anew = overtaken | (old.steps < 0)
-        descent = choose(anew, self.descent.start(*self.next_start(state, overtaken)), old.descent)
-
-        words = self.key_words(state.seed, state.clock.nfev)
-        answers, linearization = self.gradients.at(descent.trial, words)
-        answers = jax.tree.map(lambda leaf: leaf[None], answers)
-        state, _ = self.record(state, descent.trial[None], answers, 1)
-        descent = self.descent.step(descent, linearization)
-
-        steps, best = jnp.where(anew, 1, old.steps + 1), feasible_value(state.best.score)
-        # A long descent goes on only while it holds the best point. Where many starts pay, even
-        # that one gives way in the end, since it may creep for ever.
-        overdue = ~(descent.value <= best) | (self.restarts & (steps > 2 * self.long))
-        ended = (descent.failures >= MAX_FAILURES) | falls_behind(descent, best)
-        ended |= (steps > self.long) & overdue
+        anew, zeros = overtaken | (old.steps < 0), jnp.zeros_like(state.best.point)
+        start = cond_value(anew, lambda: self.next_start(state, overtaken), (zeros, zeros))
+        descent = choose(anew, self.descent.start(*start), old.descent)
+        steps = jnp.where(anew, 1, old.steps + 1)
+        state, descent, ended = self.step(state, descent, steps)
         steps = jnp.where(ended, -1, steps)
         return state.with_parts(polish=PolishState(descent, steps, state.best.score))
 
@@ -136,3 +160,47 @@ class Polished(Search):
             point = jnp.where(first, box.clip(problem.space.encode(state.x0[0])), point)
         own = jnp.where(first, problem.given > 0, scaling < 0.5)
         return point, jnp.where(free, jnp.where(own, box.own_scale(point), factor * box.width), 0)
+
+
+class PolishedByDerivatives(Polished):
+    def __init__(
+        self, problem: FlatProblem, stopping: Stopping, method: Method, polish: Any
+    ) -> None:
+        """``polish`` is True, ``DEFAULT`` or an Optax optimizer."""
+        super().__init__(problem, stopping, method, sparing=polish is DEFAULT)
+        self.gradients = Gradients(problem)
+        if polish is True or self.sparing:
+            self.descent = local_solver_for(problem, clips=self.sparing)
+        else:
+            self.descent = OptaxDescent(polish, problem)
+
+    def step(self, state: State, descent: Any, steps: Count) -> tuple[State, Any, Flag]:
+        words = self.key_words(state.seed, state.clock.nfev)
+        answers, linearization = self.gradients.at(descent.trial, words)
+        answers = jax.tree.map(lambda leaf: leaf[None], answers)
+        state, _ = self.record(state, descent.trial[None], answers, 1)
+        descent = self.descent.step(descent, linearization)
+
+        best = feasible_value(state.best.score)
+        # A long descent goes on only while it holds the best point. Where many starts pay, even
+        # that one gives way in the end, since it may creep for ever.
+        overdue = ~(descent.value <= best) | (self.restarts & (steps > 2 * self.long))
+        ended = (descent.failures >= MAX_FAILURES) | falls_behind(descent, best)
+        return state, descent, ended | ((steps > self.long) & overdue)
+
+
+class PolishedByDifferences(Polished):
+    """Its evaluations cost no more than the method's, so it is never sparing."""
+
+    def __init__(self, problem: FlatProblem, stopping: Stopping, method: Method) -> None:
+        super().__init__(problem, stopping, method, sparing=False)
+        points = self.box.dim + 1  # for a gradient, in equal batches no wider than the method's
+        self.rows = math.ceil(points / math.ceil(points / self.widest))
+        self.descent = Local(problem, self.rows, self.rows)
+
+    def step(self, state: State, descent: Any, steps: Count) -> tuple[State, Any, Flag]:
+        points, taken = self.descent.ask(descent)
+        state, batch = self.record(state, points, self.evaluate(state, points), self.rows)
+        best, patient = feasible_value(state.best.score), jnp.zeros((), bool)
+        descent, ended = self.descent.tell(descent._replace(taken=taken), batch, best, patient)
+        return state, descent, ended

@@ -1,5 +1,6 @@
 """The plainest solver: ask a method for points, evaluate them, and tell it their scores."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Scalar
-from jocfpa.solvers.method import Algorithm, View
+from jocfpa.solvers.method import Algorithm, Method, View
 from jocfpa.status import Status
 
 
@@ -27,10 +28,10 @@ class Search(Steps):
     """
 
     def __init__(
-        self, problem: FlatProblem, stopping: Stopping, algorithm: Algorithm, least_budget: int
+        self, problem: FlatProblem, stopping: Stopping, method: Method, algorithm: Algorithm
     ) -> None:
         super().__init__(problem, stopping)
-        self.algorithm, self.least_budget = algorithm, least_budget
+        self.algorithm, self.least_budget, self.name = algorithm, method.least_budget, method.name
         self.steps = [partial(self.batch, phase) for phase in range(len(algorithm.phases))]
         self.widest = max(phase.size for phase in algorithm.phases)
 
@@ -73,6 +74,9 @@ class Search(Steps):
         evals_left = jnp.minimum(view.budget - clock.searched, clock.max_evals - clock.nfev)
         return jnp.where(size <= evals_left, phase, FINISHED)
 
+    def reached_target(self, state: State) -> Flag:
+        return super().reached_target(state) & self.algorithm.has_estimate(state.parts["method"])
+
     def converged(self, state: State) -> Flag:
         if self.stopping.tol is None:
             return jnp.zeros((), bool)
@@ -105,6 +109,12 @@ class Search(Steps):
         best = self.algorithm.recommendation(method) or state.best
         return state._replace(clock=clock, best=best).with_parts(method=method)
 
+    def tell_unasked(self, state: State, points: Points, answers: Answers) -> State:
+        """Count a batch that the method has not asked for, and keep its best."""
+        state, _ = self.record(state, points, answers, len(points))
+        clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
+        return state._replace(clock=clock)
+
     def first_value(self, state: State, values: Array) -> Scalar:
         """Return the best value among the run's first random points, given a batch's values."""
         first, searched, given = state.parts["first"], state.clock.searched, self.problem.given
@@ -117,4 +127,5 @@ class Search(Steps):
 
     def result(self, state: State, unfinished: Flag) -> Result:
         endings = {Status.CONVERGED: self.converged(state), Status.PAUSED: unfinished}
-        return self.summary(state, endings, self.algorithm.population(state.parts["method"]))
+        result = self.summary(state, endings, self.algorithm.population(state.parts["method"]))
+        return dataclasses.replace(result, method=self.name)

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import confidence, is_traced
+from jocfpa.constants import only_arrays, unwrapped
 from jocfpa.inputs.layout import layout_of
 from jocfpa.inputs.objective import NOT_TRACEABLE
-from jocfpa.inputs.precision import highest_precision
+from jocfpa.inputs.precision import highest_precision, precision_for
 from jocfpa.local import differences
 from jocfpa.local.autodiff import NO_DERIVATIVE
 from jocfpa.numerics.box import Box
@@ -49,10 +50,9 @@ def band(model: Callable[[PyTree], Any], fit: Fit, level: float = 0.95) -> tuple
     level = confidence("level", level)
     if not isinstance(fit, Fit):
         raise TypeError(f"`fit` must be the result of a fit, not a {type(fit).__name__}.")
-    if np.ndim(fit.fun):
-        return _of_many(model, fit, level)
-    with highest_precision():
-        return _of_one(model, fit, level)
+    precision = precision_for(fit.fun.dtype == np.float64)
+    with precision.entered(), highest_precision():
+        return precision.returned((_of_many if np.ndim(fit.fun) else _of_one)(model, fit, level))
 
 
 def _of_many(model: Callable[[PyTree], Any], fits: Fit, level: float) -> tuple[Array, Array]:
@@ -68,11 +68,11 @@ def _of_many(model: Callable[[PyTree], Any], fits: Fit, level: float) -> tuple[A
 
 
 def _of_one(model: Callable[[PyTree], Any], fit: Fit, level: float) -> tuple[Array, Array]:
-    spread, layout = jax.tree.map(jnp.asarray, fit.spread), layout_of(fit.x, fit.x)
-    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(fit.x)])
+    spread, layout = jax.tree.map(jnp.asarray, fit.spread), layout_of(fit.stderr, fit.stderr)
+    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(only_arrays(fit.x))])
 
     def curve(x: Vector) -> Array:
-        values = jnp.asarray(model(layout.unflatten(x)))
+        values = jnp.asarray(model(unwrapped(layout.unflatten(x))))
         if jnp.iscomplexobj(values):
             raise TypeError("`model` must be real. Make a band for each of its two parts.")
         return values.astype(spread.root.dtype)

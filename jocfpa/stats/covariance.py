@@ -32,6 +32,7 @@ from jocfpa.shapes import Flag, Mask, Matrix, PyTree, Scalar, Vector
 from jocfpa.stats import active
 from jocfpa.stats.hessian import Information
 from jocfpa.stats.robust import Influence, robust_noise
+from jocfpa.stats.rounding import is_spoilt
 from jocfpa.status import Missing
 
 # A parameter is undetermined if the null directions add this share of its variance. An error in a
@@ -67,6 +68,11 @@ class Errors(NamedTuple):
     aic: Scalar
     bic: Scalar
     spread: Uncertainty
+    spoilt: Flag | None  # by rounding; None in float64
+
+    def fields(self) -> dict[str, Any]:
+        """Return those that a ``Fit`` has."""
+        return {name: value for name, value in self._asdict().items() if name != "spoilt"}
 
 
 class Curvature(NamedTuple):
@@ -282,6 +288,13 @@ def described(
     null *= jnp.where(analysis.lengths > 0, units, units / eps)[None]
     of_profile = jnp.where(noise.small_scale | noise.rounded, jnp.nan, noise.of_profile)
     bounds, nan = jnp.stack([space.lower, space.upper]), jnp.full((), jnp.nan, dtype)
+    spoilt = None
+    if eps > np.finfo(np.float64).eps:
+        is_exact, undetermined = noise.rounded & evaluator.squares, missing == Missing.UNDETERMINED
+        spoilt = is_spoilt(
+            evaluator, point, analysis.lengths, variances, noise.scatter, is_exact, undetermined
+        )
+        spoilt = (spoilt | (noise.rounded & ~is_exact)) & valid
     return Errors(
         covariance=jnp.where(moves[:, None] & moves[None], covariance, 0),
         stderr=space.layout.unflatten(stderr),
@@ -291,6 +304,7 @@ def described(
         aic=nan,
         bic=nan,
         spread=Uncertainty(root * units[None], null, noise.freedom, of_profile, missing, bounds),
+        spoilt=spoilt,
     )
 
 

@@ -143,8 +143,10 @@ def _motion(
 
     def constraints(x: Array, moving: Any) -> Array:
         inputs = given(moving)
-        side = jnp.where(problem.equal, jnp.sign(multipliers), 0)
-        gaps = _problem(inputs, x).constraints(x) - side * inputs.equality_tol.astype(x.dtype)
+        count = inputs.objective.count("equalities")
+        tolerances = jnp.broadcast_to(inputs.equality_tol.astype(x.dtype), count)
+        tolerances = jnp.pad(tolerances, (len(multipliers) - count, 0))
+        gaps = _problem(inputs, x).constraints(x) - jnp.sign(multipliers) * tolerances
         return jnp.where(active, gaps, 0)
 
     def lagrangian(x: Array, moving: Any, multipliers: Array) -> Array:

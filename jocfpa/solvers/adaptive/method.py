@@ -36,7 +36,6 @@ from jocfpa.solvers.adaptive.coordinate import (
     crossed,
     is_additive,
 )
-from jocfpa.solvers.adaptive.local import Local, LocalState
 from jocfpa.solvers.adaptive.schedule import (
     COORDINATE,
     EVOLVE,
@@ -51,6 +50,7 @@ from jocfpa.solvers.adaptive.schedule import (
     is_cma,
 )
 from jocfpa.solvers.adaptive.shade import SHADE, SHADEState
+from jocfpa.solvers.local_search import Local, LocalState
 from jocfpa.solvers.method import Algorithm, Phase, View
 from jocfpa.solvers.multistart import no_agreement
 

@@ -13,15 +13,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.control import cond_update
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.linear import DENSE_LIMIT, finite
+from jocfpa.numerics.linear import DENSE_LIMIT
 from jocfpa.numerics.ranking import (
     Batch,
-    Score,
     Scored,
     best_of,
     better,
@@ -33,11 +32,10 @@ from jocfpa.numerics.ranking import (
 from jocfpa.shapes import Count, Points, Scalar, Vector
 from jocfpa.solvers.adaptive.cma.search import CMA, CMAState
 from jocfpa.solvers.adaptive.ruggedness import step_at
+from jocfpa.solvers.audit import Audits, no_audits
 from jocfpa.solvers.method import Algorithm, Phase, View
 
 Stream = enum.IntEnum("Stream", "CENTRE", start=500)
-
-AVERAGE, SAMPLE, ANSWER = range(3)  # the candidates, in order of preference
 
 # These were chosen by trial, on noisy test functions and a noisy cart-pole.
 NOISY, TOO_NOISY = 0.4, 0.65  # of the distance in rank that pure noise puts between two draws
@@ -46,34 +44,8 @@ WIDENING = 1.1  # of the step size, in a generation that is too noisy
 GENERATIONS = 20  # and two per variable: so many of a larger population must fit in the run so far
 FIRST_AUDIT = 10  # batches before it; later ones wait for half of the run more
 AUDITED = 16  # batches of the search, for each batch in one half of an audit
-CLEARLY = 2  # standard errors, by which a candidate must be beaten
 CONFIRMATIONS = 4  # audits in a row, for `tol`
 WIDE, OPEN_WIDE = 0.2, 5e-3  # step sizes, as shares of a box and of one for infinite bounds
-
-
-class Audit(NamedTuple):
-    """Sums over the draws at the three candidates, relative to each one's first draw."""
-
-    first: Score
-    draws: Array
-    total: Array
-    squares: Array
-
-    def plus(self, which: Array, scores: Score) -> "Audit":
-        own = which[None] == lax.iota(jnp.int32, 3)[:, None]  # (3, batch)
-        first = choose(self.draws > 0, self.first, take(scores, own.argmax(axis=1)))
-        offsets = scores.value[None] - first.value[:, None]
-        counted = own & jnp.isfinite(offsets)
-        offsets = jnp.where(counted, offsets, 0)
-        count = self.draws + counted.sum(axis=1).astype(offsets.dtype)
-        return Audit(first, count, self.total + offsets.sum(1), self.squares + (offsets**2).sum(1))
-
-    def estimates(self) -> tuple[Score, Array]:
-        """Return the mean scores, and their standard errors."""
-        mean = self.total / jnp.maximum(self.draws, 1)
-        variance = (self.squares - mean * self.total) / jnp.maximum(self.draws - 1, 1)
-        score = self.first._replace(value=self.first.value + mean)
-        return score, jnp.sqrt(jnp.maximum(finite(variance / self.draws), 0))
 
 
 class NoisyState(NamedTuple):
@@ -83,13 +55,7 @@ class NoisyState(NamedTuple):
     noise: Scalar  # from 0 to 1, fading
     average: Vector  # of the recent means
     sample: Scored  # the latest batch's best, unless that is less feasible than the last
-    answer: Scored
-    since: Count  # batches since the last audit
-    left: Count  # batches left in this audit, or 0
-    length: Count  # of each half of this audit
-    audit: Audit
-    winner: Count
-    confirmed: Count  # audits in a row that found nothing clearly better
+    audits: Audits
 
     @property
     def interval(self) -> Count:
@@ -111,35 +77,23 @@ class Noisy(Algorithm):
             noise=jnp.float32(0),
             average=points[0],
             sample=nothing,
-            answer=nothing,
-            since=zero,
-            left=zero,
-            length=zero,
-            audit=self.blank_audit(),
-            winner=zero,
-            confirmed=zero,
+            audits=no_audits(nothing),
         )
-
-    def blank_audit(self) -> Audit:
-        return Audit(self.problem.unscored((3,)), *jnp.zeros((3, 3), self.problem.dtype))
 
     def population(self, state: NoisyState) -> Array:
         return jnp.resize(state.points, (self.pop_size, self.box.dim))
 
     def recommendation(self, state: NoisyState) -> Scored:
-        return state.answer
+        return state.audits.answer
+
+    def has_estimate(self, state: NoisyState) -> Array:
+        return state.audits.has_estimate
 
     def converged(self, state: NoisyState, view: View) -> Array:
-        return state.confirmed >= CONFIRMATIONS
+        return state.audits.confirmed >= CONFIRMATIONS
 
     def candidates(self, state: NoisyState) -> Array:
-        average = self.box.clip(state.average)
-        return jnp.stack([average, state.sample.point, state.answer.point])
-
-    def audited(self, state: NoisyState) -> Array:
-        """Return the candidate of each row: all in turn, and in the second half the winner."""
-        turns = (lax.iota(jnp.int32, self.batch) + state.left) % 3
-        return jnp.where(state.left > state.length, turns, state.winner)
+        return state.audits.candidates(self.box.clip(state.average), state.sample.point)
 
     def own_view(self, state: NoisyState, view: View) -> View:
         """Count the search's batches alone, and hide the best: a lag behind it may be luck."""
@@ -149,28 +103,27 @@ class Noisy(Algorithm):
     def ask(self, state: NoisyState, view: View, phase: int) -> tuple[Array, NoisyState]:
         samples = self.cma.ask(state.cma, self.own_view(state, view))
         points = jnp.concatenate([samples, samples[:1]])
-        audited = take(self.candidates(state), self.audited(state))
-        points = jnp.where(state.left > 0, audited, points)
+        audited = take(self.candidates(state), state.audits.turns(self.batch))
+        points = jnp.where(state.audits.left > 0, audited, points)
         points = jnp.where(state.steps < 0, state.points, points)
         return points, state._replace(points=points)
 
     def tell(self, state: NoisyState, view: View, phase: int, batch: Batch) -> NoisyState:
-        auditing = state.left > 0
+        auditing = state.audits.left > 0
         state = cond_update(~auditing, lambda state: self.search(state, view, batch), state)
         state = cond_update(auditing, lambda state: self.examine(state, view, batch), state)
 
         # An audit takes an eighth of the time since the last, and the run ends with one.
         batches_left = ((view.budget - view.clock.searched) // self.batch - 1).clip(0, 2**30)
-        batches_left, length = batches_left.astype(jnp.int32), 1 + state.since // AUDITED
-        due = (state.since >= state.interval) & (batches_left > 6 * length)
+        audits, batches_left = state.audits, batches_left.astype(jnp.int32)
+        length = 1 + audits.since // AUDITED
+        due = (audits.since >= state.interval) & (batches_left > 6 * length)
         due |= batches_left <= 2 * length + 1
-        length = jnp.minimum(length, batches_left // 2)
-        begins = due & (state.left == 0) & (length > 0)
-        begun = state._replace(since=0 * length, left=2 * length, length=length)
-        return choose(begins, begun, state)
+        begun = audits.begun(length, batches_left)
+        return state._replace(audits=choose(due & (audits.left == 0), begun, audits))
 
     def search(self, state: NoisyState, view: View, batch: Batch) -> NoisyState:
-        opening, leader = state.steps < 0, best_of(batch.scored)
+        opening, leader, audits = state.steps < 0, best_of(batch.scored), state.audits
         samples = jax.tree.map(lambda leaf: leaf[:-1], batch)
         cma, over = self.cma.tell(state.cma, self.own_view(state, view), samples)
         places = ranks(batch.score)
@@ -196,50 +149,30 @@ class Noisy(Algorithm):
         deviations = jnp.full_like(elsewhere, WIDE)
         if self.box.dim > DENSE_LIMIT:  # a random point of the box is then never near anything
             start = batch.point[0] if self.problem.given else batch.point.mean(axis=0)
-            point = jnp.where(opening, start, state.answer.point)
+            point = jnp.where(opening, start, audits.answer.point)
             deviations = jnp.full_like(point, step_at(point, self.problem))
         batches = jnp.where(opening, 1, jnp.minimum(2 * cma.batches, self.cma.most))
         # A search that has ended waits for an audit, or its result would be lost.
-        restarts = opening | (over & (state.since < cma.batches))
+        restarts = opening | (over & (audits.since < cma.batches))
         cma = choose(restarts, self.cma.start(point, deviations, batches), cma)
-        since = jnp.where(over & ~restarts, jnp.maximum(state.since, state.interval), state.since)
+        since = jnp.where(over & ~restarts, jnp.maximum(audits.since, state.interval), audits.since)
 
-        memory = (1 + state.since // 3).astype(elsewhere.dtype)
+        memory = (1 + audits.since // 3).astype(elsewhere.dtype)
         average = state.average + (self.cma.centre(cma) - state.average) / memory
         violations = (
             score._replace(value=0 * size) for score in (state.sample.score, leader.score)
         )
         less_feasible = better(*violations)
+        answer = choose(opening, the_better(view.best, leader), audits.answer)
         return state._replace(
             cma=cma,
             steps=state.steps + 1,
             noise=noise,
             average=average,
             sample=choose(less_feasible, state.sample, leader),
-            answer=choose(opening, the_better(view.best, leader), state.answer),
-            since=since + 1,
+            audits=audits._replace(answer=answer, since=since + 1),
         )
 
     def examine(self, state: NoisyState, view: View, batch: Batch) -> NoisyState:
-        audit, left = state.audit.plus(self.audited(state), batch.score), state.left - 1
-        scores, errors = audit.estimates()
-        doubt = CLEARLY * jnp.sqrt(errors[:, None] ** 2 + errors[None] ** 2)
-        rivals = jax.tree.map(lambda leaf: leaf[:, None], scores)
-        own = jax.tree.map(lambda leaf: leaf[None], scores)
-        beaten = better(rivals._replace(value=rivals.value + doubt), own).any(axis=0)
-        picks, ends = left == state.length, left == 0
-        winner = jnp.where(picks, lax.argmin(beaten.astype(jnp.int32), 0, jnp.int32), state.winner)
-        confirmed = state.confirmed
-        if view.margin is not None:
-            close = scores.value[ANSWER] - scores.value[AVERAGE]
-            close = jnp.abs(close) + doubt[ANSWER, AVERAGE] <= view.margin
-            confirmed = jnp.where(picks, jnp.where(close, confirmed + 1, 0), confirmed)
-        answer = Scored(take(self.candidates(state), winner), take(scores, winner))
-        sound = ends & ((answer.score.value < jnp.inf) | (state.answer.score.value == jnp.inf))
-        return state._replace(
-            answer=choose(sound, answer, state.answer),
-            left=left,
-            audit=choose(picks | ends, self.blank_audit(), audit),
-            winner=winner,
-            confirmed=confirmed,
-        )
+        audits = state.audits.after(self.candidates(state), batch.score, view.margin)
+        return state._replace(audits=audits)

@@ -39,7 +39,7 @@ class AdaptiveOCFPA(Method):
     pop_size: int = 20
     min_batch: int | None = None
     max_batch: int | None = None
-    has_local_search = True
+    has_local_search = audits_itself = True
 
     def __post_init__(self) -> None:
         whole_number("pop_size", self.pop_size, 4)
@@ -51,6 +51,9 @@ class AdaptiveOCFPA(Method):
     @property
     def least_budget(self) -> int:
         return max(self.pop_size, self.min_batch or 0)
+
+    def least_noisy_budget(self, dim: int, given: int) -> int:
+        return 2 * self.batch(dim, given)
 
     def check(self, dim: int, checks: Checks) -> None:
         rows = max(self.least_budget, MOST_MEMBERS)

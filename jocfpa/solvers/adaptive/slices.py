@@ -52,6 +52,9 @@ class Sliced(Algorithm):
     def with_tol(self, state: SlicedState) -> SlicedState:
         return state._replace(whole=self.whole.with_tol(state.whole))
 
+    def has_estimate(self, state: SlicedState) -> Flag:
+        return self.whole.has_estimate(state.whole)
+
     def unscored(self, points: Points) -> Batch:
         problem, size = self.problem, len(points)
         constraints = jnp.full((size, problem.constraint_count), jnp.inf, problem.dtype)

@@ -19,6 +19,7 @@ from jocfpa.solvers.fit.state import FitState
 from jocfpa.solvers.fit.steps import FitSteps
 from jocfpa.stats.covariance import errors_of
 from jocfpa.stats.intervals import Profiler, intervals_of
+from jocfpa.stats.rounding import with_verdict
 from jocfpa.status import Status
 
 
@@ -61,13 +62,14 @@ def fit_result(
         nit=result.nit + descents.astype(result.nit.dtype),
     )
     minima = _minima(steps, fit, state, power)
-    return Fit(
+    described = Fit(
         **vars(result),
-        **errors._asdict(),
+        **errors.fields(),
         minima=minima,
         intervals=intervals,
         loss=str(steps.evaluator.loss),
     )
+    return with_verdict(described, errors.spoilt)
 
 
 def _minima(steps: FitSteps, fit: FitState, state: State, power: int) -> Minima:

@@ -94,6 +94,10 @@ class OCFPA(Method):
         check_settings(self, Checks())
 
     @property
+    def name(self) -> str:
+        return "O" * self.orthogonal + "C" * self.catfish + "FPA"
+
+    @property
     def in_step(self) -> bool:
         return self.ol_timing == "even"
 

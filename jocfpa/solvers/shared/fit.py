@@ -25,6 +25,7 @@ from jocfpa.solvers.shared.joint import Blocks
 from jocfpa.solvers.shared.search import SAMPLE, SharedSearch, SharedState
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.intervals import EndSearch, Profiler, intervals_of
+from jocfpa.stats.rounding import with_verdict
 from jocfpa.status import Status
 from jocfpa.unstable import on_cpu
 
@@ -77,14 +78,14 @@ def shared_fit(
         population=unflatten(jnp.broadcast_to(x[:, None], (len(x), POPULATION, x.shape[1]))),
         history=zeros[:, None][:, :0],
         state=None,
-        **errors._asdict(),
+        **errors.fields(),
         minima=_minima(searcher, search, x),
         intervals=jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), intervals
         ),
         loss=str(objective.loss),
     )
-    return take(fit, jnp.argsort(order))
+    return take(with_verdict(fit, errors.spoilt), jnp.argsort(order))
 
 
 def _spread_out(own: Any, count: int) -> Array:
