@@ -41,6 +41,7 @@ def ours(problem: Constrained, **options: bool) -> Run:
             target=problem.optimum + TOLERANCE,
             constraints=problem.constraints,
             equalities=problem.equalities,
+            equality_tol=TOLERANCE,
             **options,
         )
         return bool(result.status == jocfpa.Status.TARGET_REACHED), int(result.nfev)

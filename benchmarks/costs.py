@@ -51,7 +51,8 @@ def constrained(key: jax.Array, **options: Any) -> jax.Array:
 
 def rastrigin(key: jax.Array) -> jax.Array:
     problem = jocfpa.problems.get("rastrigin", 30, shift=1)
-    return jocfpa.ocfpa_solve(problem.fun, problem.lower, problem.upper, key, max_evals=20_000).fun
+    call = problem.fun, problem.lower, problem.upper, key
+    return jocfpa.ocfpa_solve(*call, method="ocfpa", max_evals=20_000).fun
 
 
 def squares(key: jax.Array) -> jax.Array:
@@ -82,14 +83,15 @@ def on_the_host(key: jax.Array) -> jax.Array:
             lambda x: np.asarray(x).var(axis=-1), x[0], x, vmap_method="expand_dims"
         )
 
-    return jocfpa.ocfpa_solve(loss, np.full(10, -5.0), 5, key, max_evals=5000).fun
+    return jocfpa.ocfpa_solve(loss, np.full(10, -5.0), 5, key, method="ocfpa", max_evals=5000).fun
 
 
 # A function of a seed, and the number of seeds under vmap.
 CASES: dict[str, tuple[Callable[..., Any], int | None]] = {
-    "ocfpa": (solver(30, max_evals=300_000), None),
-    "ocfpa, 30 seeds": (solver(30, max_evals=30_000), 30),
+    "ocfpa": (solver(30, method="ocfpa", max_evals=300_000), None),
+    "ocfpa, 30 seeds": (solver(30, method="ocfpa", max_evals=30_000), 30),
     "ocfpa, 30 seeds of Rastrigin": (rastrigin, 30),
+    "the default": (solver(30), None),
     "adaptive": (solver(30, method="adaptive", max_evals=100_000), None),
     "adaptive, 30 seeds": (solver(30, method="adaptive", max_evals=20_000), 30),
     "adaptive, 30 seeds of 500 squares": (squares, 30),

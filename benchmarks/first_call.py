@@ -19,7 +19,7 @@ from benchmarks.support.common import hardware, table
 
 ROOT = Path(__file__).parent.parent
 CASES = {
-    "ocfpa": {},
+    "ocfpa": {"method": "ocfpa"},
     "adaptive": {"method": "adaptive"},
     "adaptive, polish": {"method": "adaptive", "polish": True},
     "adaptive, STAT5": {"method": "adaptive", "log_scale": True},

@@ -18,8 +18,8 @@ def main() -> None:
     rounds = parser.parse_args().rounds
     jax.config.update("jax_enable_x64", True)
     problem = jocfpa.problems.get("rastrigin", 30, shift=1)
-    solve = partial(jocfpa.ocfpa_solve, problem.fun, problem.lower, problem.upper)
-    run = partial(jocfpa.ocfpa_run, problem.fun, problem.lower, problem.upper, 0)
+    solve = partial(jocfpa.ocfpa_solve, problem.fun, problem.lower, problem.upper, method="ocfpa")
+    run = partial(jocfpa.ocfpa_run, problem.fun, problem.lower, problem.upper, 0, method="ocfpa")
     keys = jax.random.split(jax.random.key(0), 30)
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:

@@ -69,7 +69,7 @@ def on_a_grid(seed: jax.Array, budget: jax.Array) -> jax.Array:
         field = jnp.sin(x[0] * jnp.linspace(0, 1, 400)[:, None] + x[1] * jnp.linspace(0, 1, 400))
         return jnp.abs(jnp.fft.rfft2(field)).max() + x @ x
 
-    return jocfpa.ocfpa_solve(fun, [-1] * 10, 1, seed, max_evals=budget).fun
+    return jocfpa.ocfpa_solve(fun, [-1] * 10, 1, seed, method="ocfpa", max_evals=budget).fun
 
 
 # A function of a seed and a budget, and the number of seeds.

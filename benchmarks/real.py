@@ -26,6 +26,7 @@ class Case(NamedTuple):
     budget: int | None = None
 
 
+PAPER = {"ocfpa": {"method": "ocfpa"}}
 ADAPTIVE = {"adaptive": {"method": "adaptive"}}
 POLISHED = {"adaptive, polish": {"method": "adaptive", "polish": True}}
 
@@ -34,7 +35,7 @@ def solar(data: Path) -> Iterator[Case]:
     for name in datasets.SOLAR:
         fit = datasets.solar(data, name)
         stops = {"adaptive, tol": {"method": "adaptive", "tol": 1e-8, "max_evals": 500_000}}
-        yield Case(name, fit.summed(), fit.solved_at, {"ocfpa": {}} | ADAPTIVE | stops, 50_000)
+        yield Case(name, fit.summed(), fit.solved_at, PAPER | ADAPTIVE | stops, 50_000)
 
 
 def design(_: Path) -> Iterator[Case]:

@@ -42,7 +42,7 @@ def main() -> None:
     rows, box = fresh_lambdas(), (np.full(10, -5.0), 5, 0)
     calls = {
         "A warm solve of 100 evaluations": partial(
-            jocfpa.ocfpa_solve, lambda x: x @ x, *box, max_evals=100
+            jocfpa.ocfpa_solve, lambda x: x @ x, *box, method="ocfpa", max_evals=100
         )
     }
     methods = {

@@ -74,7 +74,7 @@ def refuse_masked(name: str, leaf: Any) -> None:
         )
 
 
-def refuse_booleans(name: str, answer: Any) -> None:
+def refuse_booleans(name: str, answer: Any, verb: str = "return") -> None:
     """Refuse booleans as the values of constraints, where True would read as a violation."""
     dtypes = (
         getattr(leaf, "dtypes", getattr(leaf, "dtype", type(leaf)))
@@ -82,7 +82,7 @@ def refuse_booleans(name: str, answer: Any) -> None:
     )
     if any("bool" in str(dtype) for dtype in dtypes):
         raise TypeError(
-            f"`{name}` must be real numbers that tell how far off a point is, not booleans. "
+            f"`{name}` must {verb} real numbers that tell how far off a point is, not booleans. "
             "Subtract the two sides instead of comparing them."
         )
 

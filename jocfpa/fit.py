@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jocfpa.checks import flag, is_traced, refuse_given
-from jocfpa.drivers.runs import PerRun, Runs, check_starts, runs_over_data
+from jocfpa.drivers.runs import PerRun, Runs, runs_over_data
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import Functions
@@ -115,7 +115,6 @@ def ocfpa_fit(
             task, key = prepare(variables, functions, solver, stopping, key, state)
             return as_given(precision.returned(check_counts(solve(task, key, state, pause_at))))
         runs = runs_over_data(variables, functions, solver, stopping, key, datasets)
-        check_starts(variables, runs)
         if shared is not None:
             fits = fit_shared(runs, shared, has_budget=max_evals is not None)
         else:

@@ -22,7 +22,7 @@ from jocfpa.drivers.devices import Devices, Sharing, is_same_everywhere, workers
 from jocfpa.drivers.progress import progress_bar
 from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runner import MAX_SEEDS, Runner
-from jocfpa.drivers.runs import Runs, check_starts, runs_over_data
+from jocfpa.drivers.runs import Runs, runs_over_data
 from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared, of_residuals
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
@@ -166,14 +166,13 @@ def ocfpa_run(
             if datasets is None:
                 runs = Runs(*prepare(*call, state, seeds), seeds)
             else:
-                runs = runs_over_data(*call, datasets, core_dims, where, seeds, per_dataset)
+                batch = datasets, core_dims, where, seeds, per_dataset
+                runs = runs_over_data(*call, *batch, is_new=not saved.settings)
         except TypeError:  # if the `args` have changed since the checkpoint, that is the cause
             if checkpoint is not None and Path(checkpoint).exists():
                 caller = Caller({"args": digest_of(as_tuple(args))}, args)
                 Checkpoint(Path(checkpoint), caller).read()
             raise
-        if datasets is not None and per_dataset is None and not saved.settings:
-            check_starts(variables, runs)
         if shared is not None:
             fits = jax.device_get(without_state(fit_shared(runs, shared, max_evals is not None)))
             results = Results(fits, runs)

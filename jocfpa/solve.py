@@ -111,7 +111,7 @@ def ocfpa_solve(
 
 def as_given(result: Any) -> Any:
     """Unwrap the leaves of ``x`` that are no numbers. JAX could not map over a batch with them."""
-    if is_tracing() or np.ndim(result.nfev):
+    if not isinstance(result, Result) or is_tracing() or np.ndim(result.nfev):
         return result
     return dataclasses.replace(result, x=unwrapped(result.x))
 

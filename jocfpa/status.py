@@ -50,8 +50,8 @@ _MESSAGES = {
     Status.LOCAL_MINIMUM: "The descents have ended. Other starts may find a lower minimum.",
     Status.SKIPPED: "This data set was left out by `where`.",
     Status.ROUNDED: (
-        "Rounding in float32 has spoilt the fit. Use float64: give bounds and `x0` that are not "
-        "float32, and under jit or vmap turn on `jax_enable_x64`."
+        "Rounding in float32 has spoilt the answer. Turn on `jax_enable_x64`, and give bounds and "
+        "`x0` that are not float32."
     ),
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run, ocfpa_solve
+from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run
 from jocfpa.inputs.linearity import interactions, linear_parameters
 from tests.helpers import one_descent, slow
 
@@ -86,9 +86,12 @@ def test_the_minima_are_listed_and_a_rival_is_named():
     assert "cannot tell this minimum from another" in repr(fit)
 
 
-@pytest.mark.parametrize(("starts", "x0"), [(1, 0.7), slow(1, -0.7), (3, np.array([0.7, -0.7]))])
+@pytest.mark.parametrize(
+    ("starts", "x0"), [(1, 0.7), slow(1, -0.7), (3, np.array([[0.7], [-0.7]]))]
+)
 def test_starts_makes_just_those_descents(starts, x0):
-    fit = ocfpa_fit(two_wells, -3, 3, 0, x0=x0, starts=starts)
+    lower = np.full(np.shape(x0)[1:], -3)
+    fit = ocfpa_fit(lambda p: two_wells(p.sum()), lower, 3, 0, x0=x0, starts=starts)
     assert (fit.status, fit.success, fit.nit, fit.minima.count.sum()) == (
         Status.LOCAL_MINIMUM,
         True,
@@ -193,13 +196,6 @@ def test_a_fit_that_runs_away_has_no_finite_error(bend):
     assert fit.x[0] / fit.x[1] == pytest.approx(slope, rel=0.02) and fit.x[1] > 1e3
     assert fit.fun <= 1.001 * ((slope * T - y) ** 2).sum()
     assert (fit.stderr == np.inf).all() and "do not determine" in repr(fit)
-
-
-def test_an_array_of_starts_without_bounds_is_warned_of():
-    with pytest.warns(UserWarning, match="read as 3 starts for one variable"):
-        jax.eval_shape(
-            lambda: ocfpa_solve(jnp.square, -np.inf, np.inf, 0, x0=np.ones(3), method="adaptive")
-        )
 
 
 @pytest.mark.slow

@@ -100,6 +100,7 @@ def assert_runs_and_resumes(solver, spy, problem, budget, pause):
     [
         (False, {"method": "ocfpa", "polish": True}),
         (True, {"method": "ocfpa"} | CONSTRAINED),
+        slow(True, {"tol": 1e-3}),
         slow(False, {"method": "adaptive"} | CONSTRAINED),
         slow(True, {"method": AdaptiveOCFPA(min_batch=30), "polish": True, "tol": 1e-3}),
         slow(True, {"method": "adaptive", "polish": True, "equalities": half_space}),

@@ -18,7 +18,8 @@ fit = partial(ocfpa_fit, jnp.sin, LOWER, UPPER)
 
 # The equations in the jaxpr, nested ones included: about a tenth above their count.
 CEILINGS = {
-    "ocfpa": (solve, 3500),
+    "default": (solve, 5250),
+    "ocfpa": (partial(solve, method="ocfpa"), 3500),
     "adaptive": (partial(solve, method="adaptive"), 2650),
     "constrained": (partial(solve, method="adaptive", constraints=jnp.sum), 4450),
     "fit": (fit, 4200),

@@ -25,7 +25,8 @@ COMPARED_FITS = 50  # spread over the batch
 
 def default_call(_: Sizes) -> float:
     problem = jocfpa.problems.get("sphere", 10, shift=1)
-    solve = jax.vmap(lambda key: jocfpa.ocfpa_solve(problem.fun, problem.lower, problem.upper, key))
+    call = problem.fun, problem.lower, problem.upper
+    solve = jax.vmap(lambda key: jocfpa.ocfpa_solve(*call, key, method="ocfpa"))
     errors = np.abs(np.asarray(solve(np.arange(SEEDS)).x) - problem.solution).max(axis=1)
     return np.median(errors)  # the paper's method is slow to finish from some seeds
 

@@ -76,6 +76,7 @@ def test_a_measured_solar_cell(data):
 def test_a_chemical_equilibrium(polish, lenient):
     problem = constrained_problems.mixture(10, 3, seed=5)
     options = {"equalities": problem.equalities, "target": problem.optimum + 1e-4, "polish": polish}
+    options["equality_tol"] = 1e-4  # as for the best known value
     call = problem.fun, problem.lower, problem.upper
     runs = [ocfpa_solve(*call, key, method="adaptive", **options) for key in range(5)]
     assert sum(run.status == Status.TARGET_REACHED for run in runs) >= 3

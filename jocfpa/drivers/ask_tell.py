@@ -204,7 +204,7 @@ class AskTell:
             )
         given = {"constraints": constraints, "equalities": equalities}
         for name, rows in given.items():
-            refuse_booleans(name, rows)
+            refuse_booleans(name, rows, "be")
         tables = [None if rows is None else _rows(name, rows, size) for name, rows in given.items()]
         columns = [0 if table is None else table.shape[1] for table in tables]
         run, dtype = self._run, self._task.problem.dtype

@@ -19,7 +19,7 @@ from jocfpa.inputs.bounds import Variables, make_space, starting_points
 from jocfpa.inputs.equalities import needs_tolerances, tolerances_of
 from jocfpa.inputs.labels import aligned
 from jocfpa.inputs.objective import NOT_TRACEABLE, Functions, as_tuple, trial_point
-from jocfpa.inputs.problem import make_problem
+from jocfpa.inputs.problem import FlatProblem, make_problem
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import seed_of
 from jocfpa.loop.stopping import Stopping
@@ -139,8 +139,12 @@ def runs_over_data(
     where: Any = None,
     seeds: int | None = None,
     per_dataset: Callable[[Any], Any] | None = None,
+    is_new: bool = True,
 ) -> Runs:
-    """Check and trace with the first data set in the place of all."""
+    """Check and trace with the first data set in the place of all.
+
+    A run that is not new goes on from a checkpoint, which has settled what its ``x0`` means.
+    """
     if per_dataset is not None and not callable(per_dataset):
         raise TypeError(f"`per_dataset` must be a function of a data set, not {per_dataset!r}.")
     if is_grouped(datasets) and core_dims is not None:
@@ -151,8 +155,10 @@ def runs_over_data(
     first_start = {} if per_dataset is None else _checked_start(per_dataset(data.entries(first)[0]))
     # A start that is computed from float32 data does not choose the precision.
     variables = variables._replace(**first_start, dtype=variables.float_type())
+    problem = make_problem(variables, functions, None, solver.has_local_search, Checks())
+    if is_new and "x0" not in first_start:
+        check_starts(variables, problem, data)
     if isinstance(data, Groups) and functions.returns == "residuals":
-        problem = make_problem(variables, functions, None, solver.has_local_search, Checks())
         x = problem.space.layout.unflatten(trial_point(problem.space, problem.x0))
         data.drop_missing(lambda entry: functions.fun(x, entry, *args))
     leaves = [jnp.asarray(leaf[0]) for leaf in data.read(first)]
@@ -182,10 +188,9 @@ def runs_over_data(
     return Runs(task, key, seeds, data, chosen, places, own_start)
 
 
-def check_starts(variables: Variables, runs: Runs) -> None:
+def check_starts(variables: Variables, problem: FlatProblem, data: Data) -> None:
     """Refuse an ``x0`` that may have been meant to give each data set its own start."""
-    assert runs.data is not None
-    problem, count, batch = runs.task.problem, runs.data.count, runs.data.shape
+    count, batch = data.count, data.shape
     cure = "To give each its own start, return it from `per_dataset` in `ocfpa_run`."
     if 1 < count == problem.given:
         raise ValueError(

@@ -4,7 +4,6 @@ The method runs as it is, on nine tenths of the budget, and is led by its luckie
 answer is that of the latest audit. One comes whenever the run has doubled, and one at its end.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -141,9 +140,9 @@ class Audited(Steps):
         return self.searched(lambda own: self.search.tell_unasked(own, points, answers), state)
 
     def result(self, state: State, unfinished: Flag) -> Result:
-        converged = self.search.converged(self.own_state(state)) & ~unfinished
-        population = self.search.algorithm.population(state.parts["method"])
-        endings = {Status.CONVERGED: converged, Status.PAUSED: unfinished}
-        return dataclasses.replace(
-            self.summary(state, endings, population), method=self.search.name
-        )
+        endings = {
+            Status.TARGET_REACHED: self.reached_target(state),
+            Status.CONVERGED: self.search.converged(self.own_state(state)) & ~unfinished,
+            Status.PAUSED: unfinished,
+        }
+        return self.search.described(state, endings)

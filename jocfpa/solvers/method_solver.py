@@ -119,7 +119,9 @@ class MethodSolver(Solver):
         return Search(problem, stopping, method, method.bind(problem))
 
 
-def method_solver(method: str | Method | None, polish: Any, state: Any = None) -> MethodSolver:
+def method_solver(
+    method: str | Method | None, polish: Any = None, state: Any = None
+) -> MethodSolver:
     """With neither a method nor a polish, polish by default, unless ``state`` has not been."""
     if polish is None:
         is_unpolished = isinstance(state, State) and "polish" not in state.parts

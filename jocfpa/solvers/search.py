@@ -18,6 +18,7 @@ from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Scalar
 from jocfpa.solvers.method import Algorithm, Method, View
+from jocfpa.stats.rounding import has_merged_data, with_verdict
 from jocfpa.status import Status
 
 
@@ -127,5 +128,9 @@ class Search(Steps):
 
     def result(self, state: State, unfinished: Flag) -> Result:
         endings = {Status.CONVERGED: self.converged(state), Status.PAUSED: unfinished}
+        return self.described(state, endings)
+
+    def described(self, state: State, endings: dict[Status, Flag]) -> Result:
         result = self.summary(state, endings, self.algorithm.population(state.parts["method"]))
+        result = with_verdict(result, has_merged_data(self.problem))
         return dataclasses.replace(result, method=self.name)

@@ -1,21 +1,25 @@
-"""Whether rounding in float32 has spoilt a fit.
+"""Whether rounding in float32 has spoilt an answer.
 
-The model's rounding is estimated as r = ε Σ |x| ‖∂f/∂x‖. With the scatter s, it moves χ² by about
-r / s. So once r exceeds s, the descent may end a standard error or more from the minimum.
+A fitted model's rounding is estimated as r = ε Σ |x| ‖∂f/∂x‖. With the scatter s, it moves χ² by
+about r / s. So once r exceeds s, the descent may end a standard error or more from the minimum.
 """
 
 import dataclasses
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jocfpa.inputs.objective import Objective
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.evaluation import Evaluator
 from jocfpa.numerics.linear import finite, nonzero
-from jocfpa.result import Fit
+from jocfpa.result import Result
 from jocfpa.shapes import Flag, Mask, Scalar, Vector
 from jocfpa.status import Status
 from jocfpa.unstable import literals_of
+
+Outcome = TypeVar("Outcome", bound=Result)
 
 EPS = float(np.finfo(np.float32).eps)
 # Data without noise have no errors to compare with. Their fit is sound if each parameter keeps this
@@ -74,11 +78,18 @@ def _judge_data(objective: Objective) -> tuple[Flag, Flag]:
     return coarse, suspect
 
 
-def with_verdict(fit: Fit, spoilt: Flag | None) -> Fit:
+def has_merged_data(problem: FlatProblem) -> Flag | None:
+    """Return None where nothing is computed in float32."""
+    if problem.functions is None or problem.dtype != np.float32:
+        return None
+    return _judge_data(problem.objective)[0]
+
+
+def with_verdict(result: Outcome, spoilt: Flag | None) -> Outcome:
     if spoilt is None:
-        return fit
-    spoilt &= fit.success
+        return result
+    spoilt &= result.success
     status = jnp.where(
-        spoilt & (fit.status != Status.PAUSED), jnp.int32(Status.ROUNDED), fit.status
+        spoilt & (result.status != Status.PAUSED), jnp.int32(Status.ROUNDED), result.status
     )
-    return dataclasses.replace(fit, status=status, success=fit.success & ~spoilt)
+    return dataclasses.replace(result, status=status, success=result.success & ~spoilt)

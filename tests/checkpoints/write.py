@@ -14,7 +14,7 @@ from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_run
 FIELDS = ("x", "fun", "nfev", "nit", "history")
 BOX = np.full(3, -5.1), np.full(3, 5.1)
 RUNS = {
-    "paper": {},
+    "paper": {},  # in the releases that wrote these files, the default method was the paper's
     "polished": {"polish": True, "seeds": 2},
     "constrained": {"method": "adaptive", "constraints": lambda x, *_: x.sum() - 1},
 }

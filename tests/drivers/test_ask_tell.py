@@ -30,7 +30,7 @@ def test_it_visits_the_points_of_the_compiled_solve(method, constrained):
 
 
 def test_pytrees_failures_and_a_target():
-    opt = AskTell({"a": -1, "b": [0, 0]}, 1, 0, maximize=True, target=2.9)
+    opt = AskTell({"a": -1, "b": [0, 0]}, 1, 0, method="ocfpa", maximize=True, target=2.9)
     while not opt.done:
         x = opt.ask()
         assert type(x["b"]) is np.ndarray
@@ -41,7 +41,7 @@ def test_pytrees_failures_and_a_target():
 
 
 def test_a_wrong_call_changes_nothing():
-    opt, twin = (AskTell(LOWER, UPPER, 0, max_evals=300) for _ in range(2))
+    opt, twin = (AskTell(LOWER, UPPER, 0, method="ocfpa", max_evals=300) for _ in range(2))
     with pytest.raises(RuntimeError, match="Call `ask` before `tell`"):
         opt.tell(np.zeros(20))
     opt.tell(batch_rugged(opt.ask()))
@@ -65,7 +65,7 @@ def test_a_wrong_call_changes_nothing():
 
 def test_it_is_saved_and_loaded_at_any_moment(tmp_path):
     def fresh(max_evals=400):
-        return AskTell(LOWER, UPPER, 0, max_evals=max_evals)
+        return AskTell(LOWER, UPPER, 0, method="ocfpa", max_evals=max_evals)
 
     file, opt, twin = tmp_path / "run.npz", fresh(), fresh()
     finish(twin, constrained=True)
@@ -88,7 +88,7 @@ def test_it_is_saved_and_loaded_at_any_moment(tmp_path):
 
 def test_a_larger_budget_keeps_a_waiting_batch(tmp_path):
     """The first budget has no room for the orthogonal batch that the second makes due."""
-    opt, file = AskTell(LOWER, UPPER, 0, max_evals=140), tmp_path / "run.npz"
+    opt, file = AskTell(LOWER, UPPER, 0, method="ocfpa", max_evals=140), tmp_path / "run.npz"
     for _ in range(6):
         opt.tell(batch_rugged(opt.ask()))
     opt.save(file)

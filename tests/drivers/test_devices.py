@@ -79,7 +79,7 @@ def test_a_survey_is_the_same_wherever_its_data_lie(cpus, tmp_path):
 def test_ask_tell_puts_nothing_on_the_default_device(key, tmp_path):
     file = tmp_path / "run.npz"
     with jax.default_device("tpu"):  # there is none, so any use of it raises
-        opt = AskTell(LOWER, UPPER, key)
+        opt = AskTell(LOWER, UPPER, key, method="ocfpa")
         opt.tell(opt.ask()[:, 0])
         points = opt.ask()
         opt.save(file)
@@ -107,8 +107,10 @@ def test_ask_tell_compiles_its_step_once_and_off_the_default_device(tmp_path, ca
 
 
 def test_ask_tell_warns_at_the_users_line():
-    with pytest.warns(UserWarning, match="bounds are scalars") as seen:
-        AskTell(-np.inf, np.inf, 0, x0=np.ones(2), method="adaptive")
+    opt = AskTell(LOWER, UPPER, 0, method="ocfpa")
+    points = opt.ask()
+    with pytest.warns(UserWarning, match="`equalities`") as seen:
+        opt.tell(points[:, 0], equalities=points[:, 1])
     assert seen[0].filename == __file__
 
 

@@ -211,28 +211,21 @@ def test_solves_make_tables_too():
     assert len(jax.tree.map(lambda leaf: leaf[0], runs).to_frame()) == 1
 
 
-def test_a_cube_without_core_dims_and_a_start_for_each_row_are_warned_of():
-    with pytest.warns(UserWarning, match="`core_dims`"):
-        ocfpa_run(
-            lambda x, y: (x - y.sum()) ** 2, 0, 1, 0, datasets=CUBE, max_evals=20, method="fpa"
-        )
-    with pytest.warns(UserWarning, match="`per_dataset`"):
-        ocfpa_run(
-            lambda x, y: (x - y) ** 2,
-            0,
-            1,
-            0,
-            datasets=[0.1, 0.2],
-            x0=[0.3, 0.4],
-            max_evals=20,
-            method="fpa",
-        )
+@pytest.mark.parametrize(
+    ("lower", "x0"),
+    [(0, [0.3, 0.4]), (0, np.ones((2, 3))), (0, {"a": np.ones(2)}), ([0], [[0.3], [0.4]])],
+)
+def test_starts_that_could_be_read_two_ways_are_refused(lower, x0):
+    for solver in (ocfpa_run, ocfpa_fit):
+        with pytest.raises(ValueError, match="`per_dataset`"):
+            solver(lambda x, y: y, lower, 1, 0, datasets=[0.1, 0.2], x0=x0)
 
 
 @pytest.mark.parametrize(
     ("datasets", "options", "message"),
     [
         (CUBE, {"core_dims": "time"}, r"names 'time'.*\['y', 'x', 't'\]"),
+        (CUBE, {}, "`core_dims`"),
         (CUBE, {"core_dims": 3}, "leaves no batch dimension"),
         (CUBE.values, {"core_dims": "t"}, "give the number of trailing axes"),
         (CUBE, {"core_dims": 1, "where": np.ones((4, 3), bool)}, r"`where` has shape \(4, 3\)"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jocfpa import AskTell, Status, ocfpa_run
-from tests.checkpoints import write
+from tests.checkpoints import write, write_unsaid
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -139,3 +139,23 @@ def test_a_waiting_slice_is_given_again_and_its_values_count(version):
     np.testing.assert_array_equal(opt.result.x, then["slices.batch"][1])
     write.advance(opt, 100)
     assert opt.result.nfev == then["slices.nfev"] + 102
+
+
+@pytest.mark.parametrize("name", [n if n == "plain" else slow(n) for n in write_unsaid.CALLS])
+def test_a_run_goes_on_with_the_defaults_that_it_began_with(name, tmp_path, float32, lenient):
+    file = shutil.copy(FOLDER / f"v4-unsaid-{name}.npz", tmp_path)
+    result = ocfpa_run(**write_unsaid.CALLS[name], checkpoint=file)
+    assert result.success and result.x.dtype == np.float32
+    assert ("polish" in result.method) == (name == "equality")
+    then = np.load(FOLDER / "v4-unsaid-expected.npz")[name]
+    # A noisy run now leaves a tenth of its budget to the audits.
+    np.testing.assert_allclose(result.x, then, atol=0.02 if name == "noisy" else 1e-3, strict=True)
+
+
+def test_ask_tell_goes_on_with_the_defaults_that_it_began_with(float32):
+    result = write_unsaid.finish(
+        AskTell(**write_unsaid.BOX).load(FOLDER / "v4-unsaid-ask.npz")
+    ).result
+    then = np.load(FOLDER / "v4-unsaid-expected.npz")["ask"]
+    assert result.method == "OCFPA"
+    np.testing.assert_allclose(result.x, then, atol=1e-5, strict=True)

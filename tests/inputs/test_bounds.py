@@ -52,7 +52,9 @@ def test_nists_first_start_needs_no_bounds(name, data):
     [
         ({"a": 0.5, "b": np.zeros(2)}, {"a": (), "b": (2,)}),
         ((np.zeros(2), np.zeros(3)), ((2,), (3,))),
-        (np.zeros(3), ()),  # three starts of one variable
+        (np.zeros(3), (3,)),
+        ([0.1, 0.2], (2,)),
+        (np.zeros((2, 3)), (2, 3)),
     ],
 )
 def test_scalar_bounds_take_the_structure_of_the_start(x0, shapes):

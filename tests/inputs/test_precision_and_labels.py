@@ -1,6 +1,5 @@
 """Bounds and values that float32 would spoil, and bounds with labels."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -36,24 +35,9 @@ def test_a_float32_box_is_rounded_inward(float32):
     ],
 )
 def test_a_box_that_float32_cannot_hold_names_float64(box, options, float32):
-    for solver in (ocfpa_solve, ocfpa_run, lambda _, *call, **more: AskTell(*call, **more)):
+    for solver in (ocfpa_solve, ocfpa_run):
         with pytest.raises(ValueError, match="float64"):
             solver(jnp.square, *box, 0, **options)
-
-
-@pytest.mark.parametrize(("offset", "scale"), [(-3e11, 1), (0, 1e-50), (0, 1e50)])
-def test_told_values_that_float32_would_merge_get_a_warning(offset, scale, float32):
-    opt = AskTell([-5, -5], 5, 0, method="fpa")
-    values = (opt.ask().astype(float) ** 2).sum(axis=1)
-    with pytest.warns(UserWarning, match="float64"):
-        opt.tell(offset + scale * values)
-
-
-def test_values_that_merge_because_the_search_has_converged_get_none(float32):
-    opt = AskTell([-5, -5], 5, 0, method="fpa", max_evals=6000)
-    while not opt.done:
-        opt.tell(1 + (opt.ask().astype(float) ** 2).sum(axis=1))
-    assert opt.result.fun == 1
 
 
 LOWER = pd.Series({"gain": 0.0, "delay": 10.0, "count": 100.0})
@@ -113,38 +97,8 @@ def test_labels_that_cannot_be_matched_are_refused():
         optimize.minimize(np.sum, LOWER, method=scipy_method, bounds=bounds)
 
 
-def traced(solver, *call, **options):
-    """Get as far as the warnings and the refusals, and compile nothing."""
-    return jax.eval_shape(lambda: solver(*call, **options))
-
-
-@pytest.mark.parametrize(
-    "times", [1.7e9 + np.arange(60.0), 2.46e6 + np.linspace(0, 3, 9), 1e-50 * np.arange(5.0)]
-)
-def test_data_that_float32_spoils_get_a_warning(times, float32):
-    with pytest.warns(UserWarning, match="float32 meets.*jax_enable_x64"):
-        traced(ocfpa_fit, lambda p, t: p * t, 0, 1, 0, args=times)
-    with pytest.warns(UserWarning, match="float32 meets"):
-        traced(ocfpa_solve, lambda p: (p * times).sum(), 0, 1, 0)
-
-
-@pytest.mark.parametrize(
-    "times", [np.linspace(400, 700, 9000), np.arange(2000.0, 2021), np.full(4, 0.1), np.zeros(3)]
-)
-def test_ordinary_data_get_none(times, float32, recwarn):
-    traced(ocfpa_solve, lambda p, t: (p * t).sum(), 0, 1, 0, args=times)
-    assert not recwarn
-
-
-def test_an_offset_in_values_told_in_float32_gets_a_warning(float32):
-    opt = AskTell([-5] * 3, 5, 0, method="fpa")
-    with pytest.warns(UserWarning, match="float32 loses"):
-        for _ in range(100):
-            opt.tell(3e7 + ((opt.ask() - 1.3) ** 2).sum(axis=1))
-
-
 def test_a_mask_is_honoured_or_refused():
-    opt = AskTell(0, 1, 0)
+    opt = AskTell(0, 1, 0, method="fpa")
     opt.tell(np.ma.masked_less(np.r_[-999.0, opt.ask()[1:]], -1))
     assert opt.result.fun >= 0
     with pytest.raises(TypeError, match="masked array"):

@@ -127,7 +127,9 @@ def test_the_objective_is_traced_once(options):
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize(("options", "copies"), [({}, 2), ({"method": "adaptive"}, 1)])
+@pytest.mark.parametrize(
+    ("options", "copies"), [({}, 3), ({"method": "ocfpa"}, 2), ({"method": "adaptive"}, 1)]
+)
 def test_the_program_holds_the_objective_once_for_each_batch_shape(options, copies):
     solve = jax.make_jaxpr(
         lambda: ocfpa_solve(lambda x: jax.lax.erfc(x[0]), [0, 0], 1, 0, **options)

@@ -1,12 +1,12 @@
-"""Under noise, the adaptive method answers by the evidence of many draws."""
+"""Under noise, every method answers by the evidence of many draws."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jocfpa import AskTell, ocfpa_solve
-from tests.helpers import CENTRE, LOWER, UPPER, Spy, slow
+from jocfpa import AskTell, Status, black_box, ocfpa_run, ocfpa_solve
+from tests.helpers import CENTRE, LOWER, UPPER, Spy, assert_same, slow
 
 
 def distance(x):
@@ -34,11 +34,71 @@ def test_noise_of_any_size(dim):
     assert np.abs(errors).max() < 0.3
 
 
-def test_every_draw_is_counted():
+@pytest.mark.parametrize("method", [None, slow("ocfpa")])
+def test_the_papers_method_reports_a_mean_of_fresh_draws(method):
+    def solve(key, budget, target, pause):
+        options = {"args": (0.0, 1.0), "stochastic": True, "method": method, "target": target}
+        return ocfpa_solve(noisy, LOWER, UPPER, key, max_evals=budget, pause_at=pause, **options)
+
+    # Many draws lie below the target of −2, but no mean does.
+    for limits in [(30, -9.0, 30), (5000, -2.0, 5000), (5000, 3.0, 5000), (5000, -9.0, 1000)]:
+        runs = jax.vmap(solve, (0, None, None, None))(jnp.arange(40), *limits)
+        errors = runs.fun - distance(runs.x)
+        assert abs(errors.mean()) < 0.2 and abs(errors).max() < 1.2
+        assert ((runs.status == Status.TARGET_REACHED) == (limits[1] > 0)).all()
+
+
+def test_a_budget_without_room_for_fresh_draws_is_refused():
+    with pytest.raises(ValueError, match="at least 30"):
+        ocfpa_solve(noisy, LOWER, UPPER, 0, args=(0.0, 1.0), stochastic=True, max_evals=25)
+
+
+def test_a_noisy_state_goes_on_only_with_its_own_problem():
+    def shifted(x, key, offset):
+        return noisy(x, key, 0, 0.1) + offset
+
+    def solve(fun=shifted, offset=0.0, **options):
+        options |= {"args": offset, "stochastic": True, "max_evals": 2000, "method": "fpa"}
+        return ocfpa_solve(fun, LOWER, UPPER, 0, **options)
+
+    state = solve(pause_at=650).state
+    assert_same(solve(state=state), solve())
+    assert solve(offset=0.05, state=state).success  # a new sample of the same problem
+    for other in ({"offset": 9.0}, {"fun": lambda *call: 1.001 * shifted(*call)}):
+        with pytest.raises(ValueError, match="`state` comes from a run with another `fun`"):
+            solve(state=state, **other)
+
+
+@pytest.mark.slow
+def test_a_noisy_black_box_is_checked_by_its_draws(tmp_path):
+    def run(offset, **options):
+        box = black_box(lambda x, key: offset + np.random.default_rng(key).normal())
+        options |= {"stochastic": True, "max_evals": 400, "checkpoint": tmp_path / "run.npz"}
+        return ocfpa_run(box, 0, 1, 0, **options)
+
+    run(0, pause_at=200)
+    with pytest.raises(ValueError, match="another `fun`"):
+        run(99)
+    assert run(0).status == Status.BUDGET_USED
+
+
+@pytest.mark.slow
+def test_ask_tell_audits_the_papers_method():
+    rng, opt = (
+        np.random.default_rng(0),
+        AskTell(LOWER, UPPER, 0, method="ocfpa", stochastic=True, max_evals=3000),
+    )
+    while not opt.done:
+        opt.tell(distance(x := opt.ask()) + rng.normal(size=len(x)))
+    assert opt.result.fun == pytest.approx(float(distance(opt.result.x)), abs=0.4)
+
+
+@pytest.mark.parametrize(("method", "least"), [("adaptive", 20), ("fpa", 30)])
+def test_every_draw_is_counted(method, least):
     spy = Spy(noisy)
-    for budget in (20, 51, 777):
+    for budget in (least, 51, 777):
         options = {"args": (0.0, 1.0), "stochastic": True, "max_evals": budget}
-        result = ocfpa_solve(spy, LOWER, UPPER, 0, method="adaptive", **options)
+        result = ocfpa_solve(spy, LOWER, UPPER, 0, method=method, **options)
         assert len(spy.watch(result)[0]) == result.nfev <= budget
         assert result.success
 

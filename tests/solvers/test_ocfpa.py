@@ -97,7 +97,7 @@ def test_the_prediction_is_evaluated_in_the_next_generation():
     def fun(x):
         return ((x - np.arange(4)) ** 2).sum(-1)
 
-    opt = AskTell(np.full(4, -9.0), 9, 3)
+    opt = AskTell(np.full(4, -9.0), 9, 3, method="ocfpa")
     while len(rows := opt.ask()) == 20:
         opt.tell(fun(rows))
     opt.tell(fun(rows))

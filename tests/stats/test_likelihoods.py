@@ -16,7 +16,9 @@ DESIGN = np.c_[np.ones(200), T]
 @pytest.mark.parametrize("loss", ["cauchy", slow("arctan")])
 def test_a_small_f_scale_is_named_where_no_error_holds(loss):
     y = 1 + 2 * T + np.random.default_rng(0).normal(0, 20, 200)
-    fit = ocfpa_fit(lambda p: DESIGN @ p - y, [-50, -50], 50, 0, loss=loss, **one_descent([1, 2]))
+    fit = ocfpa_fit(
+        lambda p: DESIGN @ p - y, [-50, -50], 50, 0, loss=loss, f_scale=1, **one_descent([1, 2])
+    )
     assert np.isnan(fit.stderr).all() and "`f_scale`" in repr(fit)
 
 
