@@ -68,7 +68,8 @@ def prepare(
         problem = problem.with_objective(objective)
         if needs_tolerances(problem):
             with own_exceptions():
-                found = jax.block_until_ready(jitted(tolerances_of, (), objective.program)(problem))
+                sizing = jitted(tolerances_of, (), objective.program)
+                found = jax.block_until_ready(sizing(problem, solver.follows_equalities))
             problem = dataclasses.replace(problem, equality_tol=found)
     task = Task(problem, solver.checked(problem, stopping, checks), stopping)
     if state is not None:

@@ -304,7 +304,7 @@ class AskTell:
             points = np.asarray(jax.jit(probes)(self._space))
         values = equalities(points)
         with jax.enable_x64(self._x64), jax.default_device(_cpu()):
-            self._tolerances = tolerances(values[0], values[1:], points.dtype).tolist()
+            self._tolerances = tolerances(values[0], values[1:], points.dtype, True).tolist()
 
     def _tolerances_from(self, equalities: Any) -> list[float]:
         """Size the equalities by the first batch. A start of the user's may meet them already."""
@@ -317,8 +317,9 @@ class AskTell:
                 "the distance from 0 within which they hold."
             )
         least = np.where(known, sizes, np.inf).min(axis=0)
+        dtype, is_followed = problem.space.lower.dtype, self._solver.follows_equalities
         with jax.default_device(_cpu()):
-            return tolerances(least, sizes, problem.space.lower.dtype).tolist()
+            return tolerances(least, sizes, dtype, is_followed).tolist()
 
     @_in_its_precision
     def _start(self, task: Task, earlier: State | None = None) -> Packed:

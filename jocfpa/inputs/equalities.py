@@ -18,7 +18,9 @@ from jocfpa.numerics.box import Box
 from jocfpa.numerics.draws import Draws
 from jocfpa.shapes import Points
 
-SHARE = 1e-6  # of an equality's size
+# The tolerance, as a share of that size. A solver that cannot follow an equality has to hit it by
+# chance, and so gets the wider one.
+SHARE, WIDE_SHARE = 1e-6, 1e-4
 ROUNDINGS = 32  # of its typical value, below which the tolerance never falls
 PROBES = 8
 
@@ -37,22 +39,23 @@ def probes(space: Space) -> Points:
 
 
 @partial(jax.jit, static_argnames="dtype")
-def tolerances(at_origin: Array, elsewhere: Array, dtype: Any) -> Array:
+def tolerances(at_origin: Array, elsewhere: Array, dtype: Any, is_followed: Any) -> Array:
     """Take the equalities at the ``probes``. ``dtype`` is that of the variables."""
     sizes, origin = jnp.abs(elsewhere), jnp.abs(at_origin)
     known = (sizes > 0) & (sizes < jnp.inf)
     typical = jnp.nanquantile(jnp.where(known, sizes, jnp.nan), 0.5, axis=0, method="lower")
     typical = jnp.where(known.any(axis=0), typical, 1)  # nothing tells its size
     size = jnp.where(origin > 0, jnp.minimum(origin, typical), typical)
-    return jnp.maximum(SHARE * size, ROUNDINGS * float(jnp.finfo(dtype).eps) * typical)
+    share = jnp.where(is_followed, SHARE, WIDE_SHARE).astype(size.dtype)
+    return jnp.maximum(share * size, ROUNDINGS * float(jnp.finfo(dtype).eps) * typical)
 
 
 def needs_tolerances(problem: FlatProblem) -> bool:
     return problem.sizes_equalities and problem.objective.count("equalities") > 0
 
 
-def tolerances_of(problem: FlatProblem) -> Array:
+def tolerances_of(problem: FlatProblem, is_followed: Any) -> Array:
     objective, space = jax.lax.stop_gradient((problem.objective, problem.space))
     values = objective.each(lambda x: objective.call("equalities", x), probes(space))
-    found = tolerances(values[0], values[1:], space.lower.dtype)
+    found = tolerances(values[0], values[1:], space.lower.dtype, is_followed)
     return found.astype(problem.equality_tol.dtype)

@@ -48,12 +48,16 @@ class Solver(ABC):
 
     @property
     def has_local_search(self) -> bool:
-        """Whether it makes local searches, which follow equalities and need no finite bounds."""
+        """Whether it makes local searches, which need no finite bounds."""
         return True
 
     @property
     def takes_derivatives(self) -> bool:
         return False
+
+    @property
+    def follows_equalities(self) -> bool:
+        return self.has_local_search
 
     @property
     def in_step(self) -> bool:

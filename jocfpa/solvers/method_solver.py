@@ -54,6 +54,10 @@ class MethodSolver(Solver):
         return self.polish is not False
 
     @property
+    def follows_equalities(self) -> bool:
+        return self.has_local_search or self.polish in (True, DEFAULT)
+
+    @property
     def in_step(self) -> bool:
         return self.method.in_step
 
@@ -78,13 +82,18 @@ class MethodSolver(Solver):
                 f"value from. With `stochastic=True`, give at least {least}.",
             )
         if problem.functions is not None and problem.objective.count("equalities"):
+            if problem.noisy and self.polish is DEFAULT:
+                raise ValueError(
+                    "Under noise there is no polish, and the paper's method cannot follow "
+                    '`equalities`. Pass method="adaptive".'
+                )
             self.warn_of_equalities(stacklevel=5)
         # One type for all settings, so that `switch_prob=1` compiles nothing that 0.8 has not.
         method = jax.tree.map(lambda setting: as_type(np.float32, setting), method)
         return dataclasses.replace(self, method=method)
 
     def warn_of_equalities(self, stacklevel: int) -> None:
-        if not self.has_local_search and self.polish not in (True, DEFAULT):
+        if not self.follows_equalities:
             warnings.warn(
                 "The paper's method can hardly move along `equalities`, and may stop far from the "
                 'optimum. Leave `method` out, or use method="adaptive".',

@@ -153,9 +153,8 @@ def test_a_run_goes_on_with_the_defaults_that_it_began_with(name, tmp_path, floa
 
 
 def test_ask_tell_goes_on_with_the_defaults_that_it_began_with(float32):
-    result = write_unsaid.finish(
-        AskTell(**write_unsaid.BOX).load(FOLDER / "v4-unsaid-ask.npz")
-    ).result
+    opt = AskTell(**write_unsaid.BOX).load(FOLDER / "v4-unsaid-ask.npz")
+    result = write_unsaid.finish(opt).result
     then = np.load(FOLDER / "v4-unsaid-expected.npz")["ask"]
     assert result.method == "OCFPA"
     np.testing.assert_allclose(result.x, then, atol=1e-5, strict=True)

@@ -53,6 +53,12 @@ def test_a_budget_without_room_for_fresh_draws_is_refused():
         ocfpa_solve(noisy, LOWER, UPPER, 0, args=(0.0, 1.0), stochastic=True, max_evals=25)
 
 
+def test_the_default_method_refuses_equalities_under_noise():
+    options = {"args": (0.0, 1.0), "stochastic": True, "equalities": lambda x, *_: x.sum()}
+    with pytest.raises(ValueError, match='method="adaptive"'):
+        ocfpa_solve(noisy, LOWER, UPPER, 0, **options)
+
+
 def test_a_noisy_state_goes_on_only_with_its_own_problem():
     def shifted(x, key, offset):
         return noisy(x, key, 0, 0.1) + offset
