@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jocfpa
-from benchmarks.support import engineering
+from benchmarks.support import datasets, engineering
 from benchmarks.support.common import hardware, seconds, table
 from jocfpa.problems import Problem
 
@@ -85,7 +85,11 @@ def main() -> None:
     if options.part == "costs":
         print(hardware(), costs(keys, options.rounds), sep="\n\n")
     else:
-        print(answers({name: make() for name, make in TUNED_ON.items()}, keys))
+        problems = {name: make() for name, make in TUNED_ON.items()}
+        problems |= {name: jocfpa.problems.get(name) for name in ("welded_beam", "lennard_jones")}
+        if options.data:
+            problems["solar cell"] = datasets.solar(options.data, "one diode").summed()
+        print(answers(problems, keys))
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ def ocfpa_fit(
     It evaluates points all over the box. It then makes descents, which are runs of
     Levenberg–Marquardt, from the best of those points and from random ones. It stops when enough
     descents agree. It shares its other arguments with ``ocfpa_solve``, and is also already jitted.
+    Outside ``jit`` and ``vmap`` it computes in float64, unless the bounds or ``x0`` are float32.
 
     >>> import numpy as np
     >>> t, y = np.array([0.0, 1, 2, 3]), np.array([1.1, 2.9, 5.1, 6.9])
@@ -78,7 +79,8 @@ def ocfpa_fit(
         loss: "linear" for least squares; "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's
             ``least_squares``, against outliers; "poisson", if the function returns the pair
             (expected counts, observed counts); or "likelihood", if it returns −log L or its terms.
-        f_scale: The size of residual at which a robust loss begins to give way.
+        f_scale: The size of residual at which a robust loss begins to give way. Such a loss needs
+            it, unless ``absolute_sigma`` says that it is 1.
         intervals: A level, such as 0.95, at which to find profile intervals.
         absolute_sigma: The residuals are already divided by their true standard deviations. If
             False, the errors are scaled to match their scatter, as in SciPy's ``curve_fit``.

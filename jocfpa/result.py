@@ -24,12 +24,12 @@ class Result:
 
     Attributes:
         x: The best point, in the structure of the bounds.
-        fun: Its value. Under noise, the adaptive method gives a mean of fresh draws.
+        fun: Its value. Under noise, it is a mean of fresh draws.
         nfev: The number of evaluations.
         nit: The number of generations, the first included. The adaptive method counts its batches
             instead, and a fit counts its local searches.
         status: A ``Status``, as an integer.
-        success: Whether ``x`` is feasible and has a finite value.
+        success: Whether ``x`` is feasible and has a finite value that rounding has not spoilt.
         violation: By how much ``x`` misses the constraints, summed over them.
         population: ``pop_size`` points along a leading axis. For the paper's method they are the
             flowers. The adaptive method repeats its latest batch to that length, and a fit repeats

@@ -110,7 +110,8 @@ def ocfpa_run(
         progress: Show a progress bar.
         callback: Called with the result so far, about four times a second. Return True to stop.
         max_seconds: Stop this long after the call, compilation included.
-        checkpoint: A file to save the run in, and to resume from if it is there.
+        checkpoint: A file to save the run in, and to resume from if it is there. A method,
+            polish, ``equality_tol`` or precision that you leave out is then the file's.
         fit: Run ``ocfpa_fit`` instead: ``fun`` returns residuals. A fit takes no ``method``,
             ``maximize``, ``stochastic`` or ``polish``.
         loss: As for ``ocfpa_fit``, and so are ``f_scale``, ``intervals``, ``absolute_sigma``,

@@ -65,35 +65,35 @@ def ocfpa_solve(
     Args:
         fun: ``fun(x, *args)``, written in JAX, returning one number.
         lower: Lower bounds: an array, a list of numbers or a pytree. ``x`` has their structure.
-        upper: Upper bounds. Either may be a scalar. If both are, ``x`` has the structure of an
-            ``x0`` that is a dict, a tuple of arrays or a module. With ``x0``, the adaptive method
-            takes infinite bounds.
+        upper: Upper bounds. Either may be a scalar. If both are, ``x`` has the shape and structure
+            of ``x0``. With ``x0``, the adaptive method takes infinite bounds.
         key: The seed of the random numbers: a JAX key or an int.
         args: More arguments for ``fun`` and the constraints. Anything but a tuple is one argument.
-        method: The algorithm. "ocfpa" is the paper's, and "fpa", "ofpa" and "cfpa" leave out parts
-            of it. "adaptive" is the one for real problems. ``OCFPA(...)`` and
-            ``AdaptiveOCFPA(...)`` take settings.
+        method: The algorithm. By default OCFPA searches and the polish finishes. A method that you
+            name runs alone. "ocfpa" is the paper's, and "fpa", "ofpa" and "cfpa" leave out parts of
+            it. "adaptive" is the strongest. ``OCFPA(...)`` and ``AdaptiveOCFPA(...)`` take settings.
         max_evals: The most evaluations that the whole run may make. The default is 10,000 for each
             variable, or the budget of ``state`` if you pass one.
         x0: A point to include in the first population, or up to ``pop_size`` of them along a
-            leading axis.
+            leading axis. Leaves that are no numbers, such as functions, reach ``fun`` as they are.
         maximize: Look for the highest value instead.
         target: Stop once a feasible point is this good.
         tol: Stop once more search is unlikely to help. It is a relative tolerance. Its unit is what
             the run has gained since its first random points.
         stochastic: The objective is noisy, and is called as ``fun(x, key, *args)`` with a fresh key
-            each time. The adaptive method then reports a mean of many draws. The paper's method
-            reports its luckiest draw.
+            each time. The result's ``fun`` is then a mean of fresh draws at its ``x``.
         history: Record the best value at this many evenly spaced points of the budget, up to
             40,000.
         batch_size: Evaluate at most this many points at once.
         constraints: ``constraints(x, *args)``, feasible where all entries are at most 0.
         equalities: ``equalities(x, *args)``, feasible where all entries are near 0.
-        equality_tol: An equality holds if it is within this distance of 0, in your own units.
+        equality_tol: An equality holds if it is within this distance of 0, in your own units. By
+            default that distance follows the size of each equality.
         integer: Booleans shaped like ``x``: which variables take whole values only.
         log_scale: Booleans shaped like ``x``: which variables are searched by their logarithm.
-        polish: Spend part of the budget on local searches that use JAX's derivatives. True takes
-            BFGS, or SQP under constraints. You may pass an Optax optimizer instead.
+        polish: Spend part of the budget on local searches. True gives a fifth of it to BFGS, or to
+            SQP under constraints. You may pass an Optax optimizer instead. The default is a shorter
+            polish if you name no ``method``, and none if you do.
         pause_at: Return once the run has spent this many evaluations in all.
         state: The ``state`` of an earlier result, to go on from. ``key`` and ``x0`` then have no
             effect.

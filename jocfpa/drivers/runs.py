@@ -56,9 +56,8 @@ class PerRun:
         valid = problem.valid & checks.passed & (True if self.wanted is None else self.wanted)
         task = task.with_problem(functions=objective, space=space, x0=x0, valid=valid)
         if needs_tolerances(problem) and self.entry:
-            return task.with_problem(
-                equality_tol=tolerances_of(task.problem, task.solver.follows_equalities)
-            )
+            tolerances = tolerances_of(task.problem, task.solver.follows_equalities)
+            return task.with_problem(equality_tol=tolerances)
         return task
 
 

@@ -4,8 +4,7 @@ One point of each batch is evaluated twice. While the two draws rank far apart, 
 ranking, so the population grows and the step size is held up (after Hansen and others, "A method
 for handling uncertainty in evolutionary optimization", 2009).
 
-The lowest draw is only the luckiest. So the search stops at growing intervals for an audit, which
-draws many values at three candidates, picks one, and estimates its value from fresh draws.
+The search stops at growing intervals for an audit, which ``solvers/audit.py`` describes.
 """
 
 import enum
