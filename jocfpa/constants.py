@@ -11,7 +11,7 @@ from jocfpa.shapes import PyTree
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Constant:
     """Such a leaf, as a part of the tree's structure. It can then pass through ``jit``."""
 
@@ -19,6 +19,12 @@ class Constant:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.value(*args, **kwargs)
+
+    def __bool__(self) -> bool:
+        return bool(self.value)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
 
     def __eq__(self, other: object) -> bool:
         theirs = other.value if isinstance(other, Constant) else other

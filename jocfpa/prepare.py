@@ -11,7 +11,7 @@ from jocfpa.checkpoint.resuming import Source, check_functions, check_solver, ch
 from jocfpa.checks import Checks, as_type, checked_key
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.equalities import needs_tolerances, tolerances_of
+from jocfpa.inputs.equalities import needs_tolerances, share_for, tolerances_of
 from jocfpa.inputs.objective import Functions, make_objective
 from jocfpa.inputs.precision import Precision, precision_for
 from jocfpa.inputs.problem import make_problem
@@ -69,7 +69,7 @@ def prepare(
         if needs_tolerances(problem):
             with own_exceptions():
                 sizing = jitted(tolerances_of, (), objective.program)
-                found = jax.block_until_ready(sizing(problem, solver.follows_equalities))
+                found = jax.block_until_ready(sizing(problem, share_for(solver.follows_equalities)))
             problem = dataclasses.replace(problem, equality_tol=found)
     task = Task(problem, solver.checked(problem, stopping, checks), stopping)
     if state is not None:

@@ -30,13 +30,13 @@ _QUANTITIES = {"linear": "Sum of squares", "likelihood": "−log L", "poisson": 
 
 
 def describe(result: Any) -> str:
-    result = dataclasses.replace(result, x=only_arrays(result.x))
+    whole, result = result, dataclasses.replace(result, x=only_arrays(result.x))
     readable = all(map(_is_readable, jax.tree.leaves((result.x, result.fun, result.status))))
     if readable and np.ndim(result.fun) and np.size(result.fun):
         return _summary(result)
     if readable and is_fit(result) and not np.ndim(result.fun):
         return _table(result)
-    return fields(result, ("x", "fun", "nfev", "nit", "success", "violation"), result.method)
+    return fields(whole, ("x", "fun", "nfev", "nit", "success", "violation"), result.method)
 
 
 def fields(result: Any, names: tuple[str, ...], method: str = "") -> str:
@@ -74,14 +74,17 @@ def _summary(result: Any) -> str:
 
 def _table(fit: Any) -> str:
     names = names_in(fit.x)
-    columns = {"value": (fit.x, 15, 8), "stderr": (fit.stderr, 11, 4)}
+    with np.errstate(all="ignore"):  # a date needs more digits to show its error
+        needed = np.nan_to_num(np.log10(abs(flat(fit.x)) / flat(fit.stderr)), posinf=0).max() + 3
+    digits = int(np.clip(needed, 8, 15 if fit.fun.dtype == np.float64 else 8))
+    columns = {"value": (fit.x, digits + 7, digits), "stderr": (fit.stderr, 11, 4)}
     if fit.intervals is not None:
         level = f"{100 * float(fit.intervals.level):.4g}%"
-        columns[f"{level} from"] = fit.intervals.lower, 13, 6
-        columns["to"] = fit.intervals.upper, 13, 6
+        columns[f"{level} from"] = fit.intervals.lower, digits + 5, digits - 2
+        columns["to"] = fit.intervals.upper, digits + 5, digits - 2
     lines = [name.ljust(max(9, *map(len, names))) for name in ("parameter", *names)]
-    for title, (tree, width, digits) in columns.items():
-        cells = [title, *(f"{number:.{digits}g}" for number in flat(tree))]
+    for title, (tree, width, shown) in columns.items():
+        cells = [title, *(f"{number:.{shown}g}" for number in flat(tree))]
         lines = [f"{line} {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
     reasons = ["", *(_REASONS[code] for code in np.asarray(fit.spread.missing).tolist())]
     lines = [f"{line}  {why}".rstrip() for line, why in zip(lines, reasons, strict=True)]

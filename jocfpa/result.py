@@ -29,7 +29,7 @@ class Result:
         nit: The number of generations, the first included. The adaptive method counts its batches
             instead, and a fit counts its local searches.
         status: A ``Status``, as an integer.
-        success: Whether ``x`` is feasible and has a finite value that rounding has not spoilt.
+        success: Whether ``x`` is feasible and has a finite value. It is False if ``ROUNDED``.
         violation: By how much ``x`` misses the constraints, summed over them.
         population: ``pop_size`` points along a leading axis. For the paper's method they are the
             flowers. The adaptive method repeats its latest batch to that length, and a fit repeats

@@ -71,7 +71,7 @@ def ocfpa_solve(
         args: More arguments for ``fun`` and the constraints. Anything but a tuple is one argument.
         method: The algorithm. By default OCFPA searches and the polish finishes. A method that you
             name runs alone. "ocfpa" is the paper's, and "fpa", "ofpa" and "cfpa" leave out parts of
-            it. "adaptive" is the strongest. ``OCFPA(...)`` and ``AdaptiveOCFPA(...)`` take settings.
+            it. "adaptive" is stronger. ``OCFPA(...)`` and ``AdaptiveOCFPA(...)`` take settings.
         max_evals: The most evaluations that the whole run may make. The default is 10,000 for each
             variable, or the budget of ``state`` if you pass one.
         x0: A point to include in the first population, or up to ``pop_size`` of them along a

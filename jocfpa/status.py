@@ -36,7 +36,8 @@ _MESSAGES = {
     Status.TARGET_REACHED: "The target is reached.",
     Status.PAUSED: "Paused. Pass `state=result.state` to go on.",
     Status.NO_FINITE_VALUE: (
-        "No value was finite. Look for NaN in the data, check `fun`, narrow the box or give `x0`."
+        "No value was finite. Look for NaN in the data, check `fun`, narrow the box or give `x0`. "
+        "If its numbers are beyond the range of float32, turn on `jax_enable_x64`."
     ),
     Status.INFEASIBLE: "No point was feasible. Check the constraints, or raise `max_evals`.",
     Status.INVALID_INPUT: "A traced argument is invalid. Call without jit or vmap to see which.",
@@ -50,8 +51,8 @@ _MESSAGES = {
     Status.LOCAL_MINIMUM: "The descents have ended. Other starts may find a lower minimum.",
     Status.SKIPPED: "This data set was left out by `where`.",
     Status.ROUNDED: (
-        "Rounding in float32 has spoilt the answer. Turn on `jax_enable_x64`, and give bounds and "
-        "`x0` that are not float32."
+        "Rounding to float32 has spoilt the answer. Turn on `jax_enable_x64` at the start of your "
+        "program, and give data, bounds and `x0` that are not float32."
     ),
 }
 

@@ -131,8 +131,10 @@ def work_of(jaxpr: Jaxpr) -> int:
     return total
 
 
-def literals_of(step: Any) -> list[float]:
-    """List the real scalars that are written into an equation."""
+def factors_of(step: Any) -> list[float]:
+    """List the real scalars that are written into a product or a quotient."""
+    if step.primitive.name not in ("mul", "div"):
+        return []
     values = (np.asarray(var.val) for var in step.invars if isinstance(var, Literal))
     return [float(value) for value in values if value.dtype.kind == "f" and not value.shape]
 

@@ -88,6 +88,36 @@ def test_an_equality_holds_in_any_units(method):
         assert height == pytest.approx(2 * radius, rel=1e-3)
 
 
+@pytest.mark.parametrize("x64", [False, slow(True)])
+def test_an_equality_holds_in_a_very_wide_box(x64):
+    def curve(x, weights):  # with these weights it is a circle, a cross, a cubic or an axis
+        return weights @ jnp.stack([x[0] ** 2, x[1] ** 2, x[0] ** 3, x[1], jnp.ones_like(x[0])])
+
+    def distance(x, _):
+        return (x[0] - 1) ** 2 + (x[1] - 2) ** 2
+
+    answers = {
+        (1, 1, 0, 0, -1): [5**-0.5, 2 * 5**-0.5],
+        (1, -1, 0, 0, 0): [1.5, 1.5],
+        (0, 0, 1, -1, 0): [1.2487, 1.9469],
+        (0, 0, 0, 1, 0): [1, 0],
+    }
+    with jax.enable_x64(x64):
+        for weights, answer in answers.items():
+            options = {"equalities": curve, "args": np.array(weights, float)}
+            result = ocfpa_solve(distance, [-1e4, -1e4], 1e4, 0, **options)
+            assert result.success
+            np.testing.assert_allclose(result.x, answer, atol=5e-3)
+
+
+def test_the_polish_leaves_integers_their_budget():
+    options = {"integer": True, "max_evals": 2000}
+    default, paper = (
+        ocfpa_solve(rugged, LOWER, UPPER, 0, method=m, **options) for m in (None, "ocfpa")
+    )
+    assert_same(default.population, paper.population)
+
+
 def test_a_given_equality_tol_is_in_the_users_units():
     radius, height = ocfpa_solve(key=0, equality_tol=30, **can(1.0, 1.0, 20)).x
     assert np.pi * radius**2 * height == pytest.approx(300)
@@ -149,6 +179,11 @@ def test_leaves_that_are_no_numbers_pass_through():
     assert "w[1]" in result.to_frame() and "BUDGET_USED" in repr(result)
     one = jax.tree.map(lambda leaf: leaf[0], jax.vmap(solve)(np.arange(2))).x
     np.testing.assert_allclose(one["act"](one["w"]), 0.5, atol=1e-3)
+    assert not solve_under_jit({"w": 0.0, "twice": False}).x["twice"]
+
+
+def solve_under_jit(x0):
+    return jax.jit(lambda: ocfpa_solve(lambda p: p["w"], 0, 1, 0, x0=x0, method="fpa"))()
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ Every state must pass ``check_functions``, whose rule docs/tracing.md states for
 records its call's settings, and the other two checks stand in for those with ``state=``.
 """
 
+import dataclasses
 import enum
 from typing import NamedTuple
 
@@ -67,8 +68,9 @@ def check_variables(state: State, seeds: int | None, problem: FlatProblem, check
 def check_solver(state: State, task: Task) -> None:
     """Refuse a state of another solver, or one whose values have another form."""
     count = 0 if state.ranking is None else state.ranking.constraints.shape[-1]
-    then = state.signature, state.history.shape[-1], count, state.best.score.value.dtype
     problem, solver, stopping = task
+    signature = dataclasses.replace(state.signature, polish=solver.signature.polish)
+    then = signature, state.history.shape[-1], count, state.best.score.value.dtype
     if then != (solver.signature, stopping.history, problem.constraint_count, problem.dtype):
         raise ValueError(
             "`state` comes from a run with another `method`, `history`, constraints or "
@@ -106,7 +108,8 @@ def _by_draws(problem: FlatProblem, state: State, verdict: Array) -> Array:
 
     Draws that are all equal, as those of a rare event may be, speak neither for nor against.
     """
-    points = problem.space.decode(state.best.point.reshape(-1, problem.space.layout.dim))
+    best = state.best.point.reshape(-1, problem.space.layout.dim)
+    points = problem.space.decode(best)
     saved = state.best.score.value.reshape(-1)
 
     def is_far(low: Array, high: Array) -> Array:
@@ -116,7 +119,7 @@ def _by_draws(problem: FlatProblem, state: State, verdict: Array) -> Array:
         count, low, high = carry
         words = jax.random.key_data(jax.random.key(count, impl="threefry2x32"))
         answers = jax.vmap(problem.objective.answers, (0, None))(points, words)
-        values = score_of(problem, answers)[0].value
+        values = score_of(problem, best, answers)[0].value
         return count + 1, jnp.minimum(low, values), jnp.maximum(high, values)
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
@@ -138,7 +141,8 @@ def _by_answers(problem: FlatProblem, state: State, verdict: Array) -> Array:
     rounding.
     """
     space, objective = problem.space, problem.objective
-    points = space.decode(state.best.point.reshape(-1, space.layout.dim))
+    best = state.best.point.reshape(-1, space.layout.dim)
+    points = space.decode(best)
     eps = float(jnp.finfo(points.dtype).eps)
     nudged = jnp.clip(points * (1 + NUDGE * eps), space.lower[None], space.upper[None])
     if space.integer is not None:
@@ -159,7 +163,7 @@ def _by_answers(problem: FlatProblem, state: State, verdict: Array) -> Array:
     def evaluate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, first, _ = carry
         answers = jax.vmap(objective.answers)(jnp.where(turn == 2, nudged, points))
-        score, constraints = score_of(problem, answers)
+        score, constraints = score_of(problem, best, answers)
         new = table(score.value, constraints)
         first = jnp.where(turn == 0, new, first)
         moved = jnp.where(jnp.isfinite(first), abs(new - first), 0)

@@ -24,7 +24,7 @@ from jocfpa.drivers import ask_tell_steps as steps
 from jocfpa.drivers.ask_tell_steps import NOT_ASKED
 from jocfpa.drivers.packing import Packed
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.equalities import probes, tolerances
+from jocfpa.inputs.equalities import SHARE, probes, share_for, tolerances_without_derivatives
 from jocfpa.inputs.objective import Functions
 from jocfpa.inputs.precision import Precision
 from jocfpa.loop.solver import FINISHED
@@ -37,6 +37,8 @@ from jocfpa.shapes import PyTree
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
 
+# Only the first batch tells an equality's size, and in a wide box it is far smaller at the answer.
+WIDE_BOX = 1e-4
 Call = TypeVar("Call", bound=Callable[..., Any])
 
 
@@ -304,7 +306,7 @@ class AskTell:
             points = np.asarray(jax.jit(probes)(self._space))
         values = equalities(points)
         with jax.enable_x64(self._x64), jax.default_device(_cpu()):
-            self._tolerances = tolerances(values[0], values[1:], points.dtype, True).tolist()
+            self._tolerances = tolerances_without_derivatives(values, SHARE, points.dtype).tolist()
 
     def _tolerances_from(self, equalities: Any) -> list[float]:
         """Size the equalities by the first batch. A start of the user's may meet them already."""
@@ -316,10 +318,9 @@ class AskTell:
                 "The first batch does not tell the size of the `equalities`. Give `equality_tol`, "
                 "the distance from 0 within which they hold."
             )
-        least = np.where(known, sizes, np.inf).min(axis=0)
-        dtype, is_followed = problem.space.lower.dtype, self._solver.follows_equalities
-        with jax.default_device(_cpu()):
-            return tolerances(least, sizes, dtype, is_followed).tolist()
+        size = np.where(known, sizes, np.inf).min(axis=0)
+        share = share_for(follows := self._solver.follows_equalities) * (WIDE_BOX if follows else 1)
+        return (max(share, float(np.finfo(problem.space.lower.dtype).eps)) * size).tolist()
 
     @_in_its_precision
     def _start(self, task: Task, earlier: State | None = None) -> Packed:

@@ -16,7 +16,7 @@ from jocfpa.checks import Checks, array_module, is_traced
 from jocfpa.data.arrays import Data, data_of
 from jocfpa.data.groups import Groups, is_grouped
 from jocfpa.inputs.bounds import Variables, make_space, starting_points
-from jocfpa.inputs.equalities import needs_tolerances, tolerances_of
+from jocfpa.inputs.equalities import needs_tolerances, share_for, tolerances_of
 from jocfpa.inputs.labels import aligned
 from jocfpa.inputs.objective import NOT_TRACEABLE, Functions, as_tuple, trial_point
 from jocfpa.inputs.problem import FlatProblem, make_problem
@@ -56,7 +56,7 @@ class PerRun:
         valid = problem.valid & checks.passed & (True if self.wanted is None else self.wanted)
         task = task.with_problem(functions=objective, space=space, x0=x0, valid=valid)
         if needs_tolerances(problem) and self.entry:
-            tolerances = tolerances_of(task.problem, task.solver.follows_equalities)
+            tolerances = tolerances_of(task.problem, share_for(task.solver.follows_equalities))
             return task.with_problem(equality_tol=tolerances)
         return task
 

@@ -34,7 +34,7 @@ class Variables(NamedTuple):
     dtype: Any = None
 
     def trees(self) -> dict[str, PyTree]:
-        return dict(zip(self._fields[:-2], self, strict=False))
+        return {n: getattr(self, n) for n in ("lower", "upper", "x0", "integer", "log_scale")}
 
     def chooses_float32(self) -> bool:
         return np.float32 in (chosen_type(self.lower, self.upper), chosen_type(self.x0))

@@ -18,8 +18,9 @@ Tree = TypeVar("Tree")
 MIXED_TYPES = re.compile(r"dtype|(float|int|\b[fi]|x[fi])32|complex64")  # in an error's message
 MIXED_TYPES_CURE = (
     "This call computes in float64, though `jax_enable_x64` is off. That can fail if your function "
-    "holds 32-bit arrays, or if it is jitted and has run in float32 before. Either give float32 "
-    "bounds, to compute in float32, or turn on `jax_enable_x64` at the start of your program."
+    "holds 32-bit arrays, or closes over a NumPy array that a jitted function has used in float32. "
+    "Either give float32 bounds, to compute in float32, or turn on `jax_enable_x64` at the start "
+    "of your program."
 )
 
 

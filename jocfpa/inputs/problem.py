@@ -30,7 +30,7 @@ class FlatProblem:
     space: Space
     x0: Points  # in the user's units; there may be none
     sign: Scalar  # −1 to maximize
-    equality_tol: Array  # one for all equalities, or one for each
+    equality_tol: Array  # the user's number, or what `tolerances_of` returns
     valid: Flag  # whether the traced input passed its checks
     functions: Objective | None
     noisy: bool = dataclasses.field(metadata={"static": True})

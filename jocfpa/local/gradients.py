@@ -20,7 +20,7 @@ def answers_in(problem: FlatProblem, values: Vector) -> Answers:
 
 def linearization_of(problem: FlatProblem, point: Vector, rows: Rows) -> Linearization:
     """Turn the gradients of such a vector, above the vector, into what a local solver takes."""
-    score, constraints = score_of(problem, answers_in(problem, rows[-1]))
+    score, constraints = score_of(problem, point, answers_in(problem, rows[-1]))
     values = score.value[None] if constraints is None else jnp.append(score.value, constraints)
     count = problem.objective.count("constraints")
     own, inequalities, equalities = jnp.split(rows[:-1].T, [1, 1 + count])

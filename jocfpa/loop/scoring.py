@@ -5,19 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jocfpa.inputs.equalities import tolerances_at
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.linear import dot, finite
 from jocfpa.numerics.ranking import Score, Scored, choose
 
 
-def score_of(problem: FlatProblem, answers: Answers) -> tuple[Score, Array | None]:
+def score_of(problem: FlatProblem, points: Array, answers: Answers) -> tuple[Score, Array | None]:
     """Return the score in the user's units, in which NaN ranks last; and the constraints."""
     values = problem.sign.astype(answers.value.dtype) * answers.value
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
     parts = [] if answers.constraints is None else [answers.constraints]
     if answers.equalities is not None:  # each makes two inequalities g ≤ 0
-        tolerance = problem.equality_tol.astype(answers.equalities.dtype)
+        tolerance = tolerances_at(problem, points).astype(answers.equalities.dtype)
         tolerance = jnp.broadcast_to(tolerance, answers.equalities.shape)
         parts += [answers.equalities - tolerance, -answers.equalities - tolerance]
     if not parts:

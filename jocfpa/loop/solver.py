@@ -177,7 +177,7 @@ class Steps(ABC):
         self, state: State, points: Points, answers: Answers, count: int | Array
     ) -> tuple[State, Batch]:
         """Count evaluations and keep the best. Return them as a method is to see them."""
-        score, constraints = score_of(self.problem, answers)
+        score, constraints = score_of(self.problem, points, answers)
         index, ranking = best_index(score), state.ranking
         leader = take(Scored(points, score), index)
         clock = state.clock._replace(nfev=state.clock.nfev + count)

@@ -36,6 +36,7 @@ class Signature:
     solver: str
     size: int  # of its population
     version: int  # of its parts, as checkpoints store them
+    polish: bool | str = False  # it may change from one call to the next
 
 
 class State(NamedTuple):

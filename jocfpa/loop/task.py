@@ -51,7 +51,11 @@ class Task(NamedTuple):
         for name, part in fresh.parts.items():
             parts[name], kept[name] = refilled(part, earlier.parts.get(name))
         state = earlier._replace(
-            parts=parts, space=fresh.space, sign=fresh.sign, digest=fresh.digest
+            parts=parts,
+            signature=fresh.signature,
+            space=fresh.space,
+            sign=fresh.sign,
+            digest=fresh.digest,
         )
         state = history.with_budget(state, self.stopping.max_evals)
         return state if all(kept.values()) else steps.from_best_point(state)

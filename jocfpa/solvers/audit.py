@@ -60,11 +60,12 @@ class Audits(NamedTuple):
     def begun(self, length: Count, batches_left: Count) -> "Audits":
         """Begin an audit, as long as the budget allows.
 
-        A first audit that has only one batch spends it on the estimate.
+        A first audit that has only one batch spends it on the estimate, at the best sample.
         """
         length = jnp.minimum(length, batches_left // 2)
         left = jnp.where((self.length == 0) & (batches_left == 1), 1, 2 * length)
         begun = self._replace(since=0 * left, left=left, length=jnp.maximum(length, 1))
+        begun = begun._replace(winner=jnp.where(left == 1, SAMPLE, self.winner))
         return choose(left > 0, begun, self)
 
     def turns(self, size: int) -> Array:

@@ -29,7 +29,7 @@ SHARE = 10  # one evaluation in this many is the audits'; the last audit has at 
 class AuditPart(NamedTuple):
     luckiest: Scored  # the best point, as the method sees it
     spent: Count  # by the audits
-    searched: Count  # by the method and any polish, when the last audit began
+    audited_at: Count  # the evaluations of the method and any polish, before the last audit
     audits: Audits
 
 
@@ -42,11 +42,11 @@ class Audited(Steps):
         super().__init__(search.problem, stopping)
         self.search, self.averages, self.widest = search, averages, search.widest
         self.rows, self.phase = audit_batch(search.least_budget), len(search.steps)
-        self.steps = [*(partial(self.searched, step) for step in search.steps), self.audit]
+        self.steps = [*(partial(self.own_step, step) for step in search.steps), self.audit]
 
     def first_parts(self, state: State) -> dict[str, Any]:
         zero = state.clock.nfev
-        part = AuditPart(state.best, spent=zero, searched=zero, audits=no_audits(state.best))
+        part = AuditPart(state.best, spent=zero, audited_at=zero, audits=no_audits(state.best))
         return self.search.first_parts(state) | {"audit": part}
 
     def from_best_point(self, state: State) -> State:
@@ -64,7 +64,7 @@ class Audited(Steps):
         clock = clock._replace(nfev=clock.nfev - part.spent, max_evals=budget)
         return state._replace(clock=clock, best=part.luckiest)
 
-    def searched(self, step: Callable[[State], State], state: State) -> State:
+    def own_step(self, step: Callable[[State], State], state: State) -> State:
         """Take one of the search's steps."""
         own, part = step(self.own_state(state)), state.parts["audit"]
         clock = own.clock._replace(
@@ -79,16 +79,16 @@ class Audited(Steps):
     def planned(self, state: State) -> Audits:
         """Return the audits, with a new one begun if it is due."""
         part, own, clock = state.parts["audit"], self.own_state(state), state.clock
-        searched, is_last = own.clock.nfev, self.search.due(own) == FINISHED
+        own_evals, is_last = own.clock.nfev, self.search.due(own) == FINISHED
         # The runs before the audits add up to twice the latest, so each audit has a quarter share.
-        draws = searched // jnp.where(is_last, SHARE, 4 * SHARE)
+        draws = own_evals // jnp.where(is_last, SHARE, 4 * SHARE)
         length = jnp.clip(draws // (2 * self.rows), 1, 2**29).astype(jnp.int32)
         room = jnp.where(
             is_last, clock.max_evals - clock.nfev, self.allowance(state) // 2 - part.spent
         )
         batches = jnp.clip(room // self.rows, 0, 2**30).astype(jnp.int32)
-        due = (searched > part.searched) & (
-            is_last | (searched // 2 >= part.searched) & (batches > 1)
+        due = (own_evals > part.audited_at) & (
+            is_last | (own_evals // 2 >= part.audited_at) & (batches > 1)
         )
         return choose(
             due & (part.audits.left == 0), part.audits.begun(length, batches), part.audits
@@ -126,8 +126,8 @@ class Audited(Steps):
 
     def tell(self, state: State, phase: int, points: Points, answers: Answers) -> State:
         if phase != self.phase:
-            return self.searched(lambda own: self.search.tell(own, phase, points, answers), state)
-        part, drawn = state.parts["audit"], score_of(self.problem, answers)[0]
+            return self.own_step(lambda own: self.search.tell(own, phase, points, answers), state)
+        part, drawn = state.parts["audit"], score_of(self.problem, points, answers)[0]
         audits = self.planned(state).after(self.candidates(state), drawn, None)
         part = AuditPart(
             part.luckiest, part.spent + self.rows, state.clock.nfev - part.spent, audits
@@ -137,7 +137,7 @@ class Audited(Steps):
         return state._replace(clock=clock, best=best).with_parts(audit=part)
 
     def tell_unasked(self, state: State, points: Points, answers: Answers) -> State:
-        return self.searched(lambda own: self.search.tell_unasked(own, points, answers), state)
+        return self.own_step(lambda own: self.search.tell_unasked(own, points, answers), state)
 
     def result(self, state: State, unfinished: Flag) -> Result:
         endings = {

@@ -39,7 +39,8 @@ class MethodSolver(Solver):
     @property
     def signature(self) -> Signature:
         method = self.method
-        return Signature(type(method).__name__, method.pop_size, method.state_version)
+        polish = self.polish if isinstance(self.polish, bool | str) else "custom"
+        return Signature(type(method).__name__, method.pop_size, method.state_version, polish)
 
     @property
     def least_budget(self) -> int:
@@ -82,7 +83,7 @@ class MethodSolver(Solver):
                 f"value from. With `stochastic=True`, give at least {least}.",
             )
         if problem.functions is not None and problem.objective.count("equalities"):
-            if problem.noisy and self.polish is DEFAULT:
+            if problem.noisy and self.polish == DEFAULT:
                 raise ValueError(
                     "Under noise there is no polish, and the paper's method cannot follow "
                     '`equalities`. Pass method="adaptive".'
@@ -104,19 +105,19 @@ class MethodSolver(Solver):
         return {
             "method": type(self.method).__name__,
             **dataclasses.asdict(self.method),  # type: ignore[call-overload]
-            "polish": self.polish if isinstance(self.polish, bool | str) else "custom",
+            "polish": self.signature.polish,
         }
 
     def bind(self, problem: FlatProblem, stopping: Stopping) -> Search | Audited:
         if not problem.noisy or self.method.audits_itself:
             return self.search(problem, stopping)
         search = self.search(problem, dataclasses.replace(stopping, target=None))
-        return Audited(search, stopping, averages=self.polish is DEFAULT)
+        return Audited(search, stopping, averages=self.polish == DEFAULT)
 
     def search(self, problem: FlatProblem, stopping: Stopping) -> Search:
         method, polish = self.method, self.polish
         # Under noise a descent would follow the noise, and spoil the adaptive method's estimate.
-        unwanted = problem.noisy and (method.has_local_search or polish is DEFAULT)
+        unwanted = problem.noisy and (method.has_local_search or polish == DEFAULT)
         if polish is not False and not unwanted:
             try:
                 return PolishedByDerivatives(problem, stopping, method, polish)
@@ -131,10 +132,10 @@ class MethodSolver(Solver):
 def method_solver(
     method: str | Method | None, polish: Any = None, state: Any = None
 ) -> MethodSolver:
-    """With neither a method nor a polish, polish by default, unless ``state`` has not been."""
+    """With neither a method nor a polish, polish by default, or as ``state`` was polished."""
     if polish is None:
-        is_unpolished = isinstance(state, State) and "polish" not in state.parts
-        polish = DEFAULT if method is None and not is_unpolished else False
+        usual = state.signature.polish if isinstance(state, State) else DEFAULT
+        polish = usual if method is None and usual != "custom" else False
     elif isinstance(polish, bool | np.bool_):
         polish = bool(polish)
     elif not all(callable(getattr(polish, name, None)) for name in ("init", "update")):

@@ -82,6 +82,8 @@ class Polished(Search):
         spare = clock.max_evals - self.least_budget
         if self.leads:  # what is spent, and one last look at the best point
             return clock.nfev - clock.searched + jnp.minimum(1, spare)
+        if (integer := self.problem.space.integer) is not None:  # a descent moves none of those
+            spare = jnp.where(integer.all(), 0, spare)
         return self.spared(jnp.minimum(clock.max_evals // SHARE, spare), clock.max_evals)
 
     def spared(self, share: Count, total: Count) -> Count:
@@ -167,7 +169,7 @@ class PolishedByDerivatives(Polished):
         self, problem: FlatProblem, stopping: Stopping, method: Method, polish: Any
     ) -> None:
         """``polish`` is True, ``DEFAULT`` or an Optax optimizer."""
-        super().__init__(problem, stopping, method, sparing=polish is DEFAULT)
+        super().__init__(problem, stopping, method, sparing=polish == DEFAULT)
         self.gradients = Gradients(problem)
         if polish is True or self.sparing:
             self.descent = local_solver_for(problem, clips=self.sparing)

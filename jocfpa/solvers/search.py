@@ -18,7 +18,7 @@ from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Scalar
 from jocfpa.solvers.method import Algorithm, Method, View
-from jocfpa.stats.rounding import has_merged_data, with_verdict
+from jocfpa.stats.rounding import has_lost_numbers, with_verdict
 from jocfpa.status import Status
 
 
@@ -132,5 +132,5 @@ class Search(Steps):
 
     def described(self, state: State, endings: dict[Status, Flag]) -> Result:
         result = self.summary(state, endings, self.algorithm.population(state.parts["method"]))
-        result = with_verdict(result, has_merged_data(self.problem))
+        result = with_verdict(result, has_lost_numbers(self.problem))
         return dataclasses.replace(result, method=self.name)

@@ -68,7 +68,7 @@ class Errors(NamedTuple):
     aic: Scalar
     bic: Scalar
     spread: Uncertainty
-    spoilt: Flag | None  # by rounding; None in float64
+    spoilt: Flag | None  # by rounding; None if nothing is float32
 
     def fields(self) -> dict[str, Any]:
         """Return those that a ``Fit`` has."""
@@ -288,12 +288,11 @@ def described(
     null *= jnp.where(analysis.lengths > 0, units, units / eps)[None]
     of_profile = jnp.where(noise.small_scale | noise.rounded, jnp.nan, noise.of_profile)
     bounds, nan = jnp.stack([space.lower, space.upper]), jnp.full((), jnp.nan, dtype)
-    spoilt = None
-    if eps > np.finfo(np.float64).eps:
-        is_exact, undetermined = noise.rounded & evaluator.squares, missing == Missing.UNDETERMINED
-        spoilt = is_spoilt(
-            evaluator, point, analysis.lengths, variances, noise.scatter, is_exact, undetermined
-        )
+    is_exact, undetermined = noise.rounded & evaluator.squares, missing == Missing.UNDETERMINED
+    spoilt = is_spoilt(
+        evaluator, point, analysis.lengths, variances, noise.scatter, is_exact, undetermined
+    )
+    if spoilt is not None:
         spoilt = (spoilt | (noise.rounded & ~is_exact)) & valid
     return Errors(
         covariance=jnp.where(moves[:, None] & moves[None], covariance, 0),

@@ -143,10 +143,10 @@ def _motion(
 
     def constraints(x: Array, moving: Any) -> Array:
         inputs = given(moving)
-        count = inputs.objective.count("equalities")
-        tolerances = jnp.broadcast_to(inputs.equality_tol.astype(x.dtype), count)
-        tolerances = jnp.pad(tolerances, (len(multipliers) - count, 0))
-        gaps = _problem(inputs, x).constraints(x) - jnp.sign(multipliers) * tolerances
+        # Only a tolerance that the user has given can have a derivative.
+        tolerance = 0 if inputs.sizes_equalities else inputs.equality_tol.astype(x.dtype)
+        side = jnp.where(problem.equal, jnp.sign(multipliers), 0)
+        gaps = _problem(inputs, x).constraints(x) - side * tolerance
         return jnp.where(active, gaps, 0)
 
     def lagrangian(x: Array, moving: Any, multipliers: Array) -> Array:

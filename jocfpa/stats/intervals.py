@@ -179,7 +179,9 @@ class Profiler:
         evaluation, nfev = self.evaluator.at(trial, old.descent.nearby_factor, evals_left)
         cost, blocked = evaluation.cost, old.blocked
         if self.local.problem.constraint_count:
-            constraints = score_of(self.local.problem, self.evaluator.answers(evaluation))[1]
+            constraints = score_of(
+                self.local.problem, evaluation.point, self.evaluator.answers(evaluation)
+            )[1]
             assert constraints is not None
             feasible = (constraints <= 0).all()
             cost, blocked = jnp.where(feasible, cost, jnp.inf), blocked | ~feasible

@@ -5,7 +5,7 @@ about r / s. So once r exceeds s, the descent may end a standard error or more f
 """
 
 import dataclasses
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,18 +17,56 @@ from jocfpa.numerics.linear import finite, nonzero
 from jocfpa.result import Result
 from jocfpa.shapes import Flag, Mask, Scalar, Vector
 from jocfpa.status import Status
-from jocfpa.unstable import literals_of
+from jocfpa.unstable import factors_of
 
 Outcome = TypeVar("Outcome", bound=Result)
 
-EPS = float(np.finfo(np.float32).eps)
+EPS, TINY = float(np.finfo(np.float32).eps), float(np.finfo(np.float32).tiny)
 # Data without noise have no errors to compare with. Their fit is sound if each parameter keeps this
 # share of its size, for which a hundredth of its box stands in near 0.
 DIGITS, NEAR_ZERO = 1e-4, 1e-2
-COARSE = 100 * EPS  # an array whose range is this share of its size has few distinct values left
+MERGED = 100 * EPS  # an array whose range is this share of its size has few distinct values left
 OFFSET = 1e-3  # with this share, a model's columns may be parallel for rounding alone
 LARGE = 1e4  # smaller numbers that are all alike, such as the steps of a grid, are meant to be
 EXTREME = 1e15  # a product of such numbers, or of their inverses, soon leaves float32's range
+
+
+class Numbers(NamedTuple):
+    """What the float32 numbers in a function look like."""
+
+    lost: Flag  # the values of an array have merged, or a factor has underflowed
+    coarse: Flag  # an array has a large offset, and so has been rounded much
+    suspect: Flag  # they may be why a parameter seems to have no effect of its own
+
+
+def numbers_in(objective: Objective) -> Numbers | None:
+    """Return None for a function in float64 that reads no float32 array."""
+    program, operands = objective.program, objective.operands
+    given = [leaf for i, leaf in enumerate(operands.leaves) if program.reads_argument(i)]
+    arrays = [jnp.asarray(leaf) for leaf in given + operands.captured["fun"]]
+    arrays = [array for array in arrays if array.dtype == np.float32 and array.size]
+    is_narrow = objective.dtype == np.float32
+    if not arrays and not is_narrow:
+        return None
+    factors = [abs(n) for step in program.steps for n in factors_of(step) if n and is_narrow]
+    coarse = jnp.zeros((), bool)
+    lost = coarse | any(size < TINY for size in factors)
+    suspect = coarse | any(size < 1 / EXTREME or EXTREME < size < np.inf for size in factors)
+    for array in map(jnp.ravel, arrays):
+        known = jnp.isfinite(array)
+        low, high = array.min(where=known, initial=np.inf), array.max(where=known, initial=-np.inf)
+        size = finite(jnp.maximum(-low, high))
+        span = jnp.where((size > LARGE) & (array.size > 1), (high - low) / size, 1)
+        is_rounded = (size > 1 / EPS) | (finite(array) % 1 != 0).any()
+        lost |= is_rounded & (span > 0) & (span < MERGED) & (array[1:] == array[:-1]).any()
+        coarse |= is_rounded & (span > 0) & (span < OFFSET)
+        suspect |= (span < OFFSET) | (size > EXTREME) | ((size > 0) & (size < 1 / EXTREME))
+    return Numbers(lost, coarse, suspect & is_narrow)
+
+
+def has_lost_numbers(problem: FlatProblem) -> Flag | None:
+    numbers = None if problem.functions is None else numbers_in(problem.objective)
+    return None if numbers is None else numbers.lost
 
 
 def is_spoilt(
@@ -39,50 +77,24 @@ def is_spoilt(
     scatter: Scalar,
     is_exact: Flag,
     undetermined: Mask,
-) -> Flag:
+) -> Flag | None:
     """``variances`` are in units of the columns' ``lengths``, for noise of size 1.
 
     The fit ``is_exact`` if its residuals are no larger than their rounding.
     """
-    jacobians, objective = evaluator.jacobians, evaluator.objective
-    rounding = EPS * jacobians.terms(point, lengths)
-    moves = rounding * jnp.sqrt(variances / objective.measurements) / nonzero(lengths)
+    jacobians, count = evaluator.jacobians, evaluator.objective.measurements
+    numbers, rounding = numbers_in(evaluator.objective), EPS * jacobians.terms(point, lengths)
+    if point.dtype == np.float64:  # only the data are rounded, which may be all of the scatter
+        if numbers is None:
+            return None
+        return numbers.lost | (numbers.coarse & (rounding > scatter * count**0.5))
+    moves = rounding * jnp.sqrt(variances / count) / nonzero(lengths)
     sizes = jnp.maximum(jacobians.space.magnitude(point) / jacobians.width, NEAR_ZERO)
-    lost = ((moves > DIGITS * sizes.astype(moves.dtype)) & ~undetermined).any()
-    coarse, suspect = _judge_data(objective)
-    return jnp.where(is_exact, lost, rounding > scatter) | coarse | (suspect & undetermined.any())
-
-
-def _judge_data(objective: Objective) -> tuple[Flag, Flag]:
-    """Tell whether float32 has merged the values of an array that the model reads, such as dates.
-
-    Also tell whether its numbers may be why a parameter seems to have no effect of its own.
-    """
-    program, operands = objective.program, objective.operands
-    given = [leaf for i, leaf in enumerate(operands.leaves) if program.reads_argument(i)]
-    literals = [abs(number) for step in program.steps for number in literals_of(step)]
-    coarse = jnp.zeros((), bool)
-    suspect = coarse | any(0 < size < 1 / EXTREME or EXTREME < size < np.inf for size in literals)
-    for array in map(jnp.asarray, given + operands.captured["fun"]):
-        if array.dtype != np.float32 or not array.size:
-            continue
-        known = jnp.isfinite(array)
-        low, high = (
-            array.min(where=known, initial=jnp.inf),
-            array.max(where=known, initial=-jnp.inf),
-        )
-        size = finite(jnp.maximum(-low, high))
-        span = jnp.where((size > LARGE) & (array.size > 1), (high - low) / size, 1)
-        coarse |= (span > 0) & (span < COARSE)
-        suspect |= (span < OFFSET) | (size > EXTREME) | ((size > 0) & (size < 1 / EXTREME))
-    return coarse, suspect
-
-
-def has_merged_data(problem: FlatProblem) -> Flag | None:
-    """Return None where nothing is computed in float32."""
-    if problem.functions is None or problem.dtype != np.float32:
-        return None
-    return _judge_data(problem.objective)[0]
+    lacks_digits = ((moves > DIGITS * sizes.astype(moves.dtype)) & ~undetermined).any()
+    spoilt = jnp.where(is_exact, lacks_digits, rounding > scatter)
+    if numbers is None:
+        return spoilt
+    return spoilt | numbers.lost | (numbers.suspect & undetermined.any())
 
 
 def with_verdict(result: Outcome, spoilt: Flag | None) -> Outcome:

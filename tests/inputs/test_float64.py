@@ -59,6 +59,20 @@ def test_in_float32_an_ordinary_fit_is_a_success(data):
     assert fit.success and (abs(fit.x - x) < 0.3 * errors + 1e-5).all()
 
 
+@pytest.mark.parametrize(("data", "success"), [((2.46e6, 3, 1e-3), False), ((550, 20, 0.01), True)])
+def test_a_fit_in_float64_knows_that_float32_has_spoilt_its_data(data, success):
+    call = a_peak(*data)[0]
+    fit = ocfpa_fit(misfit, key=0, **call | {"args": tuple(map(jnp.array, call["args"]))})
+    assert fit.x.dtype == np.float64 and fit.success == success
+
+
+def test_a_factor_that_underflows_is_no_success():
+    assert (
+        ocfpa_solve(lambda r: 6e-39 / r**2 - 2e-28 / r, 1e-11, 1e-9, 0, method="fpa").status
+        == Status.ROUNDED
+    )
+
+
 T = np.arange(30.0)
 
 
@@ -81,7 +95,7 @@ def test_a_solve_over_dates_that_float32_has_merged_is_no_success():
         return ((rate * (table["t"] - table["t"][0]) - T) ** 2).sum()
 
     dates = 1.7e9 + 60 * T
-    for t, status in ((dates, Status.ROUNDED), (dates - 1.7e9, Status.BUDGET_USED)):
+    for t, status in ((dates, Status.ROUNDED), (2.46e6 + T, Status.BUDGET_USED)):
         table = {"t": t, "unread": dates}
         assert ocfpa_solve(loss, 0, 1, 0, args=table, method="fpa").status == status
 

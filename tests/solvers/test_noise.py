@@ -64,7 +64,7 @@ def test_a_noisy_state_goes_on_only_with_its_own_problem():
         return noisy(x, key, 0, 0.1) + offset
 
     def solve(fun=shifted, offset=0.0, **options):
-        options |= {"args": offset, "stochastic": True, "max_evals": 2000, "method": "fpa"}
+        options |= {"args": offset, "stochastic": True, "max_evals": 2000}
         return ocfpa_solve(fun, LOWER, UPPER, 0, **options)
 
     state = solve(pause_at=650).state
