@@ -73,8 +73,8 @@ def cell(
     with jax.enable_x64(dtype == "float64"):
         fits = jocfpa.ocfpa_run(
             function_for(loss, exact),
-            -reach,
-            reach,
+            -reach.astype(dtype),
+            reach.astype(dtype),
             0,
             fit=True,
             datasets=simulated(loss, count),

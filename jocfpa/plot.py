@@ -38,7 +38,7 @@ def convergence(
     ``optimum``, the distance from it is drawn instead.
 
     >>> from jocfpa import ocfpa_solve
-    >>> result = ocfpa_solve(jnp.square, -1, 2, key=0, history=20, max_evals=1000)
+    >>> result = ocfpa_solve(jnp.square, -1, 2, key=0, method="ocfpa", history=20, max_evals=1000)
     >>> convergence(result, optimum=0).get_yscale()
     'log'
     """

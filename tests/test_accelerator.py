@@ -88,7 +88,7 @@ def test_the_polish_and_a_derivative_keep_float32s_precision_in_products(float32
 def test_many_fits_of_data_on_the_device(float32):
     data = curves(MANY)
     data[7] = np.nan
-    fits = ocfpa_fit(decay, [0, 0, -5], 9, 0, datasets=jnp.asarray(data))
+    fits = ocfpa_fit(decay, np.float32([0, 0, -5]), 9, 0, datasets=jnp.asarray(data))
     assert fits.x.devices() == {jax.devices()[0]}
     fits = jax.device_get(fits)
     assert np.flatnonzero(fits.status != Status.CONVERGED).tolist() == [7]

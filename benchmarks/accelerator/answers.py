@@ -23,7 +23,7 @@ SEEDS = 16
 COMPARED_FITS = 50  # spread over the batch
 
 
-def default_call(_: Sizes) -> float:
+def papers_method(_: Sizes) -> float:
     problem = jocfpa.problems.get("sphere", 10, shift=1)
     call = problem.fun, problem.lower, problem.upper
     solve = jax.vmap(lambda key: jocfpa.ocfpa_solve(*call, key, method="ocfpa"))
@@ -55,7 +55,7 @@ def disagreement(x: Any, stderr: Any, true_x: Any, true_stderr: Any) -> float:
 def least_squares(sizes: Sizes) -> float:
     model = MODELS["peak"]
     truths, curves = model.data(sizes.checked_fits)
-    fits = jocfpa.ocfpa_fit(model.residuals, *model.bounds.tolist(), 0, datasets=curves)
+    fits = jocfpa.ocfpa_fit(model.residuals, *jnp.asarray(model.bounds), 0, datasets=curves)
     x, stderr, errors = np.asarray(fits.x), np.asarray(fits.stderr), []
     for i in np.linspace(0, len(curves) - 1, COMPARED_FITS).astype(int):
         best, covariance = curve_fit(lambda _, *p: model.curve(p, np), None, curves[i], truths[i])
@@ -69,7 +69,7 @@ def likelihoods(sizes: Sizes) -> float:
     def terms(p: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.log(p[1]) + 0.5 * ((y - p[0]) / p[1]) ** 2
 
-    fits = jocfpa.ocfpa_fit(terms, [-9, 0.01], 9, 0, datasets=samples, loss="likelihood")
+    fits = jocfpa.ocfpa_fit(terms, jnp.array([-9, 0.01]), 9, 0, datasets=samples, loss="likelihood")
     best = np.c_[samples.mean(axis=1), samples.std(axis=1)]
     errors = best[:, 1:] / np.sqrt([40, 80])
     return disagreement(np.asarray(fits.x), np.asarray(fits.stderr), best, errors)
@@ -94,9 +94,7 @@ class Check(NamedTuple):
 
 
 CHECKS = [
-    Check(
-        "The default", "In x, for the median seed", default_call, {"float32": 1e-3, "float64": 1e-6}
-    ),
+    Check("ocfpa", "In x, for the median seed", papers_method, {"float32": 1e-3, "float64": 1e-6}),
     Check(
         "adaptive", "In x, for the worst seed", adaptive_method, {"float32": 1e-3, "float64": 1e-6}
     ),

@@ -47,7 +47,7 @@ def one_population(size: int) -> Row:
 
 
 def fits(solver: Callable[..., Any], counts: np.ndarray, at_truth: np.ndarray) -> Row:
-    call = partial(solver, SPOTS.residuals, *SPOTS.bounds, 0, datasets=counts)
+    call = partial(solver, SPOTS.residuals, *SPOTS.bounds.astype(np.float32), 0, datasets=counts)
     result, times = called_twice(call)
     right = share_right(result.fun, at_truth)
     return Row([*(f"{t:.2f}" for t in times), f"{right:.2%} right"], right >= LEAST_RIGHT)

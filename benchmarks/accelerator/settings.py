@@ -31,7 +31,8 @@ def lowered_fits(counts: np.ndarray, width: int | None) -> tuple[Any, int]:
         return chosen[-1]
 
     def fit(counts: jax.Array) -> tuple[jax.Array, jax.Array]:
-        fits = jocfpa.ocfpa_fit(SPOTS.residuals, *SPOTS.bounds, 0, datasets=counts)
+        bounds = SPOTS.bounds.astype(np.float32)
+        fits = jocfpa.ocfpa_fit(SPOTS.residuals, *bounds, 0, datasets=counts)
         return fits.fun, fits.stderr
 
     jax.clear_caches()  # or JAX would keep the trace with the width before

@@ -132,7 +132,8 @@ def test_float32_holds_tiny_and_huge_data(unit, float32):
     x, covariance = curve_fit(peak, T, y, [4, 0.4, 0.1])
     units, t = np.array([unit, 1, 1]), T.astype(np.float32)
     data = (unit * y).astype(np.float32)
-    fit = ocfpa_fit(lambda p: peak(t, *p, jnp) - data, [0, 0, 0.01], [9, 1, 1] * units, 0)
+    upper = np.float32([9, 1, 1] * units)
+    fit = ocfpa_fit(lambda p: peak(t, *p, jnp) - data, [0, 0, 0.01], upper, 0)
     np.testing.assert_allclose(fit.x, x * units, rtol=1e-4)
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)) * units, rtol=1e-2)
 

@@ -149,7 +149,7 @@ def test_float32_says_when_its_rounding_hides_an_interval(float32):
     def fit(count):
         return ocfpa_fit(
             lambda m, n: m - n * jnp.log(m),
-            1,
+            np.float32(1),
             1e8,
             0,
             args=np.full(4, count, np.float32),
