@@ -99,7 +99,7 @@ def test_starts_makes_just_those_descents(starts, x0):
         starts,
     )
     found = np.sign(fit.minima.x[fit.minima.count > 0])
-    assert set(found.tolist()) == set(np.sign(np.ravel(x0)).tolist())
+    assert set(found.ravel().tolist()) == set(np.sign(np.ravel(x0)).tolist())
     assert np.isfinite(fit.stderr)
 
 

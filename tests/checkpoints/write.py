@@ -51,10 +51,11 @@ def survey(file, **options):
 
 
 def survey_of_fits(file, **options):
-    """The offset of every third curve lies below its bound."""
-    t, rates = np.linspace(0, 4, 20), np.linspace(0.5, 2, 40)[:, None]
-    offsets = np.where(np.arange(40) % 3, 0.5, -0.1)[:, None]
-    curves = 2 * np.exp(-rates * t) + offsets + 0.02 * np.sin(37 * rates * t**2)
+    """The rates go from 0.5 to 2, and the offset of every third curve lies below its bound.
+
+    The curves are stored, since processors differ in the last digit of NumPy's ``exp``.
+    """
+    t, curves = np.linspace(0, 4, 20), np.load(Path(__file__).with_name("survey-curves.npy"))
 
     def residuals(p, y):
         return p["decay"][0] * jnp.exp(-p["decay"][1] * t) + p["offset"] - y
