@@ -1,6 +1,7 @@
 """Checks of user input that raise on concrete values and let traced ones pass."""
 
 import numbers
+import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -21,6 +22,12 @@ def check_dim(dim: int) -> None:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_instance(thing: Any, package: str, *classes: str) -> bool:
+    """Test for a class of a package that need not be installed."""
+    module = sys.modules.get(package)
+    return module is not None and any(isinstance(thing, getattr(module, n)) for n in classes)
 
 
 def x64_is_on() -> bool:

@@ -1,7 +1,7 @@
 """``ocfpa_fit``: global least squares, with standard errors."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checks import flag, is_traced, refuse_given
-from jocfpa.drivers.runs import PerRun, Runs, runs_over_data
+from jocfpa.checks import array_module, flag, is_traced, refuse_given
+from jocfpa.drivers.datasets import Batch, Call, runs_over_data
+from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import Functions
@@ -44,6 +45,7 @@ def ocfpa_fit(
     starts: int | None = None,
     linear: PyTree = None,
     datasets: Any = None,
+    core_dims: int | str | Sequence[str] | None = None,
     shared: PyTree = None,
     args: Any = (),
     x0: PyTree = None,
@@ -91,6 +93,7 @@ def ocfpa_fit(
             traced function, which cannot see into a ``black_box`` or a loop.
         datasets: Make a fit for each data set, as ``residuals(x, entry, *args)``. The result gains
             a leading axis. ``ocfpa_run`` does the same on all cores, a chunk at a time.
+        core_dims: The dimensions that make up one data set, as in ``ocfpa_run``.
         shared: Booleans shaped like ``x``: these parameters have one value for all ``datasets``.
         tol: Stop once enough descents agree on the sum of squares to this relative difference.
             The default is 1e-8. Without ``shared``, 0 spends the whole budget.
@@ -111,18 +114,33 @@ def ocfpa_fit(
         raise ValueError(
             "`datasets` takes no `state` or `pause_at`. Use `ocfpa_run` with a `checkpoint`."
         )
+    if datasets is None and core_dims is not None:
+        raise ValueError("`core_dims` needs `datasets`.")
     precision = precision_of(variables, functions, state)
     with precision.entered():
         if datasets is None:
             task, key = prepare(variables, functions, solver, stopping, key, state)
             return as_given(precision.returned(check_counts(solve(task, key, state, pause_at))))
-        runs = runs_over_data(variables, functions, solver, stopping, key, datasets)
-        if shared is not None:
-            fits = fit_shared(runs, shared, has_budget=max_evals is not None)
-        else:
-            task, _, own = runs.all_at_once()
-            fits = jax.vmap(lambda own: solve(own.task(task), own.key))(own)
+        call = Call(variables, functions, solver, stopping, key)
+        runs = runs_over_data(call, Batch(datasets, core_dims, is_joint=shared is not None))
+        fits = (
+            _fit_each(runs) if shared is None else fit_shared(runs, shared, max_evals is not None)
+        )
+        if len(runs.shape) > 1:
+            fits = jax.tree.map(lambda leaf: leaf.reshape(runs.shape + leaf.shape[1:]), fits)
         return precision.returned(dataclasses.replace(fits, labels=runs.labels))
+
+
+def _fit_each(runs: Runs) -> Fit:
+    def fit_part(numbers: np.ndarray) -> Fit:
+        task, _, own = runs.all_at_once(numbers)
+        return jax.vmap(lambda own: solve(own.task(task), own.key))(own)
+
+    if len(parts := runs.parts(np.arange(runs.count))) == 1:
+        return fit_part(parts[0])
+    fits = [dataclasses.replace(fit_part(numbers), state=None) for numbers in parts]
+    order = np.argsort(np.concatenate(parts))
+    return jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves)[order], *fits)
 
 
 def of_residuals(functions: Functions, loss: str, f_scale: Any, absolute_sigma: Any) -> Functions:
@@ -161,7 +179,14 @@ def check_shared(
 
 
 def fit_shared(runs: Runs, shared: PyTree, has_budget: bool) -> Fit:
-    task, key, own = runs.all_at_once()
+    if len(runs.tasks) > 1:
+        raise ValueError(
+            f"{SHARED} pads the groups to one length, but the residuals of a row depend on how "
+            "many rows its group has. Put any mean or sum over a group in a column beforehand."
+        )
+    if not runs.count:
+        raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
+    task, key, own = runs.all_at_once(np.arange(runs.count))
     if not has_budget:  # the data sets of the sample make many searches
         usual = jnp.minimum(task.stopping.max_evals, 2**30 // SHARED_BUDGET)
         task = task.with_budget(SHARED_BUDGET * usual)
@@ -170,8 +195,6 @@ def fit_shared(runs: Runs, shared: PyTree, has_budget: bool) -> Fit:
         raise ValueError(
             "`shared` marks no parameter. Leave it out to fit each data set by itself."
         )
-    if not runs.count:
-        raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
     with own_exceptions():
         compiled = partial(task.jitted(_fit_shared, "shared"), shared=mask)
         fit = without_derivatives(compiled, SHARED)(task, key, own)

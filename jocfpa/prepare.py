@@ -12,6 +12,7 @@ from jocfpa.checks import Checks, as_type, checked_key
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.equalities import needs_tolerances, share_for, tolerances_of
+from jocfpa.inputs.integers import WRAPS, is_too_large, may_wrap, refuse_too_large, stays_in_range
 from jocfpa.inputs.objective import Functions, make_objective
 from jocfpa.inputs.precision import Precision, precision_for
 from jocfpa.inputs.problem import make_problem
@@ -65,6 +66,11 @@ def prepare(
             has_local_search=solver.has_local_search,
             context=(problem, solver, stopping, key, state),
         )
+        for place, leaf in enumerate(objective.operands.leaves):
+            if is_too_large(leaf) and place in objective.program.arguments_read:
+                refuse_too_large("args", leaf)
+        if may_wrap(objective):
+            checks.require(jitted(stays_in_range, (), objective.program)(objective), WRAPS)
         problem = problem.with_objective(objective)
         if needs_tolerances(problem):
             with own_exceptions():

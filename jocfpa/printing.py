@@ -8,7 +8,7 @@ import numpy as np
 
 from jocfpa.constants import only_arrays
 from jocfpa.status import Missing, Status
-from jocfpa.tables import columns_of, flat, is_fit, names_in
+from jocfpa.tables import answers_of, flat, is_fit, names_in
 from jocfpa.unstable import Tracer
 
 STRONG = 0.9  # a correlation that a fit's table lists
@@ -50,7 +50,7 @@ def fields(result: Any, names: tuple[str, ...], method: str = "") -> str:
 def _summary(result: Any) -> str:
     names = names_in(result.x, np.ndim(result.fun))
     trees = [result.x, result.stderr] if is_fit(result) else [result.x]
-    columns = [columns_of(result, tree) for tree in trees]
+    columns = [answers_of(result, tree) for tree in trees]
     width = max(9, *map(len, names[:SUMMARIZED]))
     titles = ["least", "median", "greatest", *["median stderr"] * is_fit(result)]
 

@@ -4,7 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,12 @@ from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checkpoint.unsaid import saved_in
 from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, refuse_given, whole_number
 from jocfpa.drivers import saving
+from jocfpa.drivers.datasets import Batch, Call, runs_over_data
 from jocfpa.drivers.devices import Devices, Sharing, is_same_everywhere, workers_for
 from jocfpa.drivers.progress import progress_bar
 from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runner import MAX_SEEDS, Runner
-from jocfpa.drivers.runs import Runs, runs_over_data
+from jocfpa.drivers.runs import Runs
 from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared, of_residuals
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
@@ -161,14 +162,15 @@ def ocfpa_run(
     variables, functions = saved.variables(variables), saved.functions(functions)
     precision = precision_of(variables, functions, state, saved.x64)
     callback = None if callback is None else precision.outside(callback)
-    with precision.entered(), jax.set_mesh(None):  # the runs have devices of their own
+    # The runs have devices of their own, so no mesh applies.
+    with precision.entered(), jax.set_mesh(None), ExitStack() as locks:
         try:
-            call = variables, functions, solver, stopping, key
+            call = Call(variables, functions, solver, stopping, key)
             if datasets is None:
                 runs = Runs(*prepare(*call, state, seeds), seeds)
             else:
                 batch = datasets, core_dims, where, seeds, per_dataset
-                runs = runs_over_data(*call, *batch, is_new=not saved.settings)
+                runs = runs_over_data(call, Batch(*batch, shared is not None, not saved.settings))
         except TypeError:  # if the `args` have changed since the checkpoint, that is the cause
             if checkpoint is not None and Path(checkpoint).exists():
                 caller = Caller({"args": digest_of(as_tuple(args))}, args)
@@ -184,16 +186,16 @@ def ocfpa_run(
         settings = saving.settings_of(runs, functions) if checkpoint is not None or sharing else {}
         caller = Caller(settings, args, datasets, runs.task.problem.constraint_count)
         file = None if checkpoint is None else Checkpoint(Path(checkpoint), caller)
-        stored, joined = _read_together(file, settings, sharing)
+        stored, joined = _read_together(file, settings, sharing, locks)
         workers = jax.devices()[:1] if joined and sharing == Sharing.ONE_RUN else workers
         pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
         if file is not None and stored is not None:
-            runs.task, state = file.state_in(stored, runs.task, max_evals is not None)
+            state = saving.state_in(file, stored, runs, max_evals is not None)
         runner = Runner(runs, workers, pause, joined)
         if file is not None and stored is not None:
             saving.resume(file, stored, state, runner)
         elif state is not None:
-            runner.resume(saving.states_of(runs, state))
+            runner.resume([saving.states_of(runs, state)])
         result = _watch(runner, file, progress, callback, deadline)
         return (
             result if datasets is not None else as_given(precision.returned(check_counts(result)))
@@ -201,10 +203,13 @@ def ocfpa_run(
 
 
 def _read_together(
-    file: Checkpoint | None, settings: dict[str, Any], sharing: Sharing
+    file: Checkpoint | None, settings: dict[str, Any], sharing: Sharing, locks: ExitStack
 ) -> tuple[Contents | None, bool]:
-    """Read any checkpoint. Also tell whether the processes make this call together."""
+    """Lock and read any checkpoint. Also tell whether the processes make this call together."""
+    may_follow = sharing and jax.process_index() > 0  # then the first process writes for all
     try:
+        if file is not None and not may_follow:
+            locks.enter_context(file.locked())
         stored = file.read() if file is not None and file.path.exists() else None
     except (ValueError, OSError):
         if sharing:  # the other processes are waiting to compare
@@ -219,6 +224,8 @@ def _read_together(
             "The processes were given different arguments, or see different checkpoints. "
             "Give all the same, or let each work alone with `devices=jax.local_devices()`."
         )
+    if file is not None and may_follow and not joined:
+        locks.enter_context(file.locked())
     return stored, joined
 
 

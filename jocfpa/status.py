@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     LOCAL_MINIMUM = 11
     SKIPPED = 12
     ROUNDED = 13
+    UNDERDETERMINED = 14
 
     @property
     def message(self) -> str:
@@ -40,7 +41,10 @@ _MESSAGES = {
         "If its numbers are beyond the range of float32, turn on `jax_enable_x64`."
     ),
     Status.INFEASIBLE: "No point was feasible. Check the constraints, or raise `max_evals`.",
-    Status.INVALID_INPUT: "A traced argument is invalid. Call without jit or vmap to see which.",
+    Status.INVALID_INPUT: (
+        "A traced argument, or this data set, is invalid. To see why, call without jit or vmap, or "
+        "with this data set alone."
+    ),
     Status.STOPPED: "The callback stopped the run.",
     Status.TIME_LIMIT: "`max_seconds` ran out.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C.",
@@ -54,6 +58,7 @@ _MESSAGES = {
         "Rounding to float32 has spoilt the answer. Turn on `jax_enable_x64` at the start of your "
         "program, and give data, bounds and `x0` that are not float32."
     ),
+    Status.UNDERDETERMINED: "This data set has fewer measurements than free parameters.",
 }
 
 

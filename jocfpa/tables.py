@@ -1,6 +1,8 @@
 """Results as pandas and xarray objects. Those packages are imported only here, when used."""
 
+import copy
 import dataclasses
+import functools
 import importlib
 import re
 from typing import Any
@@ -15,12 +17,12 @@ from jocfpa.status import Status
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """The batch dimensions of labelled data. A result keeps them, to label its tables."""
+    """The batch dimensions of some data. A result keeps them, to label its tables."""
 
-    dims: tuple[str, ...]
+    dims: tuple[Any, ...]
     shape: tuple[int, ...]
-    coords: dict[str, Any]  # as xarray takes them
-    index: Any = None  # pandas's, if the data came with one
+    indexes: dict[Any, Any]  # a pandas Index for each dimension that has one
+    coords: Any = None  # xarray's Coordinates, if the data came from xarray
 
     # Results of equal shape then have equal pytree structures, as `jax.tree.map` needs.
     def __hash__(self) -> int:
@@ -29,8 +31,33 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or (self.dims, self.shape) != (other.dims, other.shape):
             return False
-        own, others = (jax.tree.leaves((labels.coords, labels.index)) for labels in (self, other))
-        return len(own) == len(others) and all(map(np.array_equal, own, others))
+        own, others = self.indexes, other.indexes
+        return own.keys() == others.keys() and all(own[dim].equals(others[dim]) for dim in own)
+
+    @classmethod
+    def plain(cls, shape: tuple[int, ...]) -> "Labels":
+        dims = ("run",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape)))
+        return cls(dims, shape, {})
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the data came with these names or labels."""
+        return bool(self.indexes) or self.coords is not None
+
+    def along(self, dim: Any) -> Any:
+        numbered = _imported("pandas").RangeIndex(self.shape[self.dims.index(dim)], name=dim)
+        return self.indexes.get(dim, numbered)
+
+    @functools.cached_property
+    def index(self) -> Any:
+        """The index of a table with a row for each run."""
+        axes, pandas = list(map(self.along, self.dims)), _imported("pandas")
+        if len(axes) < 2:
+            return axes[0] if axes else None
+        places = np.indices(self.shape).reshape(len(axes), -1)
+        rows = (axis.take(own) for axis, own in zip(axes, places, strict=True))
+        levels = [index.get_level_values(i) for index in rows for i in range(index.nlevels)]
+        return pandas.MultiIndex.from_arrays(levels)
 
 
 def is_fit(result: Any) -> bool:
@@ -59,6 +86,11 @@ def columns_of(result: Any, tree: PyTree) -> np.ndarray:
     return np.moveaxis(np.concatenate(leaves, axis=-1), -1, 0)
 
 
+def answers_of(result: Any, tree: PyTree) -> np.ndarray:
+    """Like ``columns_of``, but with NaN for a run without success, so that it enters no mean."""
+    return np.where(np.asarray(result.success), columns_of(result, tree), np.nan)
+
+
 def _variables(result: Any) -> dict[str, np.ndarray]:
     totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
@@ -68,7 +100,7 @@ def _variables(result: Any) -> dict[str, np.ndarray]:
         fields["_stderr"] = result.stderr
         if result.intervals is not None:
             fields |= {"_lower": result.intervals.lower, "_upper": result.intervals.upper}
-    columns = {suffix: columns_of(result, tree) for suffix, tree in fields.items()}
+    columns = {suffix: answers_of(result, tree) for suffix, tree in fields.items()}
     names = names_in(fields[""], np.ndim(result.fun))
     taken = {*others, *(name + suffix for name in names for suffix in fields if suffix)}
     names = [f"x[{name!r}]" if name in taken else name for name in names]
@@ -81,8 +113,7 @@ def _labels(result: Any) -> Labels:
     shape = np.shape(result.fun)
     if result.labels is not None and result.labels.shape == shape:
         return result.labels
-    dims = ("run",) if len(shape) == 1 else tuple(f"dim_{i}" for i in range(len(shape)))
-    return Labels(dims, shape, {})
+    return Labels.plain(shape)
 
 
 def _imported(name: str) -> Any:
@@ -93,21 +124,18 @@ def _imported(name: str) -> Any:
 
 
 def to_frame(result: Any) -> Any:
-    pandas, labels = _imported("pandas"), _labels(result)
-    index = labels.index
-    if index is None and labels.dims:
-        sizes = zip(labels.dims, labels.shape, strict=True)
-        axes = [
-            labels.coords[dim][1] if dim in labels.coords else range(size) for dim, size in sizes
-        ]
-        index = pandas.MultiIndex.from_product(axes, names=labels.dims)
-        index = index if len(axes) > 1 else index.get_level_values(0)
-    return pandas.DataFrame({name: a.ravel() for name, a in _variables(result).items()}, index)
+    columns = {name: array.ravel() for name, array in _variables(result).items()}
+    return _imported("pandas").DataFrame(columns, copy.copy(_labels(result).index))
 
 
 def to_xarray(result: Any) -> Any:
     labels, variables = _labels(result), _variables(result)
-    if clashes := sorted(variables.keys() & {*labels.dims, *labels.coords}):
-        variables = {f"{name}_fit" if name in clashes else name: a for name, a in variables.items()}
-    arrays = {name: (labels.dims, array) for name, array in variables.items()}
-    return _imported("xarray").Dataset(arrays, labels.coords)
+    maps = _imported("xarray").Dataset(coords=labels.coords)
+    for dim in labels.indexes.keys() - maps.coords.keys():  # those that came from pandas
+        index = labels.indexes[dim]
+        for level, name in enumerate(index.names):
+            name = dim if index.nlevels == 1 else f"level_{level}" if name is None else name
+            maps.coords[name] = dim, index.get_level_values(level)
+    taken = {*labels.dims, *maps.coords}
+    names = {name: f"{name}_fit" if name in taken else name for name in variables}
+    return maps.assign({names[name]: (labels.dims, array) for name, array in variables.items()})

@@ -1,10 +1,12 @@
 """The imports from JAX's unstable modules, and most readings of its jaxprs.
 
-``inputs/fingerprint.py`` and ``inputs/linearity.py`` walk jaxprs too, and ``stats/implicit.py``
-uses symbolic zeros. Look at those as well when an upgrade of JAX breaks something.
+``fingerprint.py``, ``integers.py`` and ``linearity.py`` in ``inputs`` walk jaxprs too, and
+``stats/implicit.py`` uses symbolic zeros. Look at those as well when an upgrade of JAX breaks
+something.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +16,7 @@ from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jax.experimental.multihost_utils import process_allgather
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, find_top_trace, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 __all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather"]
 
@@ -27,6 +30,8 @@ _RULES = {
     "linear_call": {"transpose_thunk"},
 }
 _KINKS = {"abs", "max", "min", "select_n", "sign", "clamp", "cond", "reduce_max", "sort", "sqrt"}
+_GROWS = {"add", "sub", "mul", "neg", "abs", "square", "integer_pow", "dot_general"}
+_GROWS |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 # The rough cost of a function on a CPU, in additions.
 _WORK = {"exp": 5, "tanh": 5, "log": 10, "erf": 10, "sin": 20, "cos": 20, "tan": 20, "pow": 20}
 
@@ -34,6 +39,11 @@ _WORK = {"exp": 5, "tanh": 5, "log": 10, "erf": 10, "sin": 20, "cos": 20, "tan":
 def is_tracing() -> bool:
     """Tell whether this code runs inside a transformation, even if its inputs are not traced."""
     return type(find_top_trace(())).__name__ != "EvalTrace"
+
+
+def eagerly() -> Any:
+    """Return a context in which plain arrays give plain results, even inside the user's ``jit``."""
+    return jax.ensure_compile_time_eval() if is_tracing() else nullcontext()
 
 
 def varying_axes(*trees: Any) -> frozenset[Any]:
@@ -119,6 +129,24 @@ def all_steps(jaxpr: Jaxpr) -> Iterator[Any]:
         yield step
         for inner in inner_jaxprs(step):
             yield from all_steps(inner)
+
+
+def inputs_read(jaxpr: Jaxpr) -> list[int]:
+    """List the inputs that the outputs may depend on."""
+    return np.flatnonzero(dce_jaxpr(jaxpr, True)[1][-len(jaxpr.invars) :]).tolist()
+
+
+def gives_integers(step: Any) -> bool:
+    """Tell an equation whose one result holds integers or booleans."""
+    dtype = (
+        None if step.primitive.multiple_results else getattr(step.outvars[0].aval, "dtype", None)
+    )
+    return isinstance(dtype, np.dtype) and dtype.kind in "biu"
+
+
+def grows_integers(step: Any) -> bool:
+    """Tell arithmetic whose result may be beyond the range of its type of integer."""
+    return step.primitive.name in _GROWS and step.outvars[0].aval.dtype.kind in "iu"
 
 
 def work_of(jaxpr: Jaxpr) -> int:

@@ -8,6 +8,8 @@ a run from an older file then keeps its core, and its search begins anew.
 import dataclasses
 import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from jocfpa.checkpoint.contents import Caller, Contents
 from jocfpa.checkpoint.entries import entries_of, state_of
 from jocfpa.checkpoint.migrations import FORMAT_VERSION, MIGRATIONS
 from jocfpa.checkpoint.resuming import Source
-from jocfpa.checkpoint.settings import versions
+from jocfpa.checkpoint.settings import DIGESTS, differs, versions
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
 
@@ -31,6 +33,19 @@ class Checkpoint:
 
     path: Path
     caller: Caller
+
+    @contextmanager
+    def locked(self, wait_seconds: float = 0) -> Iterator[None]:
+        """Keep other runs from the file. The system lets go of the lock if this process dies."""
+        import filelock  # it is slow to import
+
+        lock = filelock.FileLock(f"{self.path.resolve()}.lock")
+        try:
+            held = lock.acquire(wait_seconds)
+        except filelock.Timeout:
+            raise self.refusal("is in use by another run, which has not ended") from None
+        with held:
+            yield
 
     def write(self, state: State, notes: dict[str, Any], **more: Any) -> None:
         """Replace the file in one step, so that a kill leaves either the old one or the new."""
@@ -53,7 +68,7 @@ class Checkpoint:
                         raise ValueError(f"wrong checksum in {member}")
                 file.seek(0)
                 with np.load(file, allow_pickle=False) as stored:
-                    arrays = dict(stored)
+                    arrays = {name: _typed(array) for name, array in stored.items()}
                 version = int(arrays.pop("format_version"))
                 if version <= FORMAT_VERSION:
                     settings = dict(json.loads(str(arrays.pop("settings"))))
@@ -72,9 +87,10 @@ class Checkpoint:
         except KeyError as error:
             raise self.refusal(f"is damaged: it lacks {error}") from None
         for name, value in self.caller.settings.items():
-            if stored.settings.get(name) != value:
-                both = f"{stored.settings.get(name)!s:.60} there, {value!s:.60} here"
-                raise self.refusal(f"comes from a run with another `{name}` ({both})")
+            if differs(name, stored.settings, value):
+                both = f" ({stored.settings.get(name)!s:.60} there, {value!s:.60} here)"
+                shown = "" if name in DIGESTS else both
+                raise self.refusal(f"comes from a run with another `{name}`{shown}")
         replacing.sweep(self.path)
         return stored
 
@@ -114,3 +130,8 @@ class Checkpoint:
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(self.source().refusal(cause))
+
+
+def _typed(array: np.ndarray) -> np.ndarray:
+    """NumPy writes a bfloat16 as two bytes without a type."""
+    return array.view(jnp.bfloat16) if array.dtype == "V2" else array

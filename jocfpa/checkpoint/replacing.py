@@ -2,6 +2,7 @@
 
 import glob
 import os
+import shutil
 import sys
 import time
 import uuid
@@ -25,6 +26,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     partial = folder / f"{path.name}.{uuid.uuid4().hex}.partial"
     try:
         with partial.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
             yield file
             file.flush()
             _flush(file.fileno())

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jocfpa.checkpoint.digests import digest_of
 from jocfpa.checks import x64_is_on
@@ -12,6 +13,10 @@ from jocfpa.inputs.objective import Functions, as_tuple
 from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
 from jocfpa.version import __version__
+
+OPTIONAL = ("linear", "polish optimizer", "per_dataset values")  # not every file has recorded them
+DIGESTS = ("args", "fun", "datasets", "where", "per_dataset", "per_dataset values")
+SAME_MOVES = 1e-4  # how far another machine's rounding may change what an optimizer does
 
 
 def describe(task: Task, key: Any, keeps_results: bool = False) -> dict[str, Any]:
@@ -22,7 +27,7 @@ def describe(task: Task, key: Any, keeps_results: bool = False) -> dict[str, Any
         "dtype": str(space.lower.dtype),
         "shape of x": [layout.paths(), layout.shapes],
         **{name: getattr(space, name) for name in ("lower", "upper", "integer", "log_scale")},
-        **task.solver.settings(keeps_results),
+        **task.solver.settings(problem, keeps_results),
         "key": seed_of(jnp.asarray(key)),
         "x0": problem.x0 if problem.given else None,
         "maximize": problem.sign < 0,
@@ -42,6 +47,15 @@ def describe_functions(functions: Functions) -> dict[str, Any]:
         "equalities": functions.equalities is not None,
         "loss": None if functions.loss == "linear" else functions.loss,
     }
+
+
+def differs(name: str, stored: dict[str, Any], value: Any) -> bool:
+    """Tell whether a file's settings rule out this value."""
+    if name in OPTIONAL and name not in stored:
+        return False
+    if name == "polish optimizer":
+        return not np.allclose(stored[name], value, SAME_MOVES, 0)
+    return bool(stored.get(name) != value)
 
 
 def versions() -> dict[str, str]:

@@ -1,21 +1,19 @@
-"""The groups of a pandas table as data sets.
+"""The groups of a pandas table as data sets."""
 
-All runs of a batch need arrays of one shape. So a group is padded with copies of its last row, and
-its residuals are 0 there, which keeps them out of the sum and of the degrees of freedom.
-"""
-
-from collections.abc import Callable, Iterator
+import collections
+import itertools
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jocfpa.checks import as_floats
-from jocfpa.data.arrays import Data, for_jax, labels_of_index
-from jocfpa.inputs.objective import Functions, expected_and_observed
-from jocfpa.tables import flat
+from jocfpa.checks import is_instance
+from jocfpa.data.batch import Data
+from jocfpa.data.labelled import numbers_in
+from jocfpa.inputs.integers import is_too_large, refuse_too_large
+from jocfpa.inputs.tracing import in_native_order
+from jocfpa.tables import Labels
 
 
 def is_grouped(datasets: Any) -> bool:
@@ -23,119 +21,124 @@ def is_grouped(datasets: Any) -> bool:
 
 
 class Groups(Data):
-    """``read`` gives a group as a pair: the dict of its padded columns, and its length."""
+    """``read`` gives a group as a pair: the dict of its columns, and its length.
 
-    def __init__(self, grouped: Any) -> None:
+    The columns are padded to the group's *width*, with copies of its last row.
+    """
+
+    def __init__(self, grouped: Any, asked_for: Collection[Any] = ()) -> None:
+        """Columns of other types than numbers are converted only if they are ``asked_for``."""
         sizes = grouped.size()
         if sizes.ndim > 1:  # as_index=False
             sizes = sizes.set_index(list(sizes.columns[:-1])).iloc[:, 0]
         index = sizes.index[sizes.to_numpy() > 0]
-        numbers = grouped.ngroup().to_numpy(float, na_value=np.nan)
-        table = grouped.head(len(numbers))
-        table = table if table.ndim > 1 else table.to_frame()
-        numeric = [(name, column) for name, column in table.items() if column.dtype.kind in "biufc"]
-        self.table = {name: _numbers(column) for name, column in numeric}
-        if not self.table or not len(index):
-            raise ValueError("The groups of `datasets` have no rows, or no numeric column.")
-        self.group = np.unique(numbers[numbers >= 0], return_inverse=True)[1]
-        structure = jax.tree.structure((dict.fromkeys(self.table, 0), 0))
-        super().__init__([], structure, index.shape, labels_of_index(index))
-        self.keep(np.ones(len(self.group), bool))
+        whole, selected = grouped.obj, grouped.head(0)
+        self.source = whole.to_frame() if whole.ndim == 1 else whole[selected.columns.unique()]
+        numeric = {
+            name: in_native_order(numbers_in(f"datasets[{name!r}]", column))
+            for name, column in self.source.items()
+            if column.dtype.kind in "biufc" or name in asked_for
+        }
+        # JAX sorts the keys of a plain dict, which it cannot do with names of several types.
+        is_mixed = len({isinstance(name, str) for name in numeric}) > 1
+        self.table = collections.OrderedDict(numeric) if is_mixed else numeric
+        if not len(index):
+            raise ValueError("The groups of `datasets` have no rows.")
+        dim = "run" if index.name is None else index.name
+        structure = jax.tree.structure((type(self.table).fromkeys(self.table, 0), 0))
+        super().__init__([], structure, Labels((dim,), index.shape, {dim: index}))
+        self.set_aside = [name for name in self.source.columns if name not in self.table]
+        numbers = grouped.ngroup().to_numpy(float, na_value=-1)
+        self.group = np.full(len(numbers), -1)  # for a row whose key is missing
+        self.group[numbers >= 0] = np.unique(numbers[numbers >= 0], return_inverse=True)[1]
+        self.keep(self.group >= 0)
 
     def keep(self, rows: np.ndarray) -> None:
         """Use only these rows of the table."""
         self.order = np.flatnonzero(rows)[np.argsort(self.group[rows], kind="stable")]
         self.lengths = np.bincount(self.group[rows], minlength=self.count).astype(np.int32)
         self.starts = np.cumsum(self.lengths) - self.lengths
+        self.widths = np.maximum(self.lengths, 1)
 
-    def drop_missing(self, residuals: Callable[[Any], Any]) -> None:
-        """Leave out the rows that lack a value in a column which a function of a group uses.
+    def check(self, reads: Callable[[Any, list[Any]], bool], drops_gaps: bool) -> None:
+        """Refuse what is wrong in the columns that the functions read, and leave out their gaps.
 
-        It uses a column if its answer changes when that column is all NaN.
+        ``reads(entry, names)`` tells whether the functions need these columns of a group.
         """
-        gaps = {name: np.isnan(a) for name, a in self.table.items() if np.isnan(a).any()}
-        if not gaps:
-            return
-        longest = self.read(self.lengths.argmax()[None])
-        entry, _ = self.structure.unflatten([leaf[0] for leaf in longest])
-        entry |= {name: np.nan_to_num(entry[name], nan=1.0) for name in gaps}
+        (longest,) = self.entries(self.lengths.argmax()[None])
 
-        def answer(entry: Any) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return flat(residuals(entry))
+        def is_read(name: Any) -> bool:
+            # With values from all of the table, a flag shows its effect whichever group has it.
+            values = np.resize(np.unique(self.table[name]), longest[name].shape)
+            return reads(longest | {name: values}, [name])
 
-        usual, complete = answer(entry), np.ones(len(self.group), bool)
-        for name, missing in gaps.items():
-            without = answer(entry | {name: entry[name] * np.nan})
-            if not np.array_equal(without, usual, equal_nan=True):
-                complete &= ~missing
-        if complete.any():
+        complete = np.ones(len(self.group), bool)
+        for name, values in self.table.items():
+            twin = self.twin_of(name)
+            if not (twin or is_too_large(values) or np.isnan(values).any()) or not is_read(name):
+                continue
+            refuse_too_large(f"datasets[{name!r}]", values)
+            if twin and (twin == repr(name) or not reads(longest, [f"{name}.1"])):
+                raise ValueError(
+                    f"The table seems to have the column {name!r} twice, with different values. "
+                    f"The second is named {twin}. Drop or rename one of the two."
+                )
+            complete &= ~np.isnan(values)
+        self.check_names(complete)
+        if drops_gaps and (complete := complete & (self.group >= 0)).any():
             self.keep(complete)
 
-    def read(self, rows: np.ndarray) -> list[np.ndarray]:
+    def twin_of(self, name: Any) -> str | None:
+        """Quote the name of a different column with this heading, which `read_csv` adds ".1" to."""
+        names = self.source.columns.tolist()
+        places = [i for i, other in enumerate(names) if other in (name, f"{name}.1")]
+        columns = (self.source.iloc[:, place] for place in places)
+        if len(places) == 1 or all(a.equals(b) for a, b in itertools.pairwise(columns)):
+            return None
+        return repr(name if names.count(name) > 1 else f"{name}.1")
+
+    def check_names(self, complete: np.ndarray) -> None:
+        """Refuse measurements that belong to no group, which pandas would leave out."""
+        (index,) = self.labels.indexes.values()
+        blank = [i for i, key in enumerate(index) if isinstance(key, str) and not key.strip()]
+        if (lost := complete & np.isin(self.group, [-1, *blank])).any():
+            raise ValueError(
+                f"{lost.sum()} rows have values but no name of a group in {list(index.names)}, "
+                f"from row {self.source.index[lost].tolist()[0]!r} on. If the name stands only in "
+                'a group\'s first row, fill it down with `ffill()`. If a group is named "NA", '
+                "read the file with `keep_default_na=False`. Otherwise drop those rows."
+            )
+
+    def read(self, rows: np.ndarray, width: int | None = None) -> list[np.ndarray]:
         lengths = self.lengths[rows]
-        offsets = np.minimum(np.arange(self.lengths.max())[None], lengths[:, None] - 1)
+        offsets = np.arange(width or self.widths[rows].max())[None]
+        offsets = np.minimum(offsets, lengths[:, None] - 1)
         places = self.order[(self.starts[rows, None] + offsets).clip(0, len(self.order) - 1)]
-        columns = {
-            name: for_jax(f"datasets[{name!r}]", a[places]) for name, a in self.table.items()
-        }
-        return jax.tree.leaves((columns, lengths))
+        return [*(values[places] for values in jax.tree.leaves(self.table)), lengths]
 
     def entries(self, rows: np.ndarray) -> list[Any]:
-        padded = super().entries(rows)
-        return [{n: a[: max(length, 1)] for n, a in entry.items()} for entry, length in padded]
+        starts = self.starts[rows].clip(0, len(self.order) - 1)
+        ends = starts + np.maximum(self.lengths[rows], 1)
+        places = (self.order[start:end] for start, end in zip(starts, ends, strict=True))
+        return [type(self.table)((n, a[own]) for n, a in self.table.items()) for own in places]
 
     def contents(self) -> Iterator[bytes]:
+        named, types = self.group >= 0, dict(self.source.dtypes.items())
         yield repr(list(self.table)).encode()
-        yield from (array.tobytes() for array in (self.group, *self.table.values()))
+        yield self.group[named].tobytes()
+        for name, values in self.table.items():  # a checkpoint knows nullable numbers as floats
+            is_plain = isinstance(types[name], np.dtype)
+            yield values[named].astype(values.dtype if is_plain else float).tobytes()
 
-    def functions(self, functions: Functions) -> Functions:
-        adapted: dict[str, Any] = {
-            name: jax.tree_util.Partial(_without_length, function)
-            for name, function in functions.by_name().items()
-            if callable(function)
-        }
-        if functions.returns == "residuals" and "fun" in adapted:
-            adapted["fun"] = jax.tree_util.Partial(_masked, functions.fun, functions.loss)
-        elif np.ptp(self.lengths):
+    def wanted(self, where: Any, may_have_more: bool = True) -> np.ndarray:
+        """A mask over the table's rows may happen to hold every group's key among its labels."""
+        if not is_instance(where, "pandas", "Series"):
+            return super().wanted(where, may_have_more=False)
+        (index,), own = self.labels.indexes.values(), where.index
+        has_keys = set(own.names) == set(index.names) != {None} and own.is_unique
+        if len(own) > len(index) and not has_keys:
             raise ValueError(
-                "The groups of `datasets` differ in length, and only a fit can leave the padding "
-                "out. Pass `fit=True`, with a function that returns a residual for each row."
+                f"`where` has {len(own)} entries for {len(index)} groups. It marks whole groups. "
+                "To leave out rows, select them before `groupby`."
             )
-        return functions._replace(**adapted)
-
-
-def _numbers(column: Any) -> np.ndarray:
-    if isinstance(column.dtype, np.dtype):
-        return column.to_numpy()
-    return column.to_numpy(float, na_value=np.nan)
-
-
-def _without_length(function: Callable[..., Any], x: Any, *args: Any) -> Any:
-    return function(x, *(a[0] if _is_group(a) and i < 2 else a for i, a in enumerate(args)))
-
-
-def _is_group(argument: Any) -> bool:
-    """A noisy objective has its key before the group."""
-    return type(argument) is tuple and len(argument) == 2 and isinstance(argument[0], dict)
-
-
-def _masked(function: Callable[..., Any], loss: str, x: Any, group: Any, *args: Any) -> Any:
-    entry, length = group
-    rows = len(next(iter(entry.values())))
-
-    def mask(leaf: Any) -> Array:
-        leaf = as_floats(jnp.asarray(leaf))
-        if leaf.shape[:1] != (rows,):
-            raise ValueError(
-                f"`residuals` returned the shape {leaf.shape} for a group of {rows} rows. With "
-                "groups, each array that it returns must have one entry for each row."
-            )
-        real = (jnp.arange(rows, dtype=length.dtype) < length).reshape(rows, *[1] * (leaf.ndim - 1))
-        padding = jnp.where(length > 0, 0.0, jnp.nan)  # a group without rows has no fit
-        # A fit does not count a residual that is always 0. A real row counts even so.
-        nudge = jnp.where(leaf == 0, float(jnp.finfo(leaf.dtype).tiny) ** 0.4, 0).astype(leaf.dtype)
-        return jnp.where(real, leaf + nudge, padding)
-
-    answer = function(x, entry, *args)
-    return jax.tree.map(mask, expected_and_observed(answer) if loss == "poisson" else answer)
+        return super().wanted(where, has_keys)

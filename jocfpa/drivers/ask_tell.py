@@ -39,6 +39,7 @@ from jocfpa.solvers.method_solver import method_solver
 
 # Only the first batch tells an equality's size, and in a wide box it is far smaller at the answer.
 WIDE_BOX = 1e-4
+SAVE_WAIT = 5  # seconds, for another save to the same file to end
 Call = TypeVar("Call", bound=Callable[..., Any])
 
 
@@ -238,7 +239,10 @@ class AskTell:
 
     @_in_its_precision
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the run to a file, at any moment: also between ``ask`` and ``tell``."""
+        """Write the run to a file, at any moment: also between ``ask`` and ``tell``.
+
+        A file that is there already must be a save of this run, with no more evaluations.
+        """
         asked = self._asked
         notes = {
             "columns": self._columns,
@@ -249,7 +253,12 @@ class AskTell:
         pending = {} if asked is None else {"pending": asked.points}
         state = jax.device_get(self._caught_up()).unpacked()[1]
         with jax.default_device(_cpu()):
-            self._checkpoint(path).write(state, notes, **pending)
+            file = self._checkpoint(path)
+        with file.locked(SAVE_WAIT):
+            is_there = file.path.exists() and file.path.stat().st_size
+            if is_there and (nfev := file.read().arrays["nfev"]) > state.clock.nfev:
+                raise file.refusal(f"holds {nfev} evaluations, more than this run: `load` it first")
+            file.write(state, notes, **pending)
 
     def load(self, path: str | os.PathLike[str]) -> Self:
         """Go on with a saved run, on an optimizer made with the same arguments, and return it.

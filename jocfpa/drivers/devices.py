@@ -2,7 +2,6 @@
 
 import enum
 import itertools
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from jocfpa.checks import whole_number
+from jocfpa.inputs.workers import usable_cores
 from jocfpa.unstable import process_allgather
 
 Devices = int | Sequence[Any] | None
@@ -57,8 +57,7 @@ def _workers(devices: Devices, is_batch: bool, shares_seeds: bool) -> list[Any]:
     if default.platform != "cpu":
         has_chosen = isinstance(jax.config.jax_default_device, jax.Device) and not shares_seeds
         return [default] if has_chosen else available
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    cores = usable_cores()
     if not shares_seeds:
         return [default] * cores
     return available[: jax.process_count()] * int(process_allgather(np.array(cores)).min())

@@ -25,7 +25,14 @@ class Results:
     def put(self, numbers: np.ndarray, results: Result, which: Any = slice(None)) -> None:
         positions = self.runs.positions(numbers)
         for column, new in zip(*map(jax.tree.leaves, (self.arrays, results)), strict=True):
-            column[positions] = new[which]
+            if column is not self.arrays.status:
+                column[positions] = new[which]
+        # Last, so that Ctrl-C never leaves a run marked as ended whose result is half written.
+        self.arrays.status[positions] = results.status[which]
+
+    def ended(self) -> np.ndarray:
+        """Mark the runs that have ended."""
+        return self.arrays.status[self.runs.positions(np.arange(self.runs.count))] != Status.PAUSED
 
     def get(self, numbers: np.ndarray) -> Result:
         positions = self.runs.positions(numbers)

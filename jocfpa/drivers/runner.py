@@ -6,7 +6,6 @@ finish. The host is in charge between rounds.
 The threads call only compiled code, since JAX's settings belong to the thread that made them.
 """
 
-import collections
 import dataclasses
 import math
 import time
@@ -74,25 +73,36 @@ class Runner:
             workers = [workers[processes.index(process)] for process in dict.fromkeys(processes)]
         self.workers = workers[: max(runs.count, 1)]
         self.threads = sum(map(is_local, self.workers))
+        self.waiting = runs.parts(np.arange(runs.count))  # the runs that have not begun
+        self.set_up(self.waiting[0] if self.waiting else np.arange(0))
+        self.results: Results | None = None
+        self.open: list[Chunk] = []
+        self.resumed: list[States] = []
+        self.finished = self.spent = self.turn = 0  # runs, their nfev, chunks
+        self.sample: States | None = None  # a finished run, to check the functions by
+        self.has_begun = self.has_shown = False
+
+    def set_up(self, numbers: np.ndarray) -> None:
+        """Get ready for the part that these runs belong to. All open chunks are of one part."""
+        runs = self.runs
+        self.task = task = runs.task_of(numbers)
+        part = [own for own in runs.parts(np.arange(runs.count)) if runs.task_of(own) is task]
+        self.part = part[0] if part else np.zeros(1, int)
         self.size, self.in_turn, together = self.layout()
         # Seeds that all take the same steps together can share one clock.
         self.lockstep = together and task.ends_together and task.solver.in_step
         self.lockstep &= not self.has_data
-        self.lockstep &= runs.count % self.size == 0 or not calls_back
+        self.lockstep &= (
+            runs.count % self.size == 0 or not task.problem.objective.program.calls_back()
+        )
         local = filter(is_local, set(self.workers))
         self.tasks = {device: jax.device_put(jax.device_get(task), device) for device in local}
         self.programs: dict[Any, Any] = {}
-        self.results: Results | None = None
-        self.open: list[Chunk] = []
-        self.resumed: collections.deque[States] = collections.deque()
-        self.opened = self.finished = self.spent = self.turn = 0  # runs, runs, their nfev, chunks
-        self.sample: States | None = None  # a finished run, to check the functions by
         self.work = 1.0  # the evaluations in a segment, over all runs of a chunk
-        self.has_begun = self.has_shown = False
 
     def layout(self) -> tuple[int, bool, bool]:
         """Return the runs in a chunk, and whether they go in turn or all together."""
-        runs, first = self.runs, self.runs.per_run(np.zeros(1, int)) if self.has_data else None
+        runs, first = self.runs, self.runs.per_run(self.part[:1]) if self.has_data else None
         each, width = footprint(self.task)
         most = min(MAX_SEEDS, MAX_ENTRIES // each) * jax.process_count()
         if (runs.seeds or 1) > max(most, 1):
@@ -101,7 +111,7 @@ class Runner:
                 "Make several calls, with different keys."
             )
         size = max(1, CHUNK_ENTRIES // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
-        share = math.ceil(max(runs.count, 1) / len(self.workers))
+        share = math.ceil(len(self.part) / len(self.workers))
         # Of any process, since all of them must cut the batch alike.
         has_threads = len(self.workers) > len({device.process_index for device in self.workers})
         with jax.default_device(self.workers[0] if is_local(self.workers[0]) else None):
@@ -119,12 +129,13 @@ class Runner:
             size = min(size, share)
             return size, in_turn, lanes.lane_count(self.task, width, size) == size > 1
 
-    def resume(self, earlier: States) -> None:
-        """Let these runs go on from their states."""
+    def resume(self, earlier: list[States], ended: Any = ()) -> None:
+        """Let some runs go on from their states, part by part. The ``ended`` ones are done."""
         if self.lockstep:
-            self.lockstep = all(np.ptp(counter) == 0 for counter in earlier.states.clock)
-        for start in range(0, len(earlier.numbers), self.size):
-            self.resumed.append(earlier.at(slice(start, start + self.size)))
+            self.lockstep = all(np.ptp(counter) == 0 for counter in earlier[0].states.clock)
+        self.resumed = [part for part in earlier if len(part.numbers)]
+        begun = np.concatenate([ended, *(part.numbers for part in earlier)])
+        self.waiting = self.runs.parts(np.setdiff1d(np.arange(self.runs.count), begun))
 
     def rounds(self, deadline: float) -> Iterator[None]:
         """Run, and yield between rounds."""
@@ -132,16 +143,17 @@ class Runner:
         try:
             shown = time.monotonic()
             while True:
-                finished, first = self.finished, not self.has_begun
+                first = not self.has_begun
                 self.round(pool, deadline)
                 self.has_begun = True
-                has_work = bool(self.open or self.resumed or self.opened < self.runs.count)
+                has_work = bool(self.open or self.resumed or self.waiting)
                 (goes_on,) = self.agree(has_work)
                 if self.joined:
                     self.gather()
                 shown = time.monotonic() if first else shown  # compiling does not count
                 waited = time.monotonic() >= min(shown + ROUND_SECONDS, deadline)
-                if not self.has_data or self.finished > finished or waited or not goes_on:
+                has_first_answer = self.finished and not self.has_shown
+                if not self.has_data or has_first_answer or waited or not goes_on:
                     self.has_shown = True
                     yield
                     shown = time.monotonic()
@@ -186,18 +198,23 @@ class Runner:
         # The first data sets go alone, which shows their speed and gives a first answer soon.
         room = CHUNKS_PER_WORKER * self.threads if self.threads > 1 and self.has_shown else 1
         while len(self.open) < room or self.resumed or not self.has_data:
-            if self.resumed:
-                numbers, earlier = self.resumed[0]
-            elif self.opened < self.runs.count:
-                end = min(self.opened + self.length(), self.runs.count)
-                numbers, earlier = np.arange(self.opened, end), None
-            else:
+            if not (self.resumed or self.waiting):
                 return
+            part = self.resumed[0].numbers if self.resumed else self.waiting[0]
+            if self.runs.task_of(part) is not self.task:
+                if self.open:
+                    return
+                self.set_up(part)
+            if self.resumed:
+                numbers, earlier = self.resumed[0].at(slice(self.size))
+                rest = self.resumed[0].at(slice(self.size, None))
+                self.resumed[:1] = [rest] * bool(len(rest.numbers))
+            else:
+                (numbers, others), earlier = np.split(part, [self.length()]), None
+                self.waiting[:1] = [others] * bool(len(others))
             device = self.workers[self.turn % len(self.workers)]
             chunk = self.begun(numbers, earlier, device) if is_local(device) else None
-            self.turn, self.opened = self.turn + 1, max(self.opened, numbers[-1] + 1)
-            if earlier is not None:
-                self.resumed.popleft()
+            self.turn += 1
             if chunk is not None:
                 self.open.append(chunk)
                 yield chunk
@@ -235,7 +252,12 @@ class Runner:
         spent = int((nfev - chunk.nfev)[chunk.wanted].sum())
         ended = chunk.wanted & ((status != Status.PAUSED) | (nfev >= self.end))
         self.store(chunk, result, ended)
-        has_sample = self.sample and math.isfinite(self.sample.states.best.score.value[0])
+        sample = self.sample
+        has_sample = (
+            sample
+            and math.isfinite(sample.states.best.score.value[0])
+            and self.runs.task_of(sample.numbers) is self.task
+        )
         if self.has_data and ended.any() and not has_sample:
             lane = np.argmax(ended * (1 + np.asarray(result.success)))
             self.sample = States(chunk.numbers, result.state).at([lane])
@@ -261,7 +283,7 @@ class Runner:
             self.store(chunk, chunk.result, chunk.wanted)
         if self.results is None:  # only a trace can tell their shapes yet
             task, wanted = self.task, None if self.lockstep else np.ones(self.size, bool)
-            own = self.runs.per_run(np.zeros(self.size, int), wanted)
+            own = self.runs.per_run(np.full(self.size, self.part[0]), wanted)
             state = task.jitted(begin).eval_shape(task, own, None)
             inputs = task, own, state, task.stopping.max_evals
             like = task.jitted(_advance, "lockstep").eval_shape(*inputs, lockstep=self.lockstep)
@@ -270,7 +292,8 @@ class Runner:
 
     def unfinished(self) -> list[States]:
         """Return the runs that have begun and not ended."""
-        return [*self.resumed, *(States(c.numbers, c.state).at(c.wanted) for c in self.open)]
+        going = [chunk for chunk in self.open if chunk.wanted.any()]
+        return [*self.resumed, *(States(c.numbers, c.state).at(c.wanted) for c in going)]
 
     def gather(self) -> None:
         """Fill in the results of the other processes."""

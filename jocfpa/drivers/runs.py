@@ -13,18 +13,14 @@ import numpy as np
 from jax import Array
 
 from jocfpa.checks import Checks, array_module, is_traced
-from jocfpa.data.arrays import Data, data_of
-from jocfpa.data.groups import Groups, is_grouped
+from jocfpa.data.batch import Data
+from jocfpa.data.groups import Groups
 from jocfpa.inputs.bounds import Variables, make_space, starting_points
 from jocfpa.inputs.equalities import needs_tolerances, share_for, tolerances_of
-from jocfpa.inputs.labels import aligned
-from jocfpa.inputs.objective import NOT_TRACEABLE, Functions, as_tuple, trial_point
-from jocfpa.inputs.problem import FlatProblem, make_problem
-from jocfpa.loop.solver import Solver
+from jocfpa.inputs.integers import WRAPS, is_too_large, may_wrap, stays_in_range
+from jocfpa.inputs.objective import NOT_TRACEABLE
 from jocfpa.loop.state import seed_of
-from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
-from jocfpa.prepare import prepare
 from jocfpa.tables import Labels
 
 
@@ -43,10 +39,9 @@ class PerRun:
         """Put the run's own values into the task that all share."""
         problem, checks = task.problem, Checks()
         objective, space, x0 = problem.objective, problem.space, problem.x0
-        own = dict(zip(self.places, self.entry, strict=True))
-        leaves = [own.get(i, leaf) for i, leaf in enumerate(objective.operands.leaves)]
-        operands = objective.operands._replace(leaves=leaves)
-        objective = dataclasses.replace(objective, operands=operands)
+        objective = objective.with_arguments(self.places, self.entry)
+        if self.entry and may_wrap(objective):
+            checks.require(stays_in_range(objective), WRAPS)
         if self.start:
             flat = {"x0": x0 if len(x0) else None, **self.start}
             flat |= {"integer": space.integer, "log_scale": space.log_scale}
@@ -72,24 +67,32 @@ class Runs:
     chosen: Any = (0,)  # the data sets that get runs
     places: tuple[int, ...] = ()  # of a data set's leaves among the task's operands
     own_start: Callable[[Any], dict[str, Any]] | None = None  # `per_dataset`, flattened
+    tasks: dict[int, Task] = dataclasses.field(default_factory=dict)  # by the width of groups
 
     def __post_init__(self) -> None:
         self.shape = (self.data.shape if self.data else ()) + ((self.seeds,) if self.seeds else ())
         self.count = len(self.chosen) * (self.seeds or 1)
 
-    @property
+    @functools.cached_property
     def labels(self) -> Labels | None:
-        labels = self.data.labels if self.data else None
-        if labels is None or self.seeds is None:
-            return labels
-        return Labels((*labels.dims, "seed"), self.shape, labels.coords)
+        if self.data is None or not self.data.labels.is_given:
+            return None
+        dims = self.data.labels.dims + ("seed",) * (self.seeds is not None)
+        return dataclasses.replace(self.data.labels, dims=dims, shape=self.shape)
 
     @functools.cached_property
     def keys(self) -> Any:
-        """The words of ``jax.random.split(key, ...)`` over the batch, or a single run's own."""
-        words = seed_of(jnp.asarray(self.key))
-        if self.shape:
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        """The words of ``jax.random.split(key, ...)`` over the batch, or a single run's own.
+
+        A data set with labels has the key of a place that those determine, wherever it stands.
+        """
+        words, seeds = seed_of(jnp.asarray(self.key)), self.seeds or 1
+        key: Any = jax.random.wrap_key_data(words, impl="threefry2x32") if self.shape else None
+        if self.data is not None and self.labels is not None:
+            places = np.add.outer(self.data.identities() * seeds, np.arange(seeds, dtype=np.uint64))
+            folded = jax.vmap(jax.random.fold_in, (None, 0))(key, places.ravel().astype(np.uint32))
+            words = jax.random.key_data(folded)
+        elif key is not None:
             words = jax.random.key_data(jax.random.split(key, math.prod(self.shape)))
         return array_module(words).asarray(words).reshape(-1, 2)
 
@@ -113,103 +116,33 @@ class Runs:
         """Call ``per_dataset``: for all runs at once if JAX can trace it, and otherwise in turn."""
         if self.own_start is None:
             return {}
-        if not isinstance(data, Groups):  # it must not see a group's padding
+        # It must see neither a group's padding, nor integers that JAX has cut short.
+        if not isinstance(data, Groups) and not any(map(is_too_large, entry)):
             with suppress(*NOT_TRACEABLE, TypeError):
                 return jax.vmap(self.own_start)(data.structure.unflatten(entry))
         distinct, back = np.unique(datasets, return_inverse=True)
         starts = map(self.own_start, data.entries(distinct))
         return jax.tree.map(lambda *leaves: np.stack(leaves)[back], *starts)
 
-    def all_at_once(self) -> tuple[Task, Array, PerRun]:
-        """Return the task, the key and every run, for a call that must work inside ``jit`` too."""
-        own = jax.tree.map(jnp.asarray, self.per_run(np.arange(self.count)))
+    def parts(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """Split runs into *parts*, whose data sets have one shape and so share a compiled task."""
+        if len(self.tasks) < 2 or not len(numbers):
+            return [numbers] * bool(len(numbers))
+        widths = self.widths(numbers)
+        return [part for width in self.tasks if len(part := numbers[widths == width])]
+
+    def task_of(self, numbers: np.ndarray) -> Task:
+        """Return the task of the first of these runs."""
+        return self.task if len(self.tasks) < 2 else self.tasks[self.widths(numbers[:1])[0]]
+
+    def widths(self, numbers: np.ndarray) -> np.ndarray:
+        assert isinstance(self.data, Groups)
+        return self.data.widths[self.positions(numbers) // (self.seeds or 1)]
+
+    def all_at_once(self, numbers: np.ndarray) -> tuple[Task, Array, PerRun]:
+        """Return the task, the key and a part's runs, for a call that must work inside ``jit``."""
+        task, own = self.task_of(numbers), jax.tree.map(jnp.asarray, self.per_run(numbers))
         if committed := [leaf for leaf in own.entry if not is_traced(leaf) and leaf.committed]:
             # The other inputs may lie elsewhere, and are usually far smaller than the data.
-            return jax.device_put((self.task, self.key, own), committed[0].sharding)
-        return self.task, self.key, own
-
-
-def runs_over_data(
-    variables: Variables,
-    functions: Functions,
-    solver: Solver,
-    stopping: Stopping,
-    key: Any,
-    datasets: Any,
-    core_dims: Any = None,
-    where: Any = None,
-    seeds: int | None = None,
-    per_dataset: Callable[[Any], Any] | None = None,
-    is_new: bool = True,
-) -> Runs:
-    """Check and trace with the first data set in the place of all.
-
-    A run that is not new goes on from a checkpoint, which has settled what its ``x0`` means.
-    """
-    if per_dataset is not None and not callable(per_dataset):
-        raise TypeError(f"`per_dataset` must be a function of a data set, not {per_dataset!r}.")
-    if is_grouped(datasets) and core_dims is not None:
-        raise ValueError("Groups take no `core_dims`: each group is one data set.")
-    data = Groups(datasets) if is_grouped(datasets) else data_of(datasets, core_dims)
-    chosen, args = data.wanted(where), as_tuple(functions.args)
-    first = chosen[:1] if len(chosen) else np.arange(1)
-    first_start = {} if per_dataset is None else _checked_start(per_dataset(data.entries(first)[0]))
-    # A start that is computed from float32 data does not choose the precision.
-    variables = variables._replace(**first_start, dtype=variables.float_type())
-    problem = make_problem(variables, functions, None, solver.has_local_search, Checks())
-    if is_new and "x0" not in first_start:
-        check_starts(variables, problem, data)
-    if isinstance(data, Groups) and functions.returns == "residuals":
-        x = problem.space.layout.unflatten(trial_point(problem.space, problem.x0))
-        data.drop_missing(lambda entry: functions.fun(x, entry, *args))
-    leaves = [jnp.asarray(leaf[0]) for leaf in data.read(first)]
-    functions = data.functions(functions)._replace(args=(data.structure.unflatten(leaves), *args))
-    task, key = prepare(variables, functions, solver, stopping, key)
-    operands = [id(leaf) for leaf in task.problem.objective.operands.leaves]
-    places = tuple(operands.index(id(leaf)) for leaf in leaves)
-    if per_dataset is None:
-        return Runs(task, key, seeds, data, chosen, places)
-    layout, dtype = task.problem.space.layout, task.problem.space.lower.dtype
-
-    def own_start(entry: Any) -> dict[str, Any]:
-        own = _checked_start(per_dataset(entry))
-        if own.keys() != first_start.keys():
-            raise ValueError(
-                f"`per_dataset` must return the same keys each time, {sorted(first_start)}."
-            )
-        shaped = aligned(**variables.trees(), **{f"own {n}": tree for n, tree in own.items()})
-        names = ("lower", "upper", "x0")
-        whole = Variables(
-            *(shaped.get(f"own {n}", shaped[n]) for n in names)
-        ).with_constants_wrapped()
-        own = {name: getattr(whole, name) for name in ("lower", "upper", *own)}
-        flat = {name: layout.flatten(name, own[name], dtype) for name in ("lower", "upper")}
-        return flat | ({"x0": layout.flatten_points("x0", own["x0"], dtype)} if "x0" in own else {})
-
-    return Runs(task, key, seeds, data, chosen, places, own_start)
-
-
-def check_starts(variables: Variables, problem: FlatProblem, data: Data) -> None:
-    """Refuse an ``x0`` that may have been meant to give each data set its own start."""
-    count, batch = data.count, data.shape
-    cure = "To give each its own start, return it from `per_dataset` in `ocfpa_run`."
-    if 1 < count == problem.given:
-        raise ValueError(
-            f"`x0` holds {count} points, as many as there are `datasets`. {cure} To start each "
-            "from all of them, repeat one of the points."
-        )
-    has_rows = any(shape[: len(batch)] == batch for shape in problem.space.layout.shapes)
-    if count > 1 and has_rows and variables.has_scalar_bounds():
-        raise ValueError(
-            f"`x0` has a row for each of the {count} `datasets`, and the bounds are scalars. "
-            f"{cure} If it is one point for all of them, give a bound its shape."
-        )
-
-
-def _checked_start(own: Any) -> dict[str, Any]:
-    if not isinstance(own, dict) or not own.keys() <= {"x0", "lower", "upper"}:
-        raise TypeError(
-            '`per_dataset` must return a dict with any of "x0", "lower" and "upper", not '
-            f"{own!r:.80}."
-        )
-    return own
+            return jax.device_put((task, self.key, own), committed[0].sharding)
+        return task, self.key, own

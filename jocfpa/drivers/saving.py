@@ -1,6 +1,7 @@
 """Saving the runner's work in a checkpoint, and going on from one."""
 
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -13,10 +14,10 @@ from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checkpoint.resuming import check_functions
 from jocfpa.checks import Checks
 from jocfpa.drivers.runner import Runner, States, begin
-from jocfpa.drivers.runs import Runs
+from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.objective import Functions
 from jocfpa.loop.state import State, same_types
-from jocfpa.status import Status
+from jocfpa.loop.task import Task
 
 
 def settings_of(runs: Runs, functions: Functions) -> dict[str, Any]:
@@ -32,14 +33,19 @@ def settings_of(runs: Runs, functions: Functions) -> dict[str, Any]:
         found[name] = None if end is None else float(end)
     skips = len(runs.chosen) < runs.data.count
     found["where"] = digests.digest([runs.chosen.tobytes()]) if skips else None
-    found["per_dataset"] = None if runs.own_start is None else digests.digest(_starts(runs))
-    return found | {"datasets": digests.digest(runs.data.contents())}
+    found["datasets"], found["per_dataset"] = digests.digest(runs.data.contents()), None
+    if runs.own_start is not None:
+        some = np.linspace(0, max(runs.count - 1, 0), 16).astype(int)
+        found["per_dataset"] = _digest_of_starts(runs, [some])
+        each = runs.parts(np.arange(0, runs.count, runs.seeds or 1))
+        blocks = [block for part in each for block in runs.data.blocks(part)]
+        found["per_dataset values"] = _digest_of_starts(runs, blocks)
+    return found
 
 
-def _starts(runs: Runs) -> Any:
-    """Yield what ``per_dataset`` returns, for some runs from the first to the last."""
-    start = runs.per_run(np.linspace(0, max(runs.count - 1, 0), 16).astype(int)).start
-    yield from (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(start))
+def _digest_of_starts(runs: Runs, blocks: list[np.ndarray]) -> str:
+    leaves = (leaf for own in blocks for leaf in jax.tree.leaves(runs.per_run(own).start))
+    return digests.digest(np.asarray(leaf).tobytes() for leaf in leaves)
 
 
 class Saver:
@@ -57,7 +63,15 @@ class Saver:
         if self.file is None:
             return
         before = time.monotonic()
-        write(self.file, runner)
+        try:
+            write(self.file, runner)
+        except OSError as error:
+            warnings.warn(
+                f"The checkpoint {self.file.path} could not be saved ({error}). It keeps its last "
+                "save, and the run is not stopped.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         now = time.monotonic()
         self.due = now + max(min((now - self.started) / 10, 30), 50 * (now - before))
 
@@ -68,11 +82,14 @@ def write(file: Checkpoint, runner: Runner) -> None:
         state = results.arrays.state
         state = state if runner.runs.seeds else jax.tree.map(lambda leaf: leaf[0], state)
         file.write(state, settings.versions())
-    elif parts := [*([runner.sample] if runner.sample else []), *runner.unfinished()]:
-        numbers, states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        arrays = named(results.get(np.arange(runner.opened)), "result")
-        notes = settings.versions() | {"done": int(runner.opened)}
-        file.write(states, notes, rows=numbers, **arrays)
+    elif chunks := [*([runner.sample] if runner.sample else []), *runner.unfinished()]:
+        # The states of two parts may differ in shape. A run whose state is left out begins anew.
+        runs = runner.runs
+        chunks = [c for c in chunks if runs.task_of(c.numbers) is runs.task_of(chunks[-1].numbers)]
+        numbers, states = jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
+        done = 1 + int(np.append(numbers, np.flatnonzero(results.ended())).max())
+        arrays = named(results.get(np.arange(done)), "result")
+        file.write(states, settings.versions() | {"done": done}, rows=numbers, **arrays)
 
 
 def states_of(runs: Runs, state: State) -> States:
@@ -81,33 +98,54 @@ def states_of(runs: Runs, state: State) -> States:
     return states.at(slice(None) if runs.seeds else np.newaxis)
 
 
+def state_in(file: Checkpoint, stored: Contents, runs: Runs, has_budget: bool) -> State:
+    """Return a file's state. Without ``datasets``, the runs may also take its budget."""
+    if runs.data is None:
+        runs.task, state = file.state_in(stored, runs.task, has_budget)
+        return state
+    return file.state_in(stored, runs.task_of(stored.arrays["rows"]), has_budget)[1]
+
+
 def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> None:
     """Give the runner the stored runs, having made sure that the functions are still the same."""
     runs, has_data = runner.runs, runner.has_data
     earlier = States(stored.arrays["rows"], state) if has_data else states_of(runs, state)
-    # The data and the `args` may lie on different devices.
-    task, own = jax.device_get((runs.task, runs.per_run(earlier.numbers)))
-    problem = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf[0]), own).task(task).problem
     checked = earlier.at([0]) if has_data else earlier  # each data set has another digest
+    task, own = _on_the_host(runs, checked.numbers[:1])
+    problem = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf[0]), own).task(task).problem
     check_functions(checked.states, problem, file.source(stored), Checks())
-    # A file holds the parts as plain lists. This gives them the form that the runner's states have.
-    earlier = earlier._replace(states=task.compiled(begin)(own, earlier.states))
-    if has_data:
-        going = _restore_results(file, stored, runner)[earlier.numbers]
-        runner.sample, earlier = None if going[0] else earlier.at([0]), earlier.at(going)
-    runner.resume(earlier)
+    if not has_data:
+        runner.resume([_in_full_form(runs, earlier)])
+        return
+    ended, parts = _restore_results(file, stored, runner), []
+    for numbers in runs.parts(earlier.numbers):
+        part = _in_full_form(runs, earlier.at(np.isin(earlier.numbers, numbers)))
+        if ended[part.numbers[0]]:
+            runner.sample = part.at([0])
+        parts.append(part.at(~ended[part.numbers]))
+    runner.resume(parts, np.flatnonzero(ended))
+
+
+def _on_the_host(runs: Runs, numbers: np.ndarray) -> tuple[Task, PerRun]:
+    """The data and the ``args`` may lie on different devices."""
+    return jax.device_get((runs.task_of(numbers), runs.per_run(numbers)))
+
+
+def _in_full_form(runs: Runs, stored: States) -> States:
+    """A file holds a solver's arrays as plain lists. Give them the form of the runner's states."""
+    task, own = _on_the_host(runs, stored.numbers)
+    return stored._replace(states=task.compiled(begin)(own, stored.states))
 
 
 def _restore_results(file: Checkpoint, stored: Contents, runner: Runner) -> np.ndarray:
-    """Also mark the runs that have begun and not ended."""
-    begun = np.arange(stored.notes["done"])
-    blank = runner.results_so_far().get(begun)
+    """Also mark the runs that have ended."""
+    begun, results = np.arange(stored.notes["done"]), runner.results_so_far()
+    blank = results.get(begun)
     leaves = [stored.arrays[name] for name in named(blank, "result") if name in stored.arrays]
     if not same_types(leaves, jax.tree.leaves(blank)):
         raise file.refusal("is damaged: its results do not fit")
-    results = jax.tree.unflatten(jax.tree.structure(blank), leaves)
-    runner.results_so_far().put(begun, results)
-    ended = results.status != Status.PAUSED
-    runner.opened, runner.finished = len(begun), int(ended.sum())
-    runner.spent = int(results.nfev[ended].sum())
-    return ~ended
+    results.put(begun, jax.tree.unflatten(jax.tree.structure(blank), leaves))
+    ended = results.ended()
+    runner.finished = int(ended.sum())
+    runner.spent = int(results.get(np.flatnonzero(ended)).nfev.sum())
+    return ended

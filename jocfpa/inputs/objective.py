@@ -1,7 +1,7 @@
 """The user's functions, checked and traced."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -30,10 +30,11 @@ from jocfpa.inputs.program import Program
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
 from jocfpa.numerics.linear import dot, norm
-from jocfpa.unstable import is_product, replay, replicated, vary, varying_axes
+from jocfpa.unstable import eagerly, is_product, replay, replicated, vary, varying_axes
 
 OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
 
+FROM_PANDAS = "Convert a pandas or xarray object with `.to_numpy()` before JAX computes with it."
 NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -96,6 +97,12 @@ class Objective:
     def constraint_count(self) -> int:
         """Count the inequalities, of which each equality makes two."""
         return self.count("constraints") + 2 * self.count("equalities")
+
+    def with_arguments(self, places: Sequence[int], arrays: Sequence[Any]) -> "Objective":
+        """Replace some of the arrays among the arguments."""
+        own = dict(zip(places, arrays, strict=True))
+        leaves = [own.get(place, leaf) for place, leaf in enumerate(self.operands.leaves)]
+        return dataclasses.replace(self, operands=self.operands._replace(leaves=leaves))
 
     def count(self, name: str) -> int:
         return self.program.output(name).size if name in self.program.jaxprs else 0
@@ -194,7 +201,8 @@ def make_objective(
         try:
             program, operands = trace(tree, callers, point, axes, differentiated)
         except ShapeUnknownError:
-            _rehearse(tree, callers, space, x0)
+            if not is_traced(space) or (len(x0) and not is_traced(x0)):
+                trial_call(functions, space, x0)  # so that black boxes see their answers' shapes
             program, operands = trace(tree, callers, point, axes, differentiated)
     is_coarse = not precise and any(map(is_product, program.steps))
     needs_new_trace = program.fingerprint.has_rules or is_coarse or varying_axes(operands) - axes
@@ -211,12 +219,13 @@ def trial_point(space: Space, x0: Any) -> Any:
     return jnp.asarray(x0[0]) if is_traced(space) else jnp.clip(x0[0], space.lower, space.upper)
 
 
-def _rehearse(tree: Any, callers: dict[str, Any], space: Space, x0: Any) -> None:
-    """Call the functions at a point of the box, so that black boxes see their answers' shapes."""
-    with jax.ensure_compile_time_eval(), rehearsal():
-        if not is_traced(x := trial_point(space, x0)):
-            for caller in callers.values():
-                caller(tree, x, jnp.zeros(2, jnp.uint32))
+def trial_call(functions: Functions, space: Space, x0: Any) -> list[Array]:
+    """Call the functions at a point of the box, with plain arrays wherever those are known."""
+    tree = functions.by_name(), as_tuple(functions.args)
+    names = [name for name, function in tree[0].items() if function is not None]
+    with eagerly(), rehearsal(), np.errstate(all="ignore"):
+        x, words = trial_point(space, x0), jnp.zeros(2, jnp.uint32)
+        return [_call(name, space.layout, functions, tree, x, words) for name in names]
 
 
 def _checked_scale(functions: Functions, checks: Checks) -> Any:
@@ -275,8 +284,12 @@ def _call(
         raise TypeError(
             f"JAX cannot trace `{shown}`: it uses NumPy, `math`, `float` or `if` on an array. "
             "Write it with `jax.numpy`, or wrap it in `jocfpa.black_box`, which takes any "
-            "function, as does `jocfpa.AskTell`."
+            f"function, as does `jocfpa.AskTell`. {FROM_PANDAS}"
         ) from error
+    except TypeError as error:
+        if any(kind in str(error) for kind in ("Series", "DataFrame", "DataArray")):
+            error.add_note(FROM_PANDAS)
+        raise
     if is_fun and loss == "poisson":
         answer = expected_and_observed(answer)
     if is_fun and returns == "objectives" and isinstance(answer, Mapping):

@@ -14,6 +14,7 @@ from jocfpa.unstable import (
     Jaxpr,
     all_steps,
     has_kink,
+    inputs_read,
     is_product,
     on_cpu,
     output_size,
@@ -44,11 +45,12 @@ class Program:
     def steps(self) -> list[Any]:
         return [step for jaxpr in self.jaxprs.values() for step in all_steps(jaxpr)]
 
-    def reads_argument(self, index: int) -> bool:
-        """Tell whether ``fun`` uses one of the arrays among the arguments."""
-        jaxpr = self.jaxprs["fun"]
-        wanted = jaxpr.invars[2 + index]
-        return any(var is wanted for step in jaxpr.eqns for var in step.invars)
+    @functools.cached_property
+    def arguments_read(self) -> set[int]:
+        """The places of the arrays among the arguments that some answer depends on."""
+        return {
+            place - 2 for own in self.jaxprs.values() for place in inputs_read(own) if place > 1
+        }
 
     def calls_back(self) -> bool:
         """Tell whether the host computes a part of the answers, which no jaxpr then shows."""

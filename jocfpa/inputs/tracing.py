@@ -38,7 +38,7 @@ def trace(
 ) -> tuple[Program, Operands]:
     """Trace each caller. Inside ``shard_map``, ``axes`` are those along which the runs differ."""
     leaves, treedef = jax.tree.flatten(tree)
-    leaves = list(map(_native, leaves))
+    leaves = list(map(in_native_order, leaves))
     example = vary((np.zeros(point.shape, point.dtype), np.zeros(2, np.uint32)), axes)
 
     def attempt(leaves: list[Any]) -> tuple[dict[str, Any], list[Any]]:
@@ -99,7 +99,7 @@ def _fingerprint_of_derivatives(
     return fingerprint_of(traces)
 
 
-def _native(leaf: Any) -> Any:
+def in_native_order(leaf: Any) -> Any:
     """Swap the bytes of a big-endian array, such as a FITS file gives, which JAX would refuse."""
     is_foreign = isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
     return leaf.astype(leaf.dtype.newbyteorder("=")) if is_foreign else leaf

@@ -1,6 +1,5 @@
 """Calling a Python function at many points: in turn, in processes, or through the user's map."""
 
-import dataclasses
 import multiprocessing
 import os
 import pickle
@@ -10,6 +9,7 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -17,21 +17,67 @@ import jax
 from jocfpa.checks import whole_number
 
 WINDOWS_WORKERS = 61  # the most that `ProcessPoolExecutor` takes there
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
-@dataclasses.dataclass(frozen=True)
-class Remote:
-    """A function that can be sent to another process."""
+class Parcel:
+    """A function or its arguments, on the way to a thread or process that lacks the x64 setting.
 
-    function: Callable[..., Any] | bytes
-    x64: bool  # the user's setting, which a new process would not have
+    Unpickling without x64 would round any JAX array inside. Pickle first calls ``_opened``, which
+    enters the setting, then rebuilds the content, and last calls ``__setstate__``.
+    """
 
-    def __call__(self, arguments: tuple[Any, ...]) -> Any:
-        function = (
-            pickle.loads(self.function) if isinstance(self.function, bytes) else self.function
-        )
+    def __init__(self, content: Any, x64: bool) -> None:
+        self.content, self.x64, self.unpacking = content, x64, ExitStack()
+
+    def __call__(self, arguments: "Parcel") -> Any:
         with jax.enable_x64(self.x64):
-            return function(*arguments)
+            is_pickled = isinstance(self.content, bytes)
+            return (pickle.loads(self.content) if is_pickled else self.content)(*arguments.content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _opened, (self.x64,), [self.content]
+
+    def __setstate__(self, state: list[Any]) -> None:
+        (self.content,) = state
+        self.unpacking.close()
+
+
+def _opened(x64: bool) -> Parcel:
+    parcel = Parcel(None, x64)
+    parcel.unpacking.enter_context(jax.enable_x64(x64))
+    return parcel
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may run on, which a scheduler often restricts."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _new_pool(count: int) -> ProcessPoolExecutor:
+    """Start the processes. If they use JAX, each takes only the GPU memory that it needs."""
+    context = multiprocessing.get_context("spawn")  # a fork would copy JAX's threads at work
+    pool = ProcessPoolExecutor(count, context, _end_with_parent)
+    # A process imports the user's script before any code of ours, so it must inherit the setting.
+    before = os.environ.get(PREALLOCATE)
+    os.environ[PREALLOCATE] = "false"
+    try:
+        for _ in range(count):
+            pool.submit(int)  # each call starts a process
+    finally:
+        del os.environ[PREALLOCATE]
+        os.environ.update({} if before is None else {PREALLOCATE: before})
+    return pool
+
+
+def _end_with_parent() -> None:
+    """End this process even if its parent is killed. The workers of loky 3.7 would stay."""
+
+    def watch(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, args=(multiprocessing.parent_process(),), daemon=True).start()
 
 
 class Workers:
@@ -43,7 +89,7 @@ class Workers:
     def __init__(self, workers: Any) -> None:
         self.given, self.count = workers, None  # the count is not known for a callable
         if not callable(workers):
-            count = os.cpu_count() or 1 if workers == -1 else whole_number("workers", workers, 1)
+            count = usable_cores() if workers == -1 else whole_number("workers", workers, 1)
             self.count = min(count, WINDOWS_WORKERS) if sys.platform == "win32" else count
         self.pool: ProcessPoolExecutor | None = None
         self.lock = threading.Lock()
@@ -53,11 +99,12 @@ class Workers:
     ) -> list[Any]:
         if self.count == 1:
             return [function(*arguments) for arguments in calls]
+        parcels = [Parcel(arguments, x64) for arguments in calls]
         if self.count is None:  # Dask's `Client.map` returns futures
-            answers = self.given(Remote(function, x64), calls)
+            answers = self.given(Parcel(function, x64), parcels)
             return [answer.result() if hasattr(answer, "result") else answer for answer in answers]
         try:
-            return list(self.started().map(Remote(pickled(function), x64), calls))
+            return list(self.started().map(Parcel(pickled(function), x64), parcels))
         except BrokenProcessPool as error:
             self.close()
             raise RuntimeError(
@@ -68,11 +115,7 @@ class Workers:
     def started(self) -> ProcessPoolExecutor:
         with self.lock:
             if self.pool is None:
-                # A plain fork would copy JAX's threads in the middle of their work.
-                methods = multiprocessing.get_all_start_methods()
-                method = "forkserver" if "forkserver" in methods else "spawn"
-                context = multiprocessing.get_context(method)
-                self.pool = ProcessPoolExecutor(self.count, context)
+                self.pool = _new_pool(self.count or 1)
                 weakref.finalize(self, self.pool.shutdown, wait=False)
             return self.pool
 

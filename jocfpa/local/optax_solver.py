@@ -20,6 +20,7 @@ from jocfpa.numerics.ranking import Score, better, choose
 
 PATIENCE = 100  # steps without a new low, after which the descent is stuck
 BACK_OFF, SHORTEST = 0.25, 1e-9  # of the optimizer's step
+TRIAL_STEPS, TRIAL_ENTRIES = 10_000, 2**20  # the most in `trial_moves`, and in all their points
 
 
 class OptaxState(NamedTuple):
@@ -122,6 +123,25 @@ class OptaxDescent:
             state = jax.tree.unflatten(treedef, state)
             move, state = self.optimizer.update(gradient, state, point, value=value, **extra)
         return move.astype(point.dtype), self._stored(state)
+
+    def trial_moves(self) -> list[float]:
+        """Sum the optimizer's moves at set points of a bowl, over the first steps and over all.
+
+        Its settings are hidden in closures, whose form changes with the version of Optax. What it
+        does with them tells it from another optimizer.
+        """
+        dim, dtype = self.problem.box.dim, self.problem.box.lower.dtype
+        curvatures = jnp.linspace(1, 3, dim, dtype=dtype)
+
+        def step(leaves: list[Array], number: Array) -> tuple[list[Array], Array]:
+            point = (number % 7 - 2.5) * 4 ** (number % 5 - 3) + 1 / curvatures
+            gradient = curvatures * point
+            move, leaves = self.update(leaves, point, dot(gradient, point) / 2, gradient)
+            return leaves, abs(finite(move)).mean()
+
+        numbers = jnp.arange(max(10, min(TRIAL_STEPS, TRIAL_ENTRIES // dim)), dtype=dtype)
+        _, moves = lax.scan(step, self.start(curvatures, curvatures).optimizer, numbers)
+        return [float(f"{sum(moves[:end].tolist()):.6g}") for end in (10, TRIAL_STEPS)]
 
     def _stored(self, state: Any) -> list[Array]:
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(self.like), strict=True)

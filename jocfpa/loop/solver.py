@@ -76,7 +76,7 @@ class Solver(ABC):
         """Refuse options that do not suit the problem, and flatten those shaped like ``x``."""
         return self
 
-    def settings(self, keeps_results: bool) -> dict[str, Any]:
+    def settings(self, problem: FlatProblem, keeps_results: bool) -> dict[str, Any]:
         """List the options that a run must share with its checkpoint.
 
         A file that ``keeps_results`` of finished runs also depends on how those are described.

@@ -10,6 +10,7 @@ import numpy as np
 from jocfpa.checks import Checks, as_type
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.gradients import NoDerivativeError
+from jocfpa.local.optax_solver import OptaxDescent
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
@@ -101,12 +102,15 @@ class MethodSolver(Solver):
                 stacklevel=stacklevel,
             )
 
-    def settings(self, keeps_results: bool) -> dict[str, Any]:
-        return {
+    def settings(self, problem: FlatProblem, keeps_results: bool) -> dict[str, Any]:
+        settings = {
             "method": type(self.method).__name__,
             **dataclasses.asdict(self.method),  # type: ignore[call-overload]
             "polish": self.signature.polish,
         }
+        if self.signature.polish == "custom":
+            settings["polish optimizer"] = OptaxDescent(self.polish, problem).trial_moves()
+        return settings
 
     def bind(self, problem: FlatProblem, stopping: Stopping) -> Search | Audited:
         if not problem.noisy or self.method.audits_itself:

@@ -132,5 +132,5 @@ class Search(Steps):
 
     def described(self, state: State, endings: dict[Status, Flag]) -> Result:
         result = self.summary(state, endings, self.algorithm.population(state.parts["method"]))
-        result = with_verdict(result, has_lost_numbers(self.problem))
+        result = with_verdict(result, Status.ROUNDED, has_lost_numbers(self.problem))
         return dataclasses.replace(result, method=self.name)

@@ -42,7 +42,7 @@ class Numbers(NamedTuple):
 def numbers_in(objective: Objective) -> Numbers | None:
     """Return None for a function in float64 that reads no float32 array."""
     program, operands = objective.program, objective.operands
-    given = [leaf for i, leaf in enumerate(operands.leaves) if program.reads_argument(i)]
+    given = [leaf for i, leaf in enumerate(operands.leaves) if i in program.arguments_read]
     arrays = [jnp.asarray(leaf) for leaf in given + operands.captured["fun"]]
     arrays = [array for array in arrays if array.dtype == np.float32 and array.size]
     is_narrow = objective.dtype == np.float32
@@ -97,11 +97,10 @@ def is_spoilt(
     return spoilt | numbers.lost | (numbers.suspect & undetermined.any())
 
 
-def with_verdict(result: Outcome, spoilt: Flag | None) -> Outcome:
-    if spoilt is None:
+def with_verdict(result: Outcome, verdict: Status, holds: Flag | None) -> Outcome:
+    """Take a result's success away where a verdict holds."""
+    if holds is None:
         return result
-    spoilt &= result.success
-    status = jnp.where(
-        spoilt & (result.status != Status.PAUSED), jnp.int32(Status.ROUNDED), result.status
-    )
-    return dataclasses.replace(result, status=status, success=result.success & ~spoilt)
+    holds &= result.success
+    status = jnp.where(holds & (result.status != Status.PAUSED), jnp.int32(verdict), result.status)
+    return dataclasses.replace(result, status=status, success=result.success & ~holds)

@@ -32,7 +32,7 @@ def test_a_run_resumes_and_can_be_given_more(file):
     assert seen[0].nfev >= 500
     assert_same(ocfpa_run(**CALL | {"max_evals": None}, checkpoint=file), seen[-1])
     assert ocfpa_run(**CALL | {"max_evals": 6000}, checkpoint=file).nfev > 5980
-    assert os.listdir(file.parent) == ["run.npz"]
+    assert sorted(os.listdir(file.parent)) == ["run.npz", "run.npz.lock"]
 
 
 VICTIM = """
@@ -190,7 +190,7 @@ def test_runs_that_share_a_path_never_spoil_the_file(tmp_path):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(save_and_load, range(40))) == [opt.result.fun] * 40
-    assert os.listdir(tmp_path) == ["run.npz"]
+    assert sorted(os.listdir(tmp_path)) == ["run.npz", "run.npz.lock"]
 
 
 def test_another_version_of_a_solver_keeps_the_core_or_is_refused(file):

@@ -178,9 +178,8 @@ def test_chick_weights(data):
     frame, on_bound = fits.to_frame(), np.any(list(fits.at_bound.values()), axis=0)
     on_bound &= frame.index != 18
     assert on_bound.sum() == 5
-    # Chick 18 went from 39 g to 35 g. The best curve is flat, and says nothing of its growth.
-    assert frame.loc[18, "A"] == pytest.approx(37)
-    assert not np.isfinite(frame.loc[18, ["mid_stderr", "s_stderr"]].astype(float)).any()
+    # Chick 18 was weighed twice, which cannot determine three parameters.
+    assert frame.loc[18, "status"] == "UNDERDETERMINED" and frame.loc[18].iloc[:6].isna().all()
     for chick in frame.index[~on_bound].drop(18):
         rows, own = chicks.get_group(chick), frame.loc[chick].drop("status").astype(float)
         start = own[["A", "mid", "s"]] * 1.01
@@ -240,11 +239,3 @@ def test_starts_that_could_be_read_two_ways_are_refused(lower, x0):
 def test_a_mistake_is_explained(datasets, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(datasets, **options)
-
-
-def test_a_mistake_with_groups_is_explained():
-    groups = table().groupby("name")
-    with pytest.raises(ValueError, match=r"shape \(13,\) for a group of 14 rows"):
-        ocfpa_run(lambda p, rows: p - jnp.diff(rows["t"]), 0, 1, 0, fit=True, datasets=groups)
-    with pytest.raises(ValueError, match="differ in length"):
-        ocfpa_run(lambda p, rows: (p - rows["t"]).sum(), 0, 1, 0, datasets=groups)

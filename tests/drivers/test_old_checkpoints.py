@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jocfpa import AskTell, Status, ocfpa_run
-from tests.checkpoints import write, write_unsaid
+from tests.checkpoints import write, write_groups, write_unsaid
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -158,3 +158,14 @@ def test_ask_tell_goes_on_with_the_defaults_that_it_began_with(float32):
     then = np.load(FOLDER / "v4-unsaid-expected.npz")["ask"]
     assert result.method == "OCFPA"
     np.testing.assert_allclose(result.x, then, atol=1e-5, strict=True)
+
+
+@pytest.mark.slow
+def test_a_survey_of_groups_that_were_padded_to_one_length_goes_on(tmp_path):
+    fits = write_groups.survey(shutil.copy(write_groups.FILE, tmp_path))
+    with np.load(write_groups.FILE) as stored:
+        ended = np.flatnonzero(stored["result.status"] != Status.PAUSED)
+        assert 0 < len(ended) < 61
+        assert_same(fits.x["a"][ended], stored["result.x['a']"][ended])
+    assert (fits.status == Status.LOCAL_MINIMUM).all()
+    np.testing.assert_allclose(fits.x["a"], write_groups.survey(None).x["a"], rtol=1e-6)

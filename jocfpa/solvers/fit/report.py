@@ -5,7 +5,9 @@ from functools import partial
 from typing import cast
 
 import jax.numpy as jnp
+from jax import Array
 
+from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import in_blocks, lanes_that_fit
@@ -13,7 +15,7 @@ from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Fit, Intervals, Minima, Uncertainty
-from jocfpa.shapes import Flag
+from jocfpa.shapes import Flag, Mask
 from jocfpa.solvers.fit.minima import KEPT
 from jocfpa.solvers.fit.state import FitState
 from jocfpa.solvers.fit.steps import FitSteps
@@ -24,7 +26,12 @@ from jocfpa.status import Status
 
 
 def fit_result(
-    steps: FitSteps, state: State, unfinished: Flag, absolute_sigma: bool, level: float | None
+    steps: FitSteps,
+    state: State,
+    unfinished: Flag,
+    absolute_sigma: bool,
+    level: float | None,
+    batch_of: str | None,
 ) -> Fit:
     """``level`` is that of any intervals."""
     fit: FitState = state.parts["fit"]
@@ -69,7 +76,25 @@ def fit_result(
         intervals=intervals,
         loss=str(steps.evaluator.loss),
     )
-    return with_verdict(described, errors.spoilt)
+    described = with_verdict(described, Status.ROUNDED, errors.spoilt)
+    if batch_of is None:
+        return described
+    too_few = has_too_few(steps.problem, count, steps.box.width > 0, batch_of)
+    # Until they are counted, the residuals of an exact fit look like masked ones.
+    too_few &= taken | (batch_of == "groups")
+    return with_verdict(described, Status.UNDERDETERMINED, too_few)
+
+
+def has_too_few(problem: FlatProblem, count: Array, free: Mask, batch_of: str | None) -> Array:
+    """Tell whether a data set's ``count`` of measurements is less than its free parameters.
+
+    Arrays all have one shape, so they lack measurements only if some are masked. A system that has
+    fewer equations than unknowns by design is no failure.
+    """
+    needed = free.sum(dtype=count.dtype) - problem.objective.count("equalities")
+    if batch_of == "arrays":
+        needed = jnp.minimum(needed, problem.objective.measurements)
+    return count < needed
 
 
 def _minima(steps: FitSteps, fit: FitState, state: State, power: int) -> Minima:

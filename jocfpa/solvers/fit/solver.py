@@ -1,7 +1,7 @@
 """``FitSolver``: the options of a fit."""
 
 import dataclasses
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ class FitSolver(Solver):
     linear: PyTree  # once it is checked, a flat tuple
     absolute_sigma: bool
     intervals: float | None  # their level
+    batch_of: Literal["arrays", "groups"] | None = None  # the kind of any `datasets`
     takes_derivatives = True
 
     @property
@@ -56,9 +57,10 @@ class FitSolver(Solver):
         checks.require(stopping.max_evals >= 1, "`max_evals` must be at least 1.")
         return dataclasses.replace(self, linear=static_mask("linear", self.linear, problem))
 
-    def settings(self, keeps_results: bool) -> dict[str, Any]:
+    def settings(self, problem: FlatProblem, keeps_results: bool) -> dict[str, Any]:
         errors = {"absolute_sigma": self.absolute_sigma, "intervals": self.intervals}
-        return {"fit": True, "starts": self.starts, **(errors if keeps_results else {})}
+        search = {"fit": True, "starts": self.starts, "linear": self.linear}
+        return search | (errors if keeps_results else {})
 
     def bind(self, problem: FlatProblem, stopping: Stopping) -> FitSteps:
         return Fitting(Task(problem, self, stopping), self.starts, self.linear)
@@ -67,7 +69,8 @@ class FitSolver(Solver):
 class Fitting(FitSteps):
     def result(self, state: State, unfinished: Flag) -> Fit:
         solver = cast(FitSolver, self.task.solver)
-        return fit_result(self, state, unfinished, solver.absolute_sigma, solver.intervals)
+        options = solver.absolute_sigma, solver.intervals, solver.batch_of
+        return fit_result(self, state, unfinished, *options)
 
 
 def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any) -> FitSolver:

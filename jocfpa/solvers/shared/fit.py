@@ -19,6 +19,7 @@ from jocfpa.numerics.ranking import choose, take
 from jocfpa.result import Fit, Intervals, Minima, Uncertainty
 from jocfpa.shapes import Count, Flag
 from jocfpa.solvers.fit.measures import ErrorEvaluations
+from jocfpa.solvers.fit.report import has_too_few
 from jocfpa.solvers.fit.solver import POPULATION, FitSolver
 from jocfpa.solvers.shared.errors import shared_errors
 from jocfpa.solvers.shared.joint import Blocks
@@ -85,7 +86,10 @@ def shared_fit(
         ),
         loss=str(objective.loss),
     )
-    return take(with_verdict(fit, errors.spoilt), jnp.argsort(order))
+    own_parameters = (problem.box.width > 0) & ~shared
+    too_few = has_too_few(problem, measures.measurements, own_parameters, solver.batch_of)
+    fit = with_verdict(fit, Status.ROUNDED, errors.spoilt)
+    return take(with_verdict(fit, Status.UNDERDETERMINED, too_few), jnp.argsort(order))
 
 
 def _spread_out(own: Any, count: int) -> Array:

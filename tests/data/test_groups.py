@@ -1,0 +1,235 @@
+"""A group's fit is that of its own rows, in a table as people save it."""
+
+import decimal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run
+from jocfpa.data.padding import widths_for
+from tests.data.helpers import decay, fit, saved_and_read, wells
+from tests.helpers import assert_same, slow
+
+PLATE = wells([12, 9, 12])
+
+
+def by_scipy(residuals, table):
+    """Fit each well alone."""
+
+    def alone(rows):
+        rows = {name: column.to_numpy() for name, column in rows.items()}
+        misfit = lambda x: np.asarray(residuals({"a": x[0], "k": x[1]}, rows))  # noqa: E731
+        return optimize.least_squares(misfit, [1, 2], xtol=1e-14, ftol=1e-14).x
+
+    return np.array([alone(rows) for _, rows in table.groupby("well")])
+
+
+def parameters(fits):
+    return fits.to_frame()[["a", "k"]].to_numpy()
+
+
+def with_cells(column, rows, text):
+    table = PLATE.astype(object)
+    table.loc[rows, column] = text
+    return saved_and_read(table)
+
+
+CLEAN = {
+    "nullable": lambda: PLATE.convert_dtypes(),
+    "numbers as text": lambda: PLATE.astype({"y": str, "t": object}),
+    "categories": lambda: PLATE.astype({"t": "category", "well": "category"}),
+    "decimals": lambda: PLATE.assign(y=PLATE.y.map(decimal.Decimal)),
+    "empty lines": lambda: PLATE.reindex(range(36)),
+    "a note below": lambda: pd.concat([PLATE, pd.DataFrame({"t": [np.nan], "note": ["end"]})]),
+    "unread columns": lambda: PLATE.assign(day=pd.Timestamp(0), note="<LOD", gap=np.nan),
+    "a number as a heading": lambda: pd.concat([PLATE, PLATE.y.rename(340)], axis=1),
+    "a copied column": lambda: saved_and_read(pd.concat([PLATE, PLATE.y], axis=1)),
+    "an unread double": lambda: pd.concat([PLATE.assign(z=1), PLATE.y.rename("z")], axis=1),
+}
+
+
+@pytest.mark.parametrize("kind", [*list(CLEAN)[:5], *map(slow, list(CLEAN)[5:])])
+def test_a_table_as_it_is_saved_gives_the_clean_result(kind):
+    found = fit(decay, CLEAN[kind]().groupby("well"))
+    np.testing.assert_allclose(parameters(found), by_scipy(decay, PLATE), rtol=1e-5)
+
+
+def test_arrow_numbers_are_numbers():
+    pyarrow = pytest.importorskip("pyarrow")
+    table = PLATE.convert_dtypes(dtype_backend="pyarrow")
+    table["t"] = table.t.astype(pd.ArrowDtype(pyarrow.decimal128(20, 12)))
+    table.loc[3, "y"] = None
+    expected = by_scipy(decay, PLATE.drop(3))
+    np.testing.assert_allclose(parameters(fit(decay, table.groupby("well"))), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (with_cells("y", [11], "n.d."), r"'y'.*'n.d\.' in row 11"),
+        (with_cells("t", [0], "0,0"), "decimal="),
+        (PLATE.assign(t=pd.to_timedelta(PLATE.t, "h")), "'t'.*durations"),
+        (PLATE.assign(t=pd.period_range("2020", periods=33, freq="D")), "'t'.*dates"),
+        (pd.concat([PLATE, 2 * PLATE.y], axis=1), "'y' twice"),
+        (saved_and_read(pd.concat([PLATE, 2 * PLATE.y], axis=1)), r"'y' twice.*'y\.1'"),
+        (with_cells("well", range(12), "NA"), "12 rows.*keep_default_na"),
+        (with_cells("well", [4, 5], " "), "2 rows.*from row 4"),
+    ],
+)
+def test_a_table_that_cannot_be_read_names_the_cause(table, message):
+    with pytest.raises(ValueError, match=message):
+        fit(decay, table.groupby("well"))
+
+
+def test_a_misspelt_column_lists_the_real_ones():
+    with pytest.raises(KeyError, match=r"'y '"):
+        fit(decay, PLATE.rename(columns={"y": "y "}).groupby("well"))
+
+
+LEAKS = {
+    "mean": lambda p, r: decay(p, r | {"y": r["y"] / r["y"].mean()}),
+    "count": lambda p, r: decay(p, r | {"y": r["y"] / len(r["y"])}),
+    "last but one": lambda p, r: decay(p, r | {"y": r["y"] - r["y"][-2]}),
+    "differences": lambda p, r: jnp.diff(decay(p, r)),
+    "in one well": lambda p, r: decay(p, r) + jnp.where(r["well"] == 2, r["y"].mean(), 0),
+}
+
+
+@pytest.mark.parametrize("kind", ["mean", *map(slow, list(LEAKS)[1:])])
+def test_a_model_sees_no_padding(kind):
+    found = fit(LEAKS[kind], PLATE.groupby("well"))
+    np.testing.assert_allclose(parameters(found), by_scipy(LEAKS[kind], PLATE), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_black_box_sees_no_padding_that_matters():
+    def residuals(p, rows):
+        rows = pd.DataFrame(rows)
+        return (p["a"] * np.exp(-p["k"] * rows.t) - rows.y / rows.y.mean()).to_numpy()
+
+    table = PLATE.assign(unread=np.nan, y=PLATE.y.mask(PLATE.index == 14))
+    found = fit(black_box(residuals), table.groupby("well"))
+    np.testing.assert_allclose(parameters(found), by_scipy(residuals, PLATE.drop(14)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_groups_of_several_shapes_work_in_every_call():
+    groups, box = PLATE.groupby("well"), (0, {"a": 19, "k": 9}, 0)
+    options = {"datasets": groups, "starts": 1, "x0": {"a": 1.0, "k": 2.0}}
+    found = jax.jit(lambda: ocfpa_fit(LEAKS["mean"], *box, **options))()
+    np.testing.assert_allclose(parameters(found), by_scipy(LEAKS["mean"], PLATE), rtol=1e-4)
+    with pytest.raises(ValueError, match="mean or sum over a group"):
+        ocfpa_fit(LEAKS["mean"], *box, shared={"k": True}, **options)
+    means = ocfpa_run(lambda x, r: ((x - r["y"]) ** 2).sum(), 0, 9, 0, datasets=groups)
+    np.testing.assert_allclose(means.x, groups.y.mean(), rtol=1e-6)
+
+
+def test_a_long_group_does_not_widen_the_short_ones():
+    assert set(widths_for(np.array([5, 600, 20]))) == {600}
+    lengths = np.random.default_rng(0).lognormal(3, 1.5, 5000).astype(int) + 1
+    widths = widths_for(lengths)
+    assert (widths >= lengths).all() and len(set(widths)) < 10
+    assert widths.sum() < 2.2 * lengths.sum()
+
+
+def test_gaps_are_left_out_wherever_the_model_reads_them():
+    def residuals(p, rows):  # NaN in the middle of the box, and only the short well has the flag
+        shift = jnp.where(rows.get("treated", 0) == 1, 1.0, 0) + 0 * jnp.sqrt(5 - p["a"])
+        return decay(p, rows) + shift
+
+    table = PLATE.assign(treated=1.0 * (PLATE.well == 2))
+    table["y"] += table.treated
+    table.loc[[13, 15], "treated"] = table.loc[3, "y"] = np.nan
+    found = fit(residuals, table.groupby("well"))
+    assert found.dof.tolist() == [9, 5, 10]
+    np.testing.assert_allclose(parameters(found), by_scipy(residuals, table.dropna()), rtol=1e-5)
+
+
+def test_a_group_without_enough_rows_is_no_success():
+    table = wells([12, 1, 2, 12])
+    table.loc[table.well == 4, "y"] = np.nan
+    found = fit(decay, table.groupby("well"))
+    frame = found.to_frame()
+    assert frame.status.tolist()[1::2] == ["UNDERDETERMINED", "NO_FINITE_VALUE"]
+    assert found.success.tolist() == frame.a.notna().tolist() == [True, False, True, False]
+    assert found.to_xarray().k.isnull().values.tolist() == [False, True, False, True]
+
+
+def test_a_mask_marks_groups_by_their_keys():
+    groups = PLATE.groupby("well")
+    marks = pd.Series([True, False, True, False], pd.Index([9, 3, 2, 1], name="well"))
+    assert fit(decay, groups, where=marks).success.tolist() == [False, True, False]
+    for rows in (PLATE.y > 0, (PLATE.y > 0).to_numpy(), PLATE.set_index("well").y > 0):
+        with pytest.raises(ValueError, match="`where` has"):
+            fit(decay, groups, where=rows)
+
+
+def test_the_keys_of_groups_come_back_with_their_types():
+    days = pd.date_range("2024-03-30", periods=3, tz="Europe/Oslo")
+    kinds = pd.Categorical(["low", "high", "low"], ["low", "high"], ordered=True)
+    table = PLATE.assign(day=days[PLATE.well - 1], kind=kinds[PLATE.well - 1])
+    groups = table.drop(columns="well").groupby(["day", "kind"], observed=False)
+    found = fit(decay, groups, seeds=2)
+    frame, maps = found.to_frame(), found.to_xarray()
+    assert frame.index.names == ["day", "kind", "seed"]
+    assert frame.a[days[1], "high", 1] == pytest.approx(2, abs=0.02)
+    assert (maps.day.dtype, maps.kind.dtype) == (days.dtype, kinds.dtype)
+    assert maps.a.dims == ("run", "seed")
+
+
+@pytest.mark.parametrize(
+    "grouping",
+    [
+        lambda table: table.groupby("well", sort=False),
+        lambda table: table.groupby("well", as_index=False)[["t", "y"]],
+        lambda table: table.groupby(table.well.mask(table.well == 2), dropna=False, sort=False),
+        lambda table: table.groupby(pd.Grouper(key="day", freq="D")),
+    ],
+)
+def test_any_grouping_keeps_each_key_with_its_rows(grouping):
+    table = PLATE.assign(day=pd.to_datetime(2 * PLATE.well, unit="D")).sample(
+        frac=1, random_state=1
+    )
+    groups = grouping(table)
+    found = fit(decay, groups)
+    tops = groups.max().y.dropna()
+    np.testing.assert_allclose(found.to_frame().a, tops, atol=0.03)
+    assert_same(jax.tree.map(np.subtract, found.x, fit(decay, grouping(table)).x)["a"], np.zeros(3))
+    assert jax.tree.structure(found) == jax.tree.structure(fit(decay, grouping(table.copy())))
+
+
+def test_a_start_may_come_from_groups_that_all_have_gaps():
+    table = PLATE.assign(y=PLATE.y.mask(PLATE.index.isin([1, 13, 22])))
+    guess = lambda rows: {"x0": {"a": rows["y"].max(), "k": 1.0}}  # noqa: E731
+    found = fit(decay, table.groupby("well"), per_dataset=guess)
+    assert (found.status == Status.LOCAL_MINIMUM).all()
+
+
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 5))])
+def test_a_group_s_result_depends_on_nothing_else_in_the_table(seed):
+    """The fit has many minima and one random start, so its end shows which key it had."""
+
+    def residuals(p, rows):
+        return p["a"] * jnp.cos(p["k"] * rows["t"]) - rows["y"]
+
+    def results(table):
+        frame = fit(residuals, table.groupby("name", sort=False), x0=None, max_evals=60).to_frame()
+        return frame[["a", "k", "fun", "dof"]].sort_index()
+
+    rng = np.random.default_rng(seed)
+    table = wells([16, *rng.integers(5, 16, 15)], noise=0.3)
+    table["name"] = "well " + table.pop("well").astype(str)
+    table["y"] = table.y.mask((rng.random(len(table)) < 0.05) & (table.name != "well 1"))
+    expected = results(table)
+    others = wells([rng.integers(30, 60), 7]).drop(columns="well").assign(name="other")
+    changed = pd.concat([table[~table.name.isin(["well 3", "well 8"])], others], ignore_index=True)
+    changed = changed.assign(
+        gaps=np.where(rng.random(len(changed)) < 0.5, np.nan, 1), number=2**62, text="n/a"
+    )
+    changed = changed.sample(frac=1, random_state=seed).sample(frac=1, axis=1, random_state=seed)
+    found = results(changed).drop("other")
+    pd.testing.assert_frame_equal(found, expected.drop(["well 3", "well 8"]), rtol=1e-5)
