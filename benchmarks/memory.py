@@ -1,7 +1,9 @@
-"""Resident memory, on Linux: of a long fit, and over many solves with fresh lambdas."""
+"""Resident memory, on Linux: of a long fit, of many solves with fresh lambdas, and of a survey."""
 
 import argparse
 import re
+import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -46,14 +48,47 @@ def fresh_lambdas(solves: int) -> None:
     print(table(["Solves", "Resident MB"], rows))
 
 
+def survey(rounds: int) -> None:
+    """Fit labelled curves with a checkpoint, and a callback that makes a table."""
+    import pandas as pd
+
+    t, rng = np.linspace(0, 3, 30), np.random.default_rng(0)
+    curves = rng.uniform(1, 3, (200_000, 1)) * np.exp(-t) + rng.normal(0, 0.05, (200_000, 30))
+    data = pd.DataFrame(curves, [f"curve {number}" for number in range(len(curves))])
+
+    def decay(p: dict[str, jax.Array], y: jax.Array) -> jax.Array:
+        return p["size"] * jnp.exp(-p["rate"] * t) - y
+
+    def measure(count: int) -> tuple[float, int]:
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        options = {"fit": True, "datasets": data[:count], "callback": lambda f: f.to_frame().empty}
+        with tempfile.TemporaryDirectory() as folder:
+            start, file = time.monotonic(), Path(folder, "survey.npz")
+            jocfpa.ocfpa_run(decay, 0, {"size": 9, "rate": 9}, 0, checkpoint=file, **options)
+            return time.monotonic() - start, megabytes("VmHWM")
+
+    measure(20_000)  # compiles
+    counts = (20_000, 200_000)
+    found = np.array([[measure(count) for count in counts] for _ in range(rounds)])
+    rows = zip(counts, np.median(found[..., 0], axis=0), found[0, :, 1], strict=True)
+    cells = ([f"{count:,}", f"{seconds:.2f}", f"{peak:.0f}"] for count, seconds, peak in rows)
+    print(table(["Data sets", "Seconds", "Peak MB"], cells))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["fit", "lambdas"])
+    parser.add_argument("part", choices=["fit", "lambdas", "survey"])
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--solves", type=int, default=300)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware(), end="\n\n")
-    long_fit() if options.part == "fit" else fresh_lambdas(options.solves)
+    if options.part == "fit":
+        long_fit()
+    elif options.part == "lambdas":
+        fresh_lambdas(options.solves)
+    else:
+        survey(options.rounds)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,8 @@ class Result:
         nit: The number of generations, the first included. The adaptive method counts its batches
             instead, and a fit counts its local searches.
         status: A ``Status``, as an integer.
-        success: Whether ``x`` is feasible and has a finite value. It is False if ``ROUNDED``.
+        success: Whether ``x`` is feasible and has a finite value. It is False if ``ROUNDED`` or
+            ``UNDERDETERMINED``.
         violation: By how much ``x`` misses the constraints, summed over them.
         population: ``pop_size`` points along a leading axis. For the paper's method they are the
             flowers. The adaptive method repeats its latest batch to that length, and a fit repeats
@@ -62,7 +63,7 @@ class Result:
 
         It has a column for each parameter. A fit adds "<name>_stderr", and with ``intervals`` also
         "<name>_lower" and "<name>_upper". Then come ``fun``, a fit's ``dof``, ``nfev``, and the
-        status by name.
+        status by name. A run without success has NaN for its parameters.
         """
         return tables.to_frame(self)
 

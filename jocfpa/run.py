@@ -98,9 +98,10 @@ def ocfpa_run(
         datasets: Make a run for each data set, as ``fun(x, entry, *args)``, with the keys split
             likewise. Give a pytree of arrays with a leading axis, xarray's DataArray or Dataset,
             or a pandas GroupBy. The result gains the batch dimensions, holds NumPy arrays, and
-            has no ``state``.
+            has no ``state``. Whatever has labels is matched by label, and so is its key.
         core_dims: The dimensions that make up one data set: xarray's names, or a count of
-            trailing axes. All others are batch dimensions. By default only the first is.
+            trailing axes. All others are batch dimensions. By default only the first is, and you
+            are asked where that is in doubt.
         where: Booleans over the batch dimensions. The data sets that they leave out cost
             nothing, and have NaN and ``Status.SKIPPED`` in the result.
         per_dataset: ``per_dataset(entry)`` returns a dict with any of "x0", "lower" and "upper"

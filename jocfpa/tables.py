@@ -14,6 +14,8 @@ from jocfpa.constants import only_arrays
 from jocfpa.shapes import PyTree
 from jocfpa.status import Status
 
+STATUS_NAMES = [status.name for status in Status]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -94,7 +96,7 @@ def answers_of(result: Any, tree: PyTree) -> np.ndarray:
 def _variables(result: Any) -> dict[str, np.ndarray]:
     totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
-    others["status"] = np.array([status.name for status in Status])[np.asarray(result.status)]
+    others["status"] = np.asarray(result.status)
     fields = {"": only_arrays(result.x)}
     if is_fit(result):
         fields["_stderr"] = result.stderr
@@ -124,12 +126,15 @@ def _imported(name: str) -> Any:
 
 
 def to_frame(result: Any) -> Any:
+    pandas = _imported("pandas")
     columns = {name: array.ravel() for name, array in _variables(result).items()}
-    return _imported("pandas").DataFrame(columns, copy.copy(_labels(result).index))
+    columns["status"] = pandas.Series(STATUS_NAMES).array.take(columns["status"])
+    return pandas.DataFrame(columns, copy.copy(_labels(result).index), copy=True)
 
 
 def to_xarray(result: Any) -> Any:
     labels, variables = _labels(result), _variables(result)
+    variables["status"] = np.array(STATUS_NAMES)[variables["status"]]
     maps = _imported("xarray").Dataset(coords=labels.coords)
     for dim in labels.indexes.keys() - maps.coords.keys():  # those that came from pandas
         index = labels.indexes[dim]
