@@ -81,6 +81,14 @@ def refuse_masked(name: str, leaf: Any) -> None:
         )
 
 
+def refuse_times(name: str, dtype: Any) -> None:
+    if getattr(dtype, "kind", "") in ("m", "M") or "period" in str(dtype):
+        raise ValueError(
+            f"`{name}` holds dates or durations ({dtype}), which have no unit as numbers. Choose "
+            'one, as in `days = (time - time.min()) / np.timedelta64(1, "D")`.'
+        )
+
+
 def refuse_booleans(name: str, answer: Any, verb: str = "return") -> None:
     """Refuse booleans as the values of constraints, where True would read as a violation."""
     dtypes = (

@@ -179,11 +179,6 @@ def check_shared(
 
 
 def fit_shared(runs: Runs, shared: PyTree, has_budget: bool) -> Fit:
-    if len(runs.tasks) > 1:
-        raise ValueError(
-            f"{SHARED} pads the groups to one length, but the residuals of a row depend on how "
-            "many rows its group has. Put any mean or sum over a group in a column beforehand."
-        )
     if not runs.count:
         raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
     task, key, own = runs.all_at_once(np.arange(runs.count))

@@ -171,7 +171,7 @@ def ocfpa_run(
                 runs = Runs(*prepare(*call, state, seeds), seeds)
             else:
                 batch = datasets, core_dims, where, seeds, per_dataset
-                runs = runs_over_data(call, Batch(*batch, shared is not None, not saved.settings))
+                runs = runs_over_data(call, Batch(*batch, shared is not None, saved.settings))
         except TypeError:  # if the `args` have changed since the checkpoint, that is the cause
             if checkpoint is not None and Path(checkpoint).exists():
                 caller = Caller({"args": digest_of(as_tuple(args))}, args)

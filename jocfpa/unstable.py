@@ -1,8 +1,7 @@
 """The imports from JAX's unstable modules, and most readings of its jaxprs.
 
-``fingerprint.py``, ``integers.py`` and ``linearity.py`` in ``inputs`` walk jaxprs too, and
-``stats/implicit.py`` uses symbolic zeros. Look at those as well when an upgrade of JAX breaks
-something.
+docs/architecture.md lists the other modules that rely on unstable parts of JAX. Look at those as
+well when an upgrade of JAX breaks something.
 """
 
 from collections.abc import Iterator, Sequence

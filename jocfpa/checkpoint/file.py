@@ -91,7 +91,6 @@ class Checkpoint:
                 both = f" ({stored.settings.get(name)!s:.60} there, {value!s:.60} here)"
                 shown = "" if name in DIGESTS else both
                 raise self.refusal(f"comes from a run with another `{name}`{shown}")
-        replacing.sweep(self.path)
         return stored
 
     def state_in(self, stored: Contents, task: Task, has_budget: bool) -> tuple[Task, State]:

@@ -1,32 +1,30 @@
 """Replacing a file in one step, so that a kill or a power cut leaves the old one or the new."""
 
-import glob
 import os
 import shutil
 import sys
 import time
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-ABANDONED_SECONDS = 3600  # a temporary file this old was left by a run that was killed
 # On Windows a virus scanner or an indexer opens each new file, and a rename fails meanwhile.
 RENAME_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Yield a new file, which then takes the place of ``path``, or of the file it links to."""
+    """Yield a new file, which then takes the place of ``path``, or of the file it links to.
+
+    The caller holds the file's lock, so any temporary file there was left by a killed run.
+    """
     path = path.resolve()
     folder = path.parent
-    created = [made for made in (folder, *folder.parents) if not made.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f"{path.name}.{uuid.uuid4().hex}.partial"
+    partial = folder / f"{path.name}.partial"
     try:
-        with partial.open("xb") as file:
-            if path.exists():
+        with partial.open("wb") as file:
+            with suppress(OSError):  # there is no file yet, or its file system has no permissions
                 shutil.copymode(path, partial)
             yield file
             file.flush()
@@ -35,17 +33,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
-    for changed in (folder, *(made.parent for made in created)):
-        _flush_folder(changed)
-
-
-def sweep(path: Path) -> None:
-    """Delete the temporary files that killed runs have left beside ``path``."""
-    path = path.resolve()
-    for partial in path.parent.glob(f"{glob.escape(path.name)}.{'?' * 32}.partial"):
-        with suppress(OSError):
-            if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
-                partial.unlink()
+    _flush_folder(folder)
 
 
 def _rename(source: Path, target: Path) -> None:

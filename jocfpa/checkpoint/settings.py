@@ -14,7 +14,8 @@ from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
 from jocfpa.version import __version__
 
-OPTIONAL = ("linear", "polish optimizer", "per_dataset values")  # not every file has recorded them
+# Not every file has recorded these.
+OPTIONAL = ("linear", "polish optimizer", "per_dataset values", "unread dimensions")
 DIGESTS = ("args", "fun", "datasets", "where", "per_dataset", "per_dataset values")
 SAME_MOVES = 1e-4  # how far another machine's rounding may change what an optimizer does
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jocfpa.checks import is_traced
+from jocfpa.checks import is_instance, is_traced
 from jocfpa.data.labelled import BY_POSITION, labelled
 from jocfpa.inputs.integers import refuse_too_large
 from jocfpa.inputs.tracing import in_native_order
@@ -81,7 +81,9 @@ class Data:
             index = self.labels.along(dim)
             own = np.arange(len(index)) if not index.is_unique else index
             is_whole = isinstance(own.dtype, np.dtype) and own.dtype.kind in "iu"
-            own = np.asarray(own if is_whole else hashed(own)).astype(np.uint64)
+            own = np.asarray(own if is_whole else hashed(index.to_frame(), index=False)).astype(
+                np.uint64
+            )
             weight = zlib.crc32(str(dim).encode()) | 1 if len(self.shape) > 1 else 1
             total = np.add.outer(total, own * np.uint64(weight))
         return total.ravel()
@@ -90,7 +92,10 @@ class Data:
         """Return the numbers of the data sets that ``where`` marks."""
         if where is None:
             return np.arange(self.count)
-        mask, dims = labelled("where", where), self.labels.dims
+        dims = self.labels.dims
+        if is_instance(where, "pandas", "Series") and set(where.index.names) == set(dims):
+            where = where.to_xarray() if len(dims) > 1 else where
+        mask = labelled("where", where)
         is_named = hasattr(where, "dims") and self.labels.is_given
         if is_named and (unknown := [dim for dim in mask.dims if dim not in dims]):
             raise ValueError(
@@ -108,7 +113,7 @@ class Data:
         marks = np.asarray(mask.in_order_of(self.labels, may_have_more).values)
         if marks.dtype != bool:
             raise TypeError(
-                f"`where` must hold True or False for each data set, not {marks.dtype}."
+                f"`where` must hold True or False, and no gaps, but holds {marks.dtype}."
             )
         sizes = dict(zip(dims, self.shape, strict=True))
         if marks.shape != (tuple(map(sizes.get, mask.dims)) if is_named else self.shape):

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -14,6 +15,9 @@ from jocfpa.data.labelled import numbers_in
 from jocfpa.inputs.integers import is_too_large, refuse_too_large
 from jocfpa.inputs.tracing import in_native_order
 from jocfpa.tables import Labels
+
+NUMBER = re.compile(r"\s*[-+<>]?[\d.,]+([eE][-+]?\d+)?\s*")  # as people type one
+SAMPLED_CELLS = 100
 
 
 def is_grouped(datasets: Any) -> bool:
@@ -39,11 +43,9 @@ class Groups(Data):
             for name, column in self.source.items()
             if column.dtype.kind in "biufc" or name in asked_for
         }
-        # JAX sorts the keys of a plain dict, which it cannot do with names of several types.
-        is_mixed = len({isinstance(name, str) for name in numeric}) > 1
-        self.table = collections.OrderedDict(numeric) if is_mixed else numeric
+        self.table = _sortable(numeric)
         if not len(index):
-            raise ValueError("The groups of `datasets` have no rows.")
+            raise ValueError("`datasets` has no groups: no rows, or none with the name of a group.")
         dim = "run" if index.name is None else index.name
         structure = jax.tree.structure((type(self.table).fromkeys(self.table, 0), 0))
         super().__init__([], structure, Labels((dim,), index.shape, {dim: index}))
@@ -58,44 +60,52 @@ class Groups(Data):
         self.order = np.flatnonzero(rows)[np.argsort(self.group[rows], kind="stable")]
         self.lengths = np.bincount(self.group[rows], minlength=self.count).astype(np.int32)
         self.starts = np.cumsum(self.lengths) - self.lengths
-        self.widths = np.maximum(self.lengths, 1)
+        # A group without rows borrows those of the longest, so that the functions can be called.
+        self.starts[self.lengths == 0] = self.starts[self.lengths.argmax()]
+        self.unpadded = np.where(self.lengths > 0, self.lengths, self.lengths.max())
+        self.widths = self.unpadded.copy()
 
-    def check(self, reads: Callable[[Any, list[Any]], bool], drops_gaps: bool) -> None:
+    def check(self, example: int, names_read: Callable[..., list[Any]], drops_gaps: bool) -> None:
         """Refuse what is wrong in the columns that the functions read, and leave out their gaps.
 
-        ``reads(entry, names)`` tells whether the functions need these columns of a group.
+        ``names_read(entry, names)`` lists those of the names that the functions need in a group.
         """
-        (longest,) = self.entries(self.lengths.argmax()[None])
-
-        def is_read(name: Any) -> bool:
-            # With values from all of the table, a flag shows its effect whichever group has it.
-            values = np.resize(np.unique(self.table[name]), longest[name].shape)
-            return reads(longest | {name: values}, [name])
-
-        complete = np.ones(len(self.group), bool)
-        for name, values in self.table.items():
-            twin = self.twin_of(name)
-            if not (twin or is_too_large(values) or np.isnan(values).any()) or not is_read(name):
-                continue
-            refuse_too_large(f"datasets[{name!r}]", values)
-            if twin and (twin == repr(name) or not reads(longest, [f"{name}.1"])):
+        twins = {name: twin for name in self.table if (twin := self.twin_of(name))}
+        flawed = [n for n, a in self.table.items() if is_too_large(a) or np.isnan(a).any()]
+        # A function that asks with `get` or `in` would not notice that such a column is missing.
+        spoilt = [
+            n for n, a in self.source.items() if n not in self.table and _is_mostly_numbers(a)
+        ]
+        (entry,), complete = self.entries(np.array([example])), np.ones(len(self.group), bool)
+        entry.update({name: _without_gaps(column) for name, column in entry.items()})
+        stand_ins = {name: np.arange(1.0, self.unpadded[example] + 1) for name in spoilt}
+        suspects = [*spoilt, *flawed, *twins, *(twin for twin in twins.values() if twin in entry)]
+        has_lost_rows = (self.group < 0).any()  # which may be no more than a row of units
+        read = (
+            names_read(_sortable(entry | stand_ins), suspects) if suspects or has_lost_rows else []
+        )
+        for name in read:
+            if name in spoilt:
+                raise KeyError(name)
+            refuse_too_large(f"datasets[{name!r}]", self.table[name])
+            if name in twins and (twins[name] == name or twins[name] not in read):
                 raise ValueError(
                     f"The table seems to have the column {name!r} twice, with different values. "
-                    f"The second is named {twin}. Drop or rename one of the two."
+                    f"The second is named {twins[name]!r}. Drop or rename one of the two."
                 )
-            complete &= ~np.isnan(values)
+            complete &= ~np.isnan(self.table[name])
         self.check_names(complete)
         if drops_gaps and (complete := complete & (self.group >= 0)).any():
             self.keep(complete)
 
-    def twin_of(self, name: Any) -> str | None:
-        """Quote the name of a different column with this heading, which `read_csv` adds ".1" to."""
+    def twin_of(self, name: Any) -> Any:
+        """Name a different column with this heading, to which ``read_csv`` may have added ".1"."""
         names = self.source.columns.tolist()
         places = [i for i, other in enumerate(names) if other in (name, f"{name}.1")]
         columns = (self.source.iloc[:, place] for place in places)
         if len(places) == 1 or all(a.equals(b) for a, b in itertools.pairwise(columns)):
             return None
-        return repr(name if names.count(name) > 1 else f"{name}.1")
+        return name if names.count(name) > 1 else f"{name}.1"
 
     def check_names(self, complete: np.ndarray) -> None:
         """Refuse measurements that belong to no group, which pandas would leave out."""
@@ -109,17 +119,15 @@ class Groups(Data):
                 "read the file with `keep_default_na=False`. Otherwise drop those rows."
             )
 
-    def read(self, rows: np.ndarray, width: int | None = None) -> list[np.ndarray]:
-        lengths = self.lengths[rows]
-        offsets = np.arange(width or self.widths[rows].max())[None]
-        offsets = np.minimum(offsets, lengths[:, None] - 1)
-        places = self.order[(self.starts[rows, None] + offsets).clip(0, len(self.order) - 1)]
-        return [*(values[places] for values in jax.tree.leaves(self.table)), lengths]
+    def read(self, rows: np.ndarray) -> list[np.ndarray]:
+        offsets = np.minimum(
+            np.arange(self.widths[rows].max())[None], self.unpadded[rows, None] - 1
+        )
+        places = self.order[self.starts[rows, None] + offsets]
+        return [*(values[places] for values in jax.tree.leaves(self.table)), self.lengths[rows]]
 
     def entries(self, rows: np.ndarray) -> list[Any]:
-        starts = self.starts[rows].clip(0, len(self.order) - 1)
-        ends = starts + np.maximum(self.lengths[rows], 1)
-        places = (self.order[start:end] for start, end in zip(starts, ends, strict=True))
+        places = (self.order[self.starts[row] :][: self.unpadded[row]] for row in rows)
         return [type(self.table)((n, a[own]) for n, a in self.table.items()) for own in places]
 
     def contents(self) -> Iterator[bytes]:
@@ -142,3 +150,23 @@ class Groups(Data):
                 "To leave out rows, select them before `groupby`."
             )
         return super().wanted(where, has_keys)
+
+
+def _sortable(columns: dict[Any, Any]) -> dict[Any, Any]:
+    """JAX sorts the keys of a plain dict, which it cannot do with names of several types."""
+    is_mixed = len({isinstance(name, str) for name in columns}) > 1
+    return collections.OrderedDict(columns) if is_mixed else columns
+
+
+def _is_mostly_numbers(column: Any) -> bool:
+    cells = column.dropna()
+    cells = cells.iloc[:: 1 + len(cells) // SAMPLED_CELLS].tolist()
+    return 2 * sum(bool(NUMBER.fullmatch(str(cell))) for cell in cells) > len(cells)
+
+
+def _without_gaps(column: np.ndarray) -> np.ndarray:
+    """Interpolate, so that a function that refuses NaN or repeated times can be tried."""
+    places, known = np.arange(len(column)), ~np.isnan(column)
+    if known.all() or not known.any():
+        return np.nan_to_num(column, nan=1.0)
+    return np.interp(places, places[known], column[known]).astype(column.dtype)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jocfpa.checks import is_instance, is_traced, refuse_masked
+from jocfpa.checks import is_instance, is_traced, refuse_masked, refuse_times
 from jocfpa.tables import Labels
 
 BY_POSITION = "To match by position, pass `.to_numpy()`."
@@ -44,10 +44,12 @@ class Labelled(NamedTuple):
         values = self.values
         for axis, (dim, own) in enumerate(zip(self.dims, self.indexes, strict=True)):
             order = labels.indexes.get(dim)
-            if own is None or order is None or own.equals(order):
+            if own is None or order is None:
                 continue
             if own.nlevels > 1 and None not in own.names and set(own.names) == set(order.names):
                 own = own.reorder_levels(order.names)
+            if own.equals(order):
+                continue
             if not own.is_unique:
                 fault = f"has the label {own[own.duplicated()][0]!r} more than once"
             elif ((places := own.get_indexer(order)) < 0).any():
@@ -73,8 +75,10 @@ def labelled(name: str, leaf: Any) -> Labelled:
         values = numbers_in(name, leaf) if leaf.ndim == 1 else _numbers_in_table(name, leaf)
         return Labelled(name, values, tuple(axis.name for axis in leaf.axes), tuple(leaf.axes))
     is_lazy = hasattr(leaf, "chunks") and hasattr(leaf, "ndim")  # as in dask, HDF5 and Zarr
+    if hasattr(type(leaf), "groups"):
+        raise TypeError(f"`{name}` is grouped. Only a pandas `groupby` can be `datasets`, alone.")
     values = leaf if is_lazy or is_traced(leaf) or _stays_on_device(leaf) else np.asarray(leaf)
-    _refuse_times(name, values.dtype)
+    refuse_times(name, values.dtype)
     if not holds_numbers(values) or not values.ndim:
         raise ValueError(
             f"`{name}` must be an array of numbers with a row for each data set, not "
@@ -92,7 +96,7 @@ def numbers_in(name: str, column: Any) -> np.ndarray:
     """Convert a pandas Series, of any type that can hold numbers. A missing value becomes NaN."""
     if holds_numbers(column):
         return column.to_numpy()
-    _refuse_times(name, column.dtype)
+    refuse_times(name, column.dtype)
     if column.dtype.kind in "biuf":  # nullable, sparse or Arrow
         return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column)
     cells = column.astype(object).where(column.notna(), np.nan)
@@ -120,14 +124,6 @@ def _numbers_in_table(name: str, table: Any) -> np.ndarray:
             f"{error} For a run on each row, select the numeric columns. For a run on each group "
             "of rows, pass `table.groupby(column)`."
         ) from None
-
-
-def _refuse_times(name: str, dtype: Any) -> None:
-    if dtype.kind in "mM" or "period" in str(dtype):
-        raise ValueError(
-            f"`{name}` holds dates or durations ({dtype}), which have no unit as numbers. Choose "
-            'one, as in `days = (time - time.min()) / np.timedelta64(1, "D")`.'
-        )
 
 
 def _stays_on_device(leaf: Any) -> bool:

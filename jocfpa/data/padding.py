@@ -6,23 +6,22 @@ freedom. Each other shape costs a compilation.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jocfpa.checks import as_floats
-from jocfpa.inputs.objective import Functions, expected_and_observed
-from jocfpa.inputs.problem import FlatProblem
-from jocfpa.numerics.draws import low_discrepancy
+from jocfpa.constants import unwrapped
+from jocfpa.data.rowwise import is_rowwise
+from jocfpa.inputs.black_box import BlackBox, is_one_array
+from jocfpa.inputs.objective import Functions, as_tuple, expected_and_observed
 
 HARMLESS_ROWS = 10_000  # of padding, which cost far less than a compilation
-# Where padding is tried out: these multiples of points all over the box. In a wide box, the model
-# would hide a small change in the data.
-SCALES = (1, 1, 1, 1, 1e-1, 1e-2, 1e-4, 1e-8)
-ROUNDINGS = 1000  # by which the answers for two shapes may differ
 
 
 def widths_for(lengths: np.ndarray) -> np.ndarray:
@@ -37,16 +36,81 @@ def widths_for(lengths: np.ndarray) -> np.ndarray:
     return widths
 
 
-def for_padded_groups(functions: Functions) -> Functions:
-    """Adapt the user's functions to a group that is a pair: its padded columns, and its length."""
+def can_pad(functions: Functions, x: Any, entry: dict[Any, Any], lengths: tuple[int, int]) -> bool:
+    """Tell whether groups with lengths between these two may be padded to the second."""
+    own = {n: f for n, f in functions.by_name().items() if f is not None}
+    if isinstance(functions.fun, BlackBox):  # it is called without the padding
+        del own["fun"]
+
+    def answers(x: Any, entry: Any) -> list[Any]:
+        return [
+            function(unwrapped(x), entry, *as_tuple(functions.args)) for function in own.values()
+        ]
+
+    def traced(length: int) -> Any:
+        shaped = jax.tree.map(lambda column: np.zeros(length, column.dtype), entry)
+        return jax.make_jaxpr(answers)(x, shaped)
+
+    try:
+        return is_rowwise(traced(lengths[0]), traced(lengths[1]), lengths)
+    except Exception:  # the groups' own lengths will show whether that is the user's mistake
+        return False
+
+
+def for_padded_groups(functions: Functions, lengths: tuple[int, ...] = ()) -> Functions:
+    """Adapt the user's functions to a group that is a pair: its padded columns, and its length.
+
+    With ``lengths``, the residuals are compiled for each of those, and see no padding.
+    """
     adapted: dict[str, Any] = {
-        name: jax.tree_util.Partial(_without_length, function)
+        name: Partial(_without_length, function)
         for name, function in functions.by_name().items()
         if callable(function)
     }
+    fun, loss = functions.fun, functions.loss
     if functions.returns == "residuals" and "fun" in adapted:
-        adapted["fun"] = jax.tree_util.Partial(_masked, functions.fun, functions.loss)
+        if isinstance(fun, BlackBox):
+            on_host = partial(_on_real_rows, fun.function, int(fun.vectorized))
+            adapted["fun"] = BlackBox(on_host, fun.vectorized, fun.workers)
+        adapted["fun"] = Partial(_masked, adapted["fun"], loss)
+        if lengths:
+            adapted["fun"] = Partial(partial(_by_length, lengths), adapted["fun"])
     return functions._replace(**adapted)
+
+
+def _on_real_rows(function: Callable[..., Any], axis: int, x: Any, group: Any, *args: Any) -> Any:
+    """Call a black box without the padding, and pad its answer. ``axis`` is that of the rows."""
+    entry, length = group
+    width = len(next(iter(entry.values())))
+    if length in (0, width):
+        return function(x, entry, *args)
+
+    def padded(leaf: Any) -> Any:
+        if np.shape(leaf)[axis:][:1] != (length,):
+            raise ValueError(
+                f"A `black_box` returned the shape {np.shape(leaf)} for a group of {length} rows. "
+                "If the groups differ in length, it must return one entry for each row."
+            )
+        return np.asanyarray(leaf).take(np.minimum(np.arange(width), length - 1), axis)
+
+    answer = function(x, jax.tree.map(lambda column: column[:length], entry), *args)
+    return jax.tree.map(padded, answer, is_leaf=is_one_array)
+
+
+def _by_length(lengths: tuple[int, ...], masked: Any, x: Any, group: Any, *args: Any) -> Any:
+    """Choose among copies of the residuals for each length. Under ``vmap``, all are computed."""
+    entry, length = group
+    widest = masked(x, group, *args)
+    cut = (jax.tree.map(lambda column, n=n: column[:n], entry) for n in lengths[:-1])
+
+    def branch(rows: Any) -> Any:
+        def widened(leaf: Array, like: Array) -> Array:
+            return jnp.pad(leaf, [(0, a - b) for a, b in zip(like.shape, leaf.shape, strict=True)])
+
+        return jax.tree.map(widened, masked(x, (rows, length), *args), widest)
+
+    branches = [partial(branch, rows) for rows in (*cut, entry)]
+    return lax.switch((np.array(lengths, np.int32) < length).sum(), branches)
 
 
 def _without_length(function: Callable[..., Any], x: Any, *args: Any) -> Any:
@@ -60,7 +124,7 @@ def _is_group(argument: Any) -> bool:
 
 def _masked(function: Callable[..., Any], loss: str, x: Any, group: Any, *args: Any) -> Any:
     entry, length = group
-    answer, rows = function(x, entry, *args), len(next(iter(entry.values())))
+    answer, rows = function(x, group, *args), len(next(iter(entry.values())))
 
     def mask(leaf: Any) -> Array:
         leaf, real = as_floats(jnp.asarray(leaf)), length > 0
@@ -76,34 +140,3 @@ def _masked(function: Callable[..., Any], loss: str, x: Any, group: Any, *args: 
     if loss == "likelihood" and getattr(answer, "shape", None) == ():  # each row has its share
         answer = jnp.full(rows, answer / rows)
     return jax.tree.map(mask, expected_and_observed(answer) if loss == "poisson" else answer)
-
-
-def trial_answers(problem: FlatProblem, entries: list[Array], places: tuple[int, ...]) -> Array:
-    """Evaluate the functions for some groups at some points. The padding's answers are 0."""
-    box, space = problem.box, problem.space
-    shares = jnp.asarray(low_discrepancy(len(SCALES), box.dim), box.lower.dtype)
-    points = space.decode(jax.vmap(box.toward_zero)(box.at(shares), jnp.array(SCALES)))
-    points = jnp.concatenate([points, problem.x0[:1]])
-
-    def of_group(entry: list[Array]) -> Array:
-        objective = problem.objective.with_arguments(places, entry)
-
-        def at(x: Array) -> Array:
-            limits = [part for part in objective.constraints(x) if part is not None]
-            # A constraint that is repeated for the padding rules out no other point.
-            new = [jnp.where(jnp.diff(a, prepend=jnp.zeros_like(a[:1])) == 0, 0, a) for a in limits]
-            return jnp.concatenate([objective.call("fun", x), *new])
-
-        return lax.map(at, points)
-
-    return lax.map(of_group, entries)
-
-
-def are_the_same(narrow: np.ndarray, wide: np.ndarray) -> bool:
-    """Compare the ``trial_answers`` of the same groups with less padding and with more."""
-    real, sizes = narrow != 0, np.where(np.isfinite(narrow), abs(narrow), 0)
-    if not np.array_equal(real.sum(axis=-1), (wide != 0).sum(axis=-1)) or not sizes.any():
-        return False
-    with np.errstate(all="ignore"):
-        room = ROUNDINGS * np.finfo(narrow.dtype).eps * (sizes + sizes.mean(axis=-1, keepdims=True))
-        return bool(np.isclose(narrow[real], wide[wide != 0], 0, room[real], equal_nan=True).all())

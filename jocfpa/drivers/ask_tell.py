@@ -241,7 +241,7 @@ class AskTell:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a file, at any moment: also between ``ask`` and ``tell``.
 
-        A file that is there already must be a save of this run, with no more evaluations.
+        A file that is there already must be an earlier save of this run.
         """
         asked = self._asked
         notes = {
@@ -255,10 +255,20 @@ class AskTell:
         with jax.default_device(_cpu()):
             file = self._checkpoint(path)
         with file.locked(SAVE_WAIT):
-            is_there = file.path.exists() and file.path.stat().st_size
-            if is_there and (nfev := file.read().arrays["nfev"]) > state.clock.nfev:
-                raise file.refusal(f"holds {nfev} evaluations, more than this run: `load` it first")
+            if file.path.exists() and file.path.stat().st_size:
+                self._check_follows(file, state)
             file.write(state, notes, **pending)
+
+    def _check_follows(self, file: Checkpoint, state: State) -> None:
+        """Refuse a file with values that this run cannot have been told."""
+        stored, best = file.read().arrays, state.best.score
+        can_rise = best.violation is not None or self._task.problem.noisy
+        nfev, value = int(stored["nfev"]), stored["best.value"]
+        is_other = (
+            value != best.value if nfev == state.clock.nfev else value < best.value and not can_rise
+        )
+        if nfev > state.clock.nfev or is_other:
+            raise file.refusal(f"holds {nfev} evaluations that this run lacks: `load` it first")
 
     def load(self, path: str | os.PathLike[str]) -> Self:
         """Go on with a saved run, on an optimizer made with the same arguments, and return it.

@@ -12,11 +12,11 @@ import numpy as np
 
 from jocfpa.checks import Checks, is_instance, is_traced
 from jocfpa.data.arrays import ASKS_FOR_CORE_DIMS, data_of
-from jocfpa.data.batch import BLOCK, Data
+from jocfpa.data.batch import Data
 from jocfpa.data.groups import Groups, is_grouped
-from jocfpa.data.padding import are_the_same, for_padded_groups, trial_answers, widths_for
+from jocfpa.data.padding import can_pad, for_padded_groups, widths_for
+from jocfpa.data.rowwise import are_equal
 from jocfpa.drivers.runs import Runs
-from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.labels import aligned
 from jocfpa.inputs.objective import Functions, as_tuple, trial_call
@@ -26,10 +26,8 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
 from jocfpa.prepare import prepare
 from jocfpa.solvers.fit.solver import FitSolver
-from jocfpa.unstable import eagerly
 
 TRIED_STARTS = 1000  # data sets, before `per_dataset` is taken to be wrong for all
-TRIED_GROUPS, TRIED_BY_BLACK_BOX = 1024, 2  # the most that padding is tried out on
 
 
 class Call(NamedTuple):
@@ -48,27 +46,44 @@ class Call(NamedTuple):
         has_local_search = self.solver.has_local_search
         return make_problem(self.variables, self.functions, None, has_local_search, Checks())
 
-    def traced(self, data: Data, batch: list[Any]) -> tuple[Task, Any, tuple[int, ...]]:
+    def traced(
+        self, data: Data, batch: list[Any], lengths: tuple[int, ...] = ()
+    ) -> tuple[Task, Any, tuple[int, ...]]:
         """Trace with the first data set of a batch. Also find its leaves among the operands."""
         leaves = [jnp.asarray(leaf[0]) for leaf in batch]
         functions = self.with_entry(data.structure.unflatten(leaves))
-        functions = for_padded_groups(functions) if isinstance(data, Groups) else functions
+        functions = for_padded_groups(functions, lengths) if isinstance(data, Groups) else functions
         task, key = prepare(*self._replace(functions=functions))
-        operands = [id(leaf) for leaf in task.problem.objective.operands.leaves]
-        return task, key, tuple(operands.index(id(leaf)) for leaf in leaves)
+        return task, key, _places(task, leaves)
 
-    def reads(self, problem: FlatProblem, entry: dict[Any, Any], names: list[Any]) -> bool:
-        """Tell whether the functions fail, or answer otherwise, without these parts of an entry."""
-        less = type(entry)((name, own) for name, own in entry.items() if name not in names)
-        answers = partial(trial_call, space=problem.space, x0=problem.x0)
-        try:
-            without = answers(self.with_entry(less))
-        except Exception:
-            return True
-        usual = answers(self.with_entry(entry))
-        return not is_traced(usual) and not all(
-            np.array_equal(a, b, equal_nan=True) for a, b in zip(usual, without, strict=True)
-        )
+    def names_read(self, entry: dict[Any, Any], names: list[Any]) -> list[Any]:
+        """List those of the names whose part of an entry the answers depend on.
+
+        A trace counts all that a black box or a solver of equations is handed. So a name must
+        also be missed when it is left out.
+        """
+        entry = jax.tree.map(jnp.asarray, entry)
+        task, _ = prepare(*self._replace(functions=self.with_entry(entry)))
+        problem, used = task.problem, task.problem.objective.program.arguments_read
+
+        def answers(entry: dict[Any, Any]) -> list[Any]:
+            return trial_call(self.with_entry(entry), problem.space, problem.x0)
+
+        def is_missed(name: Any) -> bool:
+            try:
+                without = answers(type(entry)((n, a) for n, a in entry.items() if n != name))
+                changed = answers(entry | {name: entry[name] + jnp.ones_like(entry[name])})
+            except Exception:
+                return True
+            return is_traced(without) or not all(map(are_equal, without, changed))
+
+        names = [name for name in dict.fromkeys(names) if _places(task, [entry[name]])[0] in used]
+        return list(filter(is_missed, names))
+
+
+def _places(task: Task, leaves: list[Any]) -> tuple[int, ...]:
+    operands = [id(leaf) for leaf in task.problem.objective.operands.leaves]
+    return tuple(operands.index(id(leaf)) for leaf in leaves)
 
 
 class Batch(NamedTuple):
@@ -80,7 +95,7 @@ class Batch(NamedTuple):
     seeds: int | None = None
     per_dataset: Callable[[Any], Any] | None = None
     is_joint: bool = False  # a fit with `shared` takes all data sets in one shape
-    is_new: bool = True  # or a checkpoint has settled what `x0` and the dimensions mean
+    saved: Any = None  # the settings of a checkpoint, which has settled what the input means
 
 
 def runs_over_data(call: Call, batch: Batch, asked_for: tuple[Any, ...] = ()) -> Runs:
@@ -100,61 +115,76 @@ def runs_over_data(call: Call, batch: Batch, asked_for: tuple[Any, ...] = ()) ->
         name = error.name if isinstance(error, AttributeError) else (*error.args, None)[0]
         if name not in data.set_aside:
             if isinstance(data, Groups):
-                error.add_note(f"A group is a dict of arrays, named {list(data.source.columns)}.")
+                error.add_note(f"A group is a dict of the columns {list(data.source.columns)}.")
             raise
     return runs_over_data(call, batch, (*asked_for, name))
 
 
 def _runs(call: Call, batch: Batch, data: Data) -> Runs:
-    """Check and trace with the first data set in the place of all."""
+    """Check and trace with one data set in the place of all."""
     if isinstance(call.solver, FitSolver):
         kind: Any = "groups" if isinstance(data, Groups) else "arrays"
         call = call._replace(solver=dataclasses.replace(call.solver, batch_of=kind))
-    if is_instance(batch.datasets, "xarray", "Dataset"):
-        with suppress(KeyError):  # `per_dataset` may need what the functions do not
-            if unread := _unread_dimensions(call, batch, data):
-                less = batch._replace(datasets=batch.datasets.drop_dims(unread))
-                return runs_over_data(call, less)
+    with suppress(KeyError):  # the functions or `per_dataset` may fetch what they do not use
+        if unread := _unread_dimensions(call, batch, data):
+            runs = runs_over_data(call, batch._replace(datasets=batch.datasets.drop_dims(unread)))
+            runs.unread_dims = list(map(str, unread))
+            return runs
     chosen = data.wanted(batch.where)
     tried = chosen if len(chosen) else np.arange(1)
-    call, problem, start = _with_a_start(call, batch.per_dataset, data, tried)
-    if batch.is_new and "x0" not in start:
+    call, problem, start, example = _with_a_start(call, batch.per_dataset, data, tried)
+    if not batch.saved and "x0" not in start:
         check_starts(call.variables, problem, data)
     if isinstance(data, Groups):
-        data.check(partial(call.reads, problem), call.functions.returns == "residuals")
-        tasks, key, places = _tasks_by_width(call, data, tried, batch.is_joint)
+        data.check(example[0], call.names_read, call.functions.returns == "residuals")
+        lengths = _pad(call, problem, data, tried, batch.is_joint)
+        firsts = [*example, *tried[np.sort(np.unique(data.widths[tried], return_index=True)[1])]]
+        tasks: dict[int, Task] = {}
+        for first in firsts:
+            if (width := int(data.widths[first])) not in tasks:
+                tasks[width], key, places = call.traced(data, data.read(first[None]), lengths)
     else:
-        task, key, places = call.traced(data, data.read(tried[:1]))
+        task, key, places = call.traced(data, data.read(example))
         tasks, program = {0: task}, task.problem.objective.program
         data.used = [i for i, place in enumerate(places) if place in program.arguments_read]
-        if batch.core_dims is None and batch.is_new:
-            _check_batch_axis(call, batch.datasets, data, task)
-    runs = Runs(next(iter(tasks.values())), key, batch.seeds, data, chosen, places)
-    runs.tasks = tasks
-    if batch.per_dataset is not None:
-        runs.own_start = partial(_own_start, batch.per_dataset, start, call.variables, problem)
-    return runs
+        if batch.core_dims is None and not batch.saved:
+            _check_batch_axis(call, batch.datasets, data, example, task)
+    own_start = batch.per_dataset and partial(
+        _own_start, batch.per_dataset, start, call.variables, problem
+    )
+    return Runs(
+        next(iter(tasks.values())), key, batch.seeds, data, chosen, places, own_start, tasks
+    )
 
 
 def _unread_dimensions(call: Call, batch: Batch, data: Data) -> list[Any]:
-    """List the batch dimensions that only unread variables have, such as that of cell bounds."""
-    variables, measured = batch.datasets.variables, batch.datasets.values()
-    partial_dims = [dim for dim in data.labels.dims if any(dim not in a.dims for a in measured)]
-    if not partial_dims:
+    """List the dimensions of a Dataset that only unread variables have, as cell bounds do."""
+    if not is_instance(dataset := batch.datasets, "xarray", "Dataset"):
         return []
-    call, problem, _ = _with_a_start(call, batch.per_dataset, data, np.arange(data.count))
-    (entry,) = data.entries(np.arange(1))
-    names = {dim: [str(n) for n, a in variables.items() if dim in a.dims] for dim in partial_dims}
-    unread = [dim for dim in partial_dims if not call.reads(problem, entry, names[dim])]
-    return unread if len(unread) < len(data.shape) else []
+    if batch.saved:
+        return [dim for dim in dataset.dims if str(dim) in batch.saved.get("unread dimensions", ())]
+    doubtful = [dim for dim in dataset.dims if any(dim not in a.dims for a in dataset.values())]
+    if not doubtful or batch.core_dims is None:
+        return []
+    call, _, _, example = _with_a_start(call, batch.per_dataset, data, np.arange(data.count))
+    (entry,) = data.entries(example)
+    dims = {str(name): set(array.dims) for name, array in dataset.variables.items()}
+    read = call.names_read(entry, [name for name in entry if dims[name] & set(doubtful)])
+    unread = [dim for dim in doubtful if not any(dim in dims[name] for name in read)]
+    named = [] if isinstance(batch.core_dims, int) else np.ravel(batch.core_dims).tolist()
+    return (
+        [dim for dim in unread if dim not in named] if set(data.labels.dims) - set(unread) else []
+    )
 
 
-def _check_batch_axis(call: Call, datasets: Any, data: Data, task: Task) -> None:
+def _check_batch_axis(
+    call: Call, datasets: Any, data: Data, example: np.ndarray, task: Task
+) -> None:
     """Refuse data without ``core_dims`` whose function suggests other batch dimensions."""
-    first, (dim,) = data.read(np.arange(1)), data.labels.dims
+    first, (dim,) = data.read(example), data.labels.dims
     if is_instance(datasets, "xarray", "Dataset") and any(leaf.ndim > 1 for leaf in first):
-        (entry,) = data.entries(np.arange(1))
-        if dim in entry and call.reads(task.problem, entry, [dim]):
+        (entry,) = data.entries(example)
+        if dim in entry and call.names_read(entry, [dim]):
             raise ValueError(
                 f"The function reads {dim!r}, which as the first dimension would have one value in "
                 f"each data set. {ASKS_FOR_CORE_DIMS}"
@@ -171,71 +201,56 @@ def _check_batch_axis(call: Call, datasets: Any, data: Data, task: Task) -> None
             )
 
 
-def _tasks_by_width(
-    call: Call, groups: Groups, chosen: np.ndarray, is_joint: bool
-) -> tuple[dict[int, Task], Any, tuple[int, ...]]:
-    """Pad the groups where that is safe, and trace for each width that they then have."""
-    lengths, tasks = groups.widths[chosen], {}
-    if call.functions.returns == "residuals":  # only residuals can leave the padding out
-        widths = np.full_like(lengths, lengths.max()) if is_joint else widths_for(lengths)
-        for width in np.unique(widths[lengths < widths]).tolist():
-            if _can_pad(call, groups, chosen[widths == width], width):
-                groups.widths[chosen[widths == width]] = width
-    _, firsts = np.unique(groups.widths[chosen], return_index=True)
-    for first in chosen[np.sort(firsts)]:
-        task, key, places = call.traced(groups, groups.read(first[None]))
-        tasks[int(groups.widths[first])] = task
-    return tasks, key, places
+def _pad(
+    call: Call, problem: FlatProblem, groups: Groups, chosen: np.ndarray, is_joint: bool
+) -> tuple[int, ...]:
+    """Widen the groups where that is safe. Only residuals can leave the padding out.
 
-
-def _can_pad(call: Call, groups: Groups, rows: np.ndarray, width: int) -> bool:
-    """Tell whether more padding leaves the answers as they are. A mean over the rows would change.
-
-    The longest group is always tried, since it has no padding at first.
+    A joint fit needs one width in any case. If that is not safe, return the lengths to compile.
     """
-    rows = rows[np.argsort(-groups.lengths[rows], kind="stable")]
-
-    def answers(padded: int) -> Any:
-        task, _, places = call.traced(groups, groups.read(rows[:1], padded))
-        calls_back = task.problem.objective.program.calls_back()
-        most = TRIED_BY_BLACK_BOX if calls_back else min(TRIED_GROUPS, 2 + BLOCK // width)
-        entries = groups.read(_spread_over(rows, most), padded)
-        found = task.jitted(trial_answers, "places")(task.problem, entries, places=places)
-        return jax.block_until_ready(found)
-
-    with eagerly(), own_exceptions():
-        narrow, wide = answers(width), answers(2 * width)
-    return not is_traced(narrow) and are_the_same(np.asarray(narrow), np.asarray(wide))
-
-
-def _spread_over(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+    lengths = groups.unpadded[chosen]
+    widths = np.full_like(lengths, lengths.max()) if is_joint else widths_for(lengths)
+    padded = np.unique(widths[lengths < widths]) if call.functions.returns == "residuals" else ()
+    for width in map(int, padded):
+        x = problem.space.layout.unflatten(problem.space.lower)
+        # JAX traces an axis of length 1 in other ways, so a group of one row is judged by two.
+        span = max(2, int(lengths[widths == width].min())), width
+        is_safe = span[0] < width and can_pad(call.functions, x, groups.table, span)
+        if is_safe or is_joint:
+            groups.widths[chosen[widths == width]] = width
+        if is_joint and not is_safe:
+            return tuple(np.unique(lengths).tolist())
+    return ()
 
 
 def _with_a_start(
     call: Call, per_dataset: Any, data: Data, chosen: np.ndarray
-) -> tuple[Call, FlatProblem, dict[str, Any]]:
-    """Let the start of one data set stand in for all. A data set whose own is bad gets a status."""
+) -> tuple[Call, FlatProblem, dict[str, Any], np.ndarray]:
+    """Find a data set whose start can stand in for all. One whose own is bad gets a status."""
+    if per_dataset is None:
+        return call, call.problem(), {}, chosen[:1]
     dtype, errors = call.variables.float_type(), []
-    for entry in [None] if per_dataset is None else _examples(data, chosen):
+    for example, entry in _examples(data, chosen):
         try:
-            start = {} if per_dataset is None else _checked_start(per_dataset(entry))
+            start = _checked_start(per_dataset(entry))
             # A start that is computed from float32 data does not choose the precision.
             own = call._replace(variables=call.variables._replace(**start, dtype=dtype))
-            return own, own.problem(), start
+            return own, own.problem(), start, example
         except ValueError as error:
             errors.append(error)
     raise errors[0]
 
 
-def _examples(data: Data, chosen: np.ndarray) -> Iterator[Any]:
+def _examples(data: Data, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield data sets from the first to the last. A group comes again without its gaps."""
-    for row in _spread_over(chosen, TRIED_STARTS):
-        (entry,) = data.entries(row[None])
-        yield entry
+    places = np.linspace(0, len(chosen) - 1, min(TRIED_STARTS, len(chosen))).astype(int)
+    for example in chosen[places, None]:
+        (entry,) = data.entries(example)
+        yield example, entry
         if isinstance(data, Groups):
             gaps = np.any([np.isnan(a) & ~np.isnan(a).all() for a in entry.values()], axis=0)
-            yield from [{name: a[~gaps] for name, a in entry.items()}] * (not gaps.all())
+            if not gaps.all():
+                yield example, {name: column[~gaps] for name, column in entry.items()}
 
 
 def _own_start(

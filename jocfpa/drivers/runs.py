@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -17,7 +17,7 @@ from jocfpa.data.batch import Data
 from jocfpa.data.groups import Groups
 from jocfpa.inputs.bounds import Variables, make_space, starting_points
 from jocfpa.inputs.equalities import needs_tolerances, share_for, tolerances_of
-from jocfpa.inputs.integers import WRAPS, is_too_large, may_wrap, stays_in_range
+from jocfpa.inputs.integers import WRAPS, is_too_large, may_wrap, refuse_wraps, stays_in_range
 from jocfpa.inputs.objective import NOT_TRACEABLE
 from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
@@ -68,6 +68,7 @@ class Runs:
     places: tuple[int, ...] = ()  # of a data set's leaves among the task's operands
     own_start: Callable[[Any], dict[str, Any]] | None = None  # `per_dataset`, flattened
     tasks: dict[int, Task] = dataclasses.field(default_factory=dict)  # by the width of groups
+    unread_dims: Sequence[str] = ()  # of a Dataset, which were left out
 
     def __post_init__(self) -> None:
         self.shape = (self.data.shape if self.data else ()) + ((self.seeds,) if self.seeds else ())
@@ -119,7 +120,9 @@ class Runs:
         # It must see neither a group's padding, nor integers that JAX has cut short.
         if not isinstance(data, Groups) and not any(map(is_too_large, entry)):
             with suppress(*NOT_TRACEABLE, TypeError):
-                return jax.vmap(self.own_start)(data.structure.unflatten(entry))
+                each, tree = jax.vmap(self.own_start), data.structure.unflatten(entry)
+                refuse_wraps(each, tree)
+                return each(tree)
         distinct, back = np.unique(datasets, return_inverse=True)
         starts = map(self.own_start, data.entries(distinct))
         return jax.tree.map(lambda *leaves: np.stack(leaves)[back], *starts)

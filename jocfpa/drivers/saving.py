@@ -16,6 +16,7 @@ from jocfpa.checks import Checks
 from jocfpa.drivers.runner import Runner, States, begin
 from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.objective import Functions
+from jocfpa.loop.digest import digest_of_functions
 from jocfpa.loop.state import State, same_types
 from jocfpa.loop.task import Task
 
@@ -34,6 +35,7 @@ def settings_of(runs: Runs, functions: Functions) -> dict[str, Any]:
     skips = len(runs.chosen) < runs.data.count
     found["where"] = digests.digest([runs.chosen.tobytes()]) if skips else None
     found["datasets"], found["per_dataset"] = digests.digest(runs.data.contents()), None
+    found["unread dimensions"] = list(runs.unread_dims)
     if runs.own_start is not None:
         some = np.linspace(0, max(runs.count - 1, 0), 16).astype(int)
         found["per_dataset"] = _digest_of_starts(runs, [some])
@@ -117,13 +119,44 @@ def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> 
     if not has_data:
         runner.resume([_in_full_form(runs, earlier)])
         return
+    digest = task.jitted(digest_of_functions)(problem.objective)
+    is_edited = file.source(stored).same_versions and digest[0] != state.digest[0, 0]
     ended, parts = _restore_results(file, stored, runner), []
+    for numbers in runs.parts(np.flatnonzero(ended)) if is_edited else ():
+        _check_finished(file, runner, numbers)
     for numbers in runs.parts(earlier.numbers):
         part = _in_full_form(runs, earlier.at(np.isin(earlier.numbers, numbers)))
         if ended[part.numbers[0]]:
             runner.sample = part.at([0])
         parts.append(part.at(~ended[part.numbers]))
     runner.resume(parts, np.flatnonzero(ended))
+
+
+def _check_finished(file: Checkpoint, runner: Runner, numbers: np.ndarray) -> None:
+    """Evaluate the finished runs' answers again, since an edit may touch only some data sets."""
+    runs, problem = runner.runs, runner.runs.task.problem
+    if runs.data is None or problem.noisy or problem.objective.program.calls_back():
+        return
+    for block in runs.data.blocks(numbers):
+        (task, own), old = _on_the_host(runs, block), runner.results_so_far().get(block)
+        value, nudged = np.asarray(task.jitted(_values_near)(task, own, old.x)).T[:, old.success]
+        room = np.finfo(value.dtype).eps ** 0.5 * abs(value) + abs(nudged - value)
+        if (abs(value - old.fun[old.success]) > room).any():
+            raise file.refusal("comes from a run with another `fun`, `args` or data")
+
+
+def _values_near(task: Task, own: PerRun, x: Any) -> jax.Array:
+    """Evaluate at each run's point, and a little way off, which shows what rounding may do."""
+
+    def of_run(own: PerRun, x: Any) -> jax.Array:
+        problem = own.task(task).problem
+        space, box = problem.space, problem.box
+        flat = space.layout.flatten("x", x, space.lower.dtype)
+        inward = box.lower + box.width / 2 - space.encode(flat)
+        nudged = space.decode(space.encode(flat) + float(np.finfo(flat.dtype).eps) ** 0.5 * inward)
+        return jax.vmap(problem.objective.value)(jax.numpy.stack([flat, nudged]))
+
+    return jax.lax.map(lambda pair: of_run(*pair), (own, x))
 
 
 def _on_the_host(runs: Runs, numbers: np.ndarray) -> tuple[Task, PerRun]:

@@ -240,7 +240,7 @@ class HostCall:
                 )
             return array if self.vectorized else array[None]
 
-        return jax.tree.map(as_rows, answer, is_leaf=_is_one_array)
+        return jax.tree.map(as_rows, answer, is_leaf=is_one_array)
 
 
 def _like(array: np.ndarray) -> jax.ShapeDtypeStruct:
@@ -249,7 +249,7 @@ def _like(array: np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, kind)
 
 
-def _is_one_array(node: Any) -> bool:
+def is_one_array(node: Any) -> bool:
     return node is None or (isinstance(node, list) and all(map(np.isscalar, node)))
 
 

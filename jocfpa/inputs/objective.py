@@ -19,6 +19,7 @@ from jocfpa.checks import (
     real_scalar,
     refuse_booleans,
     refuse_masked,
+    refuse_times,
     whole_number,
 )
 from jocfpa.constants import unwrapped
@@ -287,6 +288,8 @@ def _call(
             f"function, as does `jocfpa.AskTell`. {FROM_PANDAS}"
         ) from error
     except TypeError as error:
+        for leaf in jax.tree.leaves(args):  # which the function may have converted by itself
+            refuse_times("args", getattr(leaf, "dtype", None))
         if any(kind in str(error) for kind in ("Series", "DataFrame", "DataArray")):
             error.add_note(FROM_PANDAS)
         raise

@@ -113,7 +113,9 @@ def _frozen(leaf: Any) -> Any:
 def is_array(leaf: Any) -> bool:
     """Tell a number, or an array of them."""
     if isinstance(leaf, np.ndarray | np.generic):
-        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+        return (
+            jnp.issubdtype(leaf.dtype, jnp.number) and leaf.dtype.kind != "m"
+        ) or leaf.dtype == bool
     return isinstance(leaf, jax.Array | float | complex) or _is_whole(leaf)
 
 

@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import jax
+import numpy as np
 
 from jocfpa.checks import whole_number
 
@@ -33,7 +34,11 @@ class Parcel:
     def __call__(self, arguments: "Parcel") -> Any:
         with jax.enable_x64(self.x64):
             is_pickled = isinstance(self.content, bytes)
-            return (pickle.loads(self.content) if is_pickled else self.content)(*arguments.content)
+            answer = (pickle.loads(self.content) if is_pickled else self.content)(
+                *arguments.content
+            )
+        # NumPy's arrays keep their precision on the way back.
+        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, answer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _opened, (self.x64,), [self.content]

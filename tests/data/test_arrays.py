@@ -62,7 +62,12 @@ def test_what_cannot_be_matched_is_refused(datasets, options, message):
 def test_a_mask_is_matched_by_label_in_any_form():
     marks = xr.DataArray([[True, False, False], [False, True, True]], [CUBE.v, CUBE.u])
     turned = marks.T[::-1].to_pandas()
-    for where in (turned, turned.T.rename_axis(index=None, columns=None), marks.T[::-1]):
+    for where in (
+        turned,
+        turned.T.rename_axis(index=None, columns=None),
+        marks.T[::-1],
+        marks.T.to_series(),
+    ):
         found = fit(of_curve, CUBE, core_dims="t", where=where)
         np.testing.assert_array_equal(found.success, marks)
     found = fit(of_curve, LINES, where=(BACK[::-1] > 30).astype("boolean"))
@@ -90,6 +95,8 @@ def test_what_a_dataset_holds_besides_does_no_harm():
     )
     data = data.assign_coords(day=("t", pd.date_range("2020", periods=12)))
     np.testing.assert_allclose(fit(decay, data, core_dims="t").x["a"], SIZES)
+    ranges = data.assign(y_range=data.y * data.t_bounds)
+    np.testing.assert_allclose(fit(decay, ranges, core_dims=1).x["a"], SIZES)
     with pytest.raises(ValueError, match=r"'day'.*dates"):
         fit(lambda p, d: decay(p, d) * d["day"], data, core_dims="t")
 
@@ -127,7 +134,7 @@ def test_a_failed_or_empty_fit_enters_no_table_or_summary():
 def test_bad_first_data_sets_get_a_status_like_any_other():
     curves = np.where(np.arange(6)[:, None] < 2, np.nan, CURVES)
     found = fit(of_curve, curves, per_dataset=lambda y: {"x0": {"a": y[0], "k": 2.0}})
-    assert found.success.tolist() == [False] * 2 + [True] * 4
+    assert found.status.tolist() == [Status.INVALID_INPUT] * 2 + [Status.LOCAL_MINIMUM] * 4
     with pytest.raises(ValueError, match="x0"):
         fit(of_curve, CURVES, per_dataset=lambda y: {"x0": {"a": -y[0], "k": 2.0}})
 

@@ -10,7 +10,8 @@ import pytest
 from scipy import optimize
 
 from jocfpa import Status, black_box, ocfpa_fit, ocfpa_run
-from jocfpa.data.padding import widths_for
+from jocfpa.data.padding import can_pad, widths_for
+from jocfpa.inputs.objective import Functions
 from tests.data.helpers import decay, fit, saved_and_read, wells
 from tests.helpers import assert_same, slow
 
@@ -92,28 +93,93 @@ def test_a_misspelt_column_lists_the_real_ones():
 
 LEAKS = {
     "mean": lambda p, r: decay(p, r | {"y": r["y"] / r["y"].mean()}),
-    "count": lambda p, r: decay(p, r | {"y": r["y"] / len(r["y"])}),
-    "last but one": lambda p, r: decay(p, r | {"y": r["y"] - r["y"][-2]}),
     "differences": lambda p, r: jnp.diff(decay(p, r)),
-    "in one well": lambda p, r: decay(p, r) + jnp.where(r["well"] == 2, r["y"].mean(), 0),
 }
 
 
-@pytest.mark.parametrize("kind", ["mean", *map(slow, list(LEAKS)[1:])])
+@pytest.mark.parametrize("kind", ["mean", slow("differences")])
 def test_a_model_sees_no_padding(kind):
     found = fit(LEAKS[kind], PLATE.groupby("well"))
     np.testing.assert_allclose(parameters(found), by_scipy(LEAKS[kind], PLATE), rtol=1e-4)
 
 
+KNOTS = np.arange(20.0)
+ROWWISE = {
+    "entry by entry": lambda k, t: jnp.where(t > 0, jax.scipy.special.erf(k * t) ** 2, jnp.sinc(t)),
+    "ends and extremes": lambda k, t: k * (t - t[0]) / (t[-1] + t[:2].sum() + jnp.nanmax(t)),
+    "sums of terms": lambda k, t: (
+        jnp.exp(-k * t[:, None] * KNOTS).sum(1) + jnp.outer(t, KNOTS) @ KNOTS
+    ),
+    "tables": lambda k, t: jnp.interp(t, KNOTS, k * KNOTS) + (k * KNOTS)[t.astype(int)],
+    "pieces": lambda k, t: jnp.piecewise(t, [t > k], [jnp.sin, 0]) + jnp.polyval(k * KNOTS, t),
+    "two columns and a prior": lambda k, t: (jnp.column_stack([t, k * t]), k - 1),
+    "a loop over steps": lambda k, t: jax.lax.fori_loop(0, 9, lambda _, y: y * k + t, t),
+}
+NOT_ROWWISE = {
+    "mean": lambda k, t: jnp.exp(-((t - k) ** 2)) / jnp.exp(-((t - k) ** 2)).mean(),
+    "median": lambda k, t: t - jnp.median(t),
+    "tail": lambda k, t: t - t[-2:].max(),
+    "head": lambda k, t: t - t[:5].sum(),
+    "count": lambda k, t: t / len(t),
+    "count in jit": lambda k, t: t / jax.jit(lambda t: 1.0 * len(t))(t),
+    "ramp": lambda k, t: t * np.linspace(0, 1, len(t)),
+    "ramp in jit": lambda k, t: jax.jit(lambda t: t * np.linspace(0, 1, len(t)))(t),
+    "part of a table": lambda k, t: t * (k * KNOTS)[-len(t) :],
+    "entry of a table": lambda k, t: t * (k * KNOTS)[len(t)],
+    "branch": lambda k, t: t * (2 if len(t) > 5 else 1),
+    "reversed": lambda k, t: t[::-1],
+    "running sum": lambda k, t: t / jnp.cumsum(t)[-1],
+    "scan": lambda k, t: t * jax.lax.scan(lambda total, one: (total + one, one), k, t)[0],
+    "all pairs": lambda k, t: (t[:, None] - t).sum(1),
+    "product": lambda k, t: t * (t @ t),
+    "shuffled": lambda k, t: jnp.stack([t, t * k]).reshape(-1, 2),
+    "rows last": lambda k, t: jnp.stack([t, t * k]),
+    "a prior as long as the rows": lambda k, t: (t, k * KNOTS[:9]),
+    "black box inside": lambda k, t: jax.pure_callback(np.sort, t, t),
+}
+
+
+@pytest.mark.parametrize("kind", ROWWISE | NOT_ROWWISE)
+def test_only_a_function_of_each_row_alone_is_padded(kind, lenient):
+    functions = Functions(lambda k, rows: (ROWWISE | NOT_ROWWISE)[kind](k, rows["t"]))
+    assert can_pad(functions, 1.0, {"t": KNOTS}, (3, 9)) == (kind in ROWWISE)
+    jax.eval_shape(functions.fun, 1.0, {"t": KNOTS[:3]})  # so no error has decided it
+
+
 @pytest.mark.slow
-def test_a_black_box_sees_no_padding_that_matters():
+def test_a_black_box_sees_neither_padding_nor_gaps():
     def residuals(p, rows):
         rows = pd.DataFrame(rows)
-        return (p["a"] * np.exp(-p["k"] * rows.t) - rows.y / rows.y.mean()).to_numpy()
+        assert (rows.t.diff()[1:] > 0).all() and rows.y.notna().all()
+        y = rows.y / rows.y.mean() if rows.well[0] == 2 else rows.y
+        return (p["a"] * np.exp(-p["k"] * rows.t) - y).to_numpy()
 
-    table = PLATE.assign(unread=np.nan, y=PLATE.y.mask(PLATE.index == 14))
+    table = PLATE.assign(unread=np.nan, y=PLATE.y.mask(PLATE.index.isin([3, 14])))
     found = fit(black_box(residuals), table.groupby("well"))
-    np.testing.assert_allclose(parameters(found), by_scipy(residuals, PLATE.drop(14)), rtol=1e-4)
+    expected = by_scipy(residuals, PLATE.drop([3, 14]))
+    np.testing.assert_allclose(parameters(found), expected, rtol=1e-4)
+
+
+def test_an_optional_column_with_text_does_not_vanish():
+    table = with_cells("y", [3], "n.d.").rename(columns={"y": "blank"}).assign(y=PLATE.y)
+    with pytest.raises(ValueError, match=r"'blank'.*'n\.d\.'"):
+        fit(lambda p, rows: decay(p, rows) + rows.get("blank", 0), table.groupby("well"))
+
+
+def test_a_column_that_is_fetched_but_not_used_drops_no_row():
+    table = PLATE.assign(heat=PLATE.t.mask(PLATE.t > 1))
+    found = fit(lambda p, rows: (rows["heat"], decay(p, rows))[1], table.groupby("well"))
+    assert found.dof.tolist() == [10, 7, 10]
+
+
+def test_several_keys_may_have_gaps_and_a_mask_may_have_them_in_another_order():
+    table = wells([12] * 4).assign(row=lambda t: (t.well - 1) // 2, col=lambda t: (t.well - 1) % 2)
+    marks = table.groupby(["col", "row"]).well.first() == 2
+    found = fit(decay, table.groupby(["row", "col"]), where=marks)
+    assert found.success.tolist() == [False, True, False, False]
+    table["row"] = table.row.mask(table.row == 1)
+    found = fit(decay, table.groupby(["row", "col"], dropna=False))
+    np.testing.assert_allclose(found.x["a"], [1, 2, 3, 4], atol=0.02)
 
 
 @pytest.mark.slow
@@ -122,8 +188,25 @@ def test_groups_of_several_shapes_work_in_every_call():
     options = {"datasets": groups, "starts": 1, "x0": {"a": 1.0, "k": 2.0}}
     found = jax.jit(lambda: ocfpa_fit(LEAKS["mean"], *box, **options))()
     np.testing.assert_allclose(parameters(found), by_scipy(LEAKS["mean"], PLATE), rtol=1e-4)
-    with pytest.raises(ValueError, match="mean or sum over a group"):
-        ocfpa_fit(LEAKS["mean"], *box, shared={"k": True}, **options)
+    own = [rows.to_dict("series") for _, rows in groups]
+    own = jax.tree.map(np.asarray, own)
+    together = optimize.least_squares(
+        lambda x: np.hstack(
+            [LEAKS["mean"]({"a": a, "k": x[3]}, r) for a, r in zip(x, own, strict=False)]
+        ),
+        np.ones(4),
+    )
+    joint = jax.jit(
+        lambda unit: ocfpa_fit(
+            lambda p, r, unit: unit * LEAKS["mean"](p, r),
+            *box,
+            shared={"k": True},
+            args=unit,
+            **options,
+        )
+    )(1.0)
+    np.testing.assert_allclose([*joint.x["a"], joint.x["k"][0]], together.x, rtol=1e-4)
+    assert joint.dof[0] == len(PLATE) - 4
     means = ocfpa_run(lambda x, r: ((x - r["y"]) ** 2).sum(), 0, 9, 0, datasets=groups)
     np.testing.assert_allclose(means.x, groups.y.mean(), rtol=1e-6)
 

@@ -123,6 +123,17 @@ def test_an_optax_state_survives_and_another_optimizer_is_refused(tmp_path):
     assert ocfpa_run(**CALL, polish=adam(), checkpoint=file).fun == whole.fun
 
 
+def test_an_edit_that_touches_only_some_finished_data_sets_is_refused(tmp_path):
+    def saturating(level):
+        return lambda p, y: jnp.minimum(of_curve(p, y) + y, level) - y
+
+    curves, file = np.array([1.0, 2, 8])[:, None] * np.exp(-T), tmp_path / "survey.npz"
+    before = fit(of_curve, curves, checkpoint=file)
+    with pytest.raises(ValueError, match="another `fun`"):
+        fit(saturating(5), curves, checkpoint=file)
+    assert_same(fit(saturating(99), curves, checkpoint=file).x, before.x)
+
+
 def told(rounds, key=0, **options):
     search = AskTell(LOWER, UPPER, key, **options)
     for _ in range(rounds):
@@ -136,8 +147,11 @@ def test_ask_tell_saves_over_nothing_of_value(tmp_path):
     told(3).save(file)
     np.savez(data, y=np.arange(5))
     before = file.read_bytes(), data.read_bytes()
+    forgetful = told(2)
+    forgetful.tell(np.full(len(forgetful.ask()), -1))
     for search, path, message in [
-        (told(1), file, "more than this run"),
+        (forgetful, file, "that this run lacks"),
+        (told(1), file, "that this run lacks"),
         (told(5, key=1), file, "another `key`"),
         (told(5), data, "no checkpoint"),
     ]:

@@ -41,12 +41,13 @@ def test_a_wrap_in_one_data_set_or_under_vmap_gives_a_status():
         assert (found.status == Status.INVALID_INPUT).tolist() == [False, True, False]
 
 
-def test_indices_and_keys_are_no_wraps():
+def test_indices_powers_and_keys_are_no_wraps():
     def fun(x, places, words):
         shift = jax.random.randint(words, (), 0, 9).astype(x.dtype)
-        return ((x[places] - shift) ** 2).sum()
+        powers = (2 ** abs(places.astype(int))).astype(x.dtype)
+        return ((jnp.tile(x, 50)[places] - shift * powers) ** 2).sum()
 
-    args = np.array([0, -1], np.int8), jax.random.PRNGKey(2**31 - 1)
+    args = np.array([50, -1], np.int8), jax.random.PRNGKey(2**31 - 1)
     assert ocfpa_solve(fun, [0, 0], 1, 0, args=args, **QUICK).success
 
 
@@ -64,3 +65,15 @@ def test_long_integers_are_refused_without_x64_only_if_they_are_read(float32):
         with pytest.raises(ValueError, match="32 bits"):
             solver(reads, 0, 1, 0, **options, **QUICK)
         assert solver(ignores, 0, 1, 0, **options, **QUICK).success.all()
+
+
+def test_a_wrap_in_per_dataset_and_dates_in_args_are_refused():
+    counts, start = (
+        np.array([[200], [99]], np.uint16),
+        lambda n: {"x0": (n[0] - 100).astype(float) / 1e5},
+    )
+    with pytest.raises(ValueError, match=r"astype\(float\)"):
+        ocfpa_run(lambda x, n: x, 0, 1, 0, datasets=counts, per_dataset=start, **QUICK)
+    for times in (SECONDS.astype("datetime64[s]"), SECONDS.astype("timedelta64[s]")):
+        with pytest.raises(ValueError, match="`args` holds dates or durations"):
+            ocfpa_solve(lambda x, t: (x * t).sum(), 0, 1, 0, args=times, **QUICK)

@@ -1,5 +1,6 @@
 """The processes of ``workers``: their precision, their number and their end."""
 
+import operator
 import os
 import pickle
 import subprocess
@@ -21,10 +22,11 @@ def test_a_map_that_pickles_keeps_jax_arrays_in_float64():
         with jax.enable_x64(False):
             function, calls = pickle.loads(parcels)
             assert jnp.zeros(()).dtype == np.float32
-            return list(map(function, calls))
+            return pickle.loads(pickle.dumps(list(map(function, calls))))
 
     stamp = jnp.array(1.7e9)
-    assert Workers(far_away).map(partial(np.subtract, stamp + 3), [(stamp + 1,)], True) == [2]
+    (answer,) = Workers(far_away).map(partial(operator.add, stamp + 3), [(stamp + 1,)], True)
+    assert float(answer) == 3.4e9 + 4
 
 
 @pytest.mark.slow

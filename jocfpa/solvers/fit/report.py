@@ -38,7 +38,7 @@ def fit_result(
     over, best = steps.is_over(state) & ~unfinished, feasible_value(state.best.score)
     ending = Status.CONVERGED if steps.searches else Status.LOCAL_MINIMUM
     endings = {
-        Status.INVALID_INPUT: fit.measured < 0,
+        Status.INVALID_INPUT: ~steps.problem.valid | (fit.measured < 0),
         ending: over & (best < jnp.inf),
         Status.PAUSED: unfinished,
     }
