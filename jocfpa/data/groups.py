@@ -78,15 +78,13 @@ class Groups(Data):
         ]
         (entry,), complete = self.entries(np.array([example])), np.ones(len(self.group), bool)
         entry.update({name: _without_gaps(column) for name, column in entry.items()})
+        suspects = [*flawed, *twins, *(twin for twin in twins.values() if twin in entry)]
+        is_doubtful = suspects or spoilt or (self.group < 0).any()
+        read = names_read(entry, suspects) if is_doubtful else []
         stand_ins = {name: np.arange(1.0, self.unpadded[example] + 1) for name in spoilt}
-        suspects = [*spoilt, *flawed, *twins, *(twin for twin in twins.values() if twin in entry)]
-        has_lost_rows = (self.group < 0).any()  # which may be no more than a row of units
-        read = (
-            names_read(_sortable(entry | stand_ins), suspects) if suspects or has_lost_rows else []
-        )
+        if spoilt and (missed := names_read(_sortable(entry | stand_ins), spoilt)):
+            raise KeyError(missed[0])  # as if the function had asked with brackets
         for name in read:
-            if name in spoilt:
-                raise KeyError(name)
             refuse_too_large(f"datasets[{name!r}]", self.table[name])
             if name in twins and (twins[name] == name or twins[name] not in read):
                 raise ValueError(
@@ -97,6 +95,8 @@ class Groups(Data):
         self.check_names(complete)
         if drops_gaps and (complete := complete & (self.group >= 0)).any():
             self.keep(complete)
+        elif drops_gaps:
+            self.lengths[:] = 0
 
     def twin_of(self, name: Any) -> Any:
         """Name a different column with this heading, to which ``read_csv`` may have added ".1"."""

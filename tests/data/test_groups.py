@@ -229,6 +229,7 @@ def test_gaps_are_left_out_wherever_the_model_reads_them():
     table.loc[[13, 15], "treated"] = table.loc[3, "y"] = np.nan
     found = fit(residuals, table.groupby("well"))
     assert found.dof.tolist() == [9, 5, 10]
+    assert not fit(residuals, table.assign(treated=np.nan).groupby("well")).success.any()
     np.testing.assert_allclose(parameters(found), by_scipy(residuals, table.dropna()), rtol=1e-5)
 
 

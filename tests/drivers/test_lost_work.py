@@ -127,7 +127,7 @@ def test_an_edit_that_touches_only_some_finished_data_sets_is_refused(tmp_path):
     def saturating(level):
         return lambda p, y: jnp.minimum(of_curve(p, y) + y, level) - y
 
-    curves, file = np.array([1.0, 2, 8])[:, None] * np.exp(-T), tmp_path / "survey.npz"
+    curves, file = np.array([0.5, 1, 4])[:, None] * CURVES[:3], tmp_path / "survey.npz"
     before = fit(of_curve, curves, checkpoint=file)
     with pytest.raises(ValueError, match="another `fun`"):
         fit(saturating(5), curves, checkpoint=file)
