@@ -135,6 +135,11 @@ def inputs_read(jaxpr: Jaxpr) -> list[int]:
     return np.flatnonzero(dce_jaxpr(jaxpr, True)[1][-len(jaxpr.invars) :]).tolist()
 
 
+def is_opaque(step: Any) -> bool:
+    """Tell a step of which ``inputs_read`` counts every input, whether it is used or not."""
+    return any(word in step.primitive.name for word in ("callback", "while", "custom", "hi_prim"))
+
+
 def gives_integers(step: Any) -> bool:
     """Tell an equation whose one result holds integers or booleans."""
     dtype = (

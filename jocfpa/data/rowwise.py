@@ -35,7 +35,7 @@ def is_rowwise(short: Any, long: Any, lengths: tuple[int, int]) -> bool:
     outputs = zip(short.jaxpr.outvars, long.jaxpr.outvars, strict=False)
     return (
         _has_safe_steps(short.jaxpr, long.jaxpr, lengths)
-        and all(map(are_equal, short.consts, long.consts))
+        and all(map(_are_equal, short.consts, long.consts))
         and all(_can_be_masked(a, b, lengths) for a, b in outputs)
     )
 
@@ -49,7 +49,7 @@ def _has_safe_steps(short: Any, long: Any, lengths: tuple[int, int]) -> bool:
     )
 
 
-def are_equal(a: Any, b: Any) -> bool:
+def _are_equal(a: Any, b: Any) -> bool:
     if a is b or is_traced(a, b):
         return a is b
     return np.array_equal(without_key(a), without_key(b), equal_nan=True)
@@ -59,7 +59,7 @@ def _row_axes(short: Any, long: Any) -> list[tuple[int, tuple[int, int]]] | None
     """List the axes of a variable that differ, with their lengths. None if anything else does."""
     shapes = [getattr(var.aval, "shape", ()) for var in (short, long)]
     values = [var.val for var in (short, long) if isinstance(var, Literal)]
-    if len(shapes[0]) != len(shapes[1]) or (values and not are_equal(values[0], values[-1])):
+    if len(shapes[0]) != len(shapes[1]) or (values and not _are_equal(values[0], values[-1])):
         return None
     return [(i, pair) for i, pair in enumerate(zip(*shapes, strict=True)) if pair[0] != pair[1]]
 

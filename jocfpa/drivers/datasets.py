@@ -15,7 +15,6 @@ from jocfpa.data.arrays import ASKS_FOR_CORE_DIMS, data_of
 from jocfpa.data.batch import Data
 from jocfpa.data.groups import Groups, is_grouped
 from jocfpa.data.padding import can_pad, for_padded_groups, widths_for
-from jocfpa.data.rowwise import are_equal
 from jocfpa.drivers.runs import Runs
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.labels import aligned
@@ -26,6 +25,7 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
 from jocfpa.prepare import prepare
 from jocfpa.solvers.fit.solver import FitSolver
+from jocfpa.unstable import is_opaque
 
 TRIED_STARTS = 1000  # data sets, before `per_dataset` is taken to be wrong for all
 
@@ -59,12 +59,12 @@ class Call(NamedTuple):
     def names_read(self, entry: dict[Any, Any], names: list[Any]) -> list[Any]:
         """List those of the names whose part of an entry the answers depend on.
 
-        A trace counts all that a black box or a solver of equations is handed. So a name must
-        also be missed when it is left out.
+        A trace counts all that a black box or a solver of equations is handed. With those, a name
+        must also be missed when it is left out.
         """
         entry = jax.tree.map(jnp.asarray, entry)
         task, _ = prepare(*self._replace(functions=self.with_entry(entry)))
-        problem, used = task.problem, task.problem.objective.program.arguments_read
+        problem, program = task.problem, task.problem.objective.program
 
         def answers(entry: dict[Any, Any]) -> list[Any]:
             return trial_call(self.with_entry(entry), problem.space, problem.x0)
@@ -75,10 +75,14 @@ class Call(NamedTuple):
                 changed = answers(entry | {name: entry[name] + jnp.ones_like(entry[name])})
             except Exception:
                 return True
-            return is_traced(without) or not all(map(are_equal, without, changed))
+            return is_traced(without) or not all(map(np.array_equal, without, changed))
 
-        names = [name for name in dict.fromkeys(names) if _places(task, [entry[name]])[0] in used]
-        return list(filter(is_missed, names))
+        names = [
+            name
+            for name in dict.fromkeys(names)
+            if _places(task, [entry[name]])[0] in program.arguments_read
+        ]
+        return list(filter(is_missed, names)) if any(map(is_opaque, program.steps)) else names
 
 
 def _places(task: Task, leaves: list[Any]) -> tuple[int, ...]:
