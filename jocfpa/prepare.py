@@ -67,7 +67,7 @@ def prepare(
             context=(problem, solver, stopping, key, state),
         )
         for place, leaf in enumerate(objective.operands.leaves):
-            if is_too_large(leaf) and place in objective.program.arguments_read:
+            if is_too_large(leaf) and place in objective.program.arguments_read():
                 refuse_too_large("args", leaf)
         if may_wrap(objective):
             checks.require(jitted(stays_in_range, (), objective.program)(objective), WRAPS)

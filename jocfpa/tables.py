@@ -33,6 +33,9 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or (self.dims, self.shape) != (other.dims, other.shape):
             return False
+        has_coords = self.coords is not None and other.coords is not None
+        if has_coords and not self.coords.equals(other.coords):
+            return False
         own, others = self.indexes, other.indexes
         return own.keys() == others.keys() and all(own[dim].equals(others[dim]) for dim in own)
 

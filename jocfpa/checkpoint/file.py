@@ -39,7 +39,9 @@ class Checkpoint:
         """Keep other runs from the file. The system lets go of the lock if this process dies."""
         import filelock  # it is slow to import
 
-        lock = filelock.FileLock(f"{self.path.resolve()}.lock")
+        path = self.path.resolve()
+        replacing.make_folder(path.parent)
+        lock = filelock.FileLock(f"{path}.lock")
         try:
             held = lock.acquire(wait_seconds)
         except filelock.Timeout:

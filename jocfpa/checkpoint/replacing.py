@@ -21,6 +21,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """
     path = path.resolve()
     folder = path.parent
+    make_folder(folder)
     partial = folder / f"{path.name}.partial"
     try:
         with partial.open("wb") as file:
@@ -34,6 +35,14 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with suppress(OSError):
             partial.unlink()
     _flush_folder(folder)
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder and any missing parents, so that they survive a power cut."""
+    created = [made for made in (folder, *folder.parents) if not made.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for made in created:
+        _flush_folder(made.parent)
 
 
 def _rename(source: Path, target: Path) -> None:

@@ -78,7 +78,7 @@ class Groups(Data):
         ]
         (entry,), complete = self.entries(np.array([example])), np.ones(len(self.group), bool)
         entry.update({name: _without_gaps(column) for name, column in entry.items()})
-        suspects = [*flawed, *twins, *(twin for twin in twins.values() if twin in entry)]
+        suspects = [name for name in entry if name in (*flawed, *twins, *twins.values())]
         is_doubtful = suspects or spoilt or (self.group < 0).any()
         read = names_read(entry, suspects) if is_doubtful else []
         stand_ins = {name: np.arange(1.0, self.unpadded[example] + 1) for name in spoilt}

@@ -77,11 +77,8 @@ class Call(NamedTuple):
                 return True
             return is_traced(without) or not all(map(np.array_equal, without, changed))
 
-        names = [
-            name
-            for name in dict.fromkeys(names)
-            if _places(task, [entry[name]])[0] in program.arguments_read
-        ]
+        places, read = _places(task, [entry[name] for name in names]), program.arguments_read()
+        names = [name for name, place in zip(names, places, strict=True) if place in read]
         return list(filter(is_missed, names)) if any(map(is_opaque, program.steps)) else names
 
 
@@ -149,8 +146,8 @@ def _runs(call: Call, batch: Batch, data: Data) -> Runs:
                 tasks[width], key, places = call.traced(data, data.read(first[None]), lengths)
     else:
         task, key, places = call.traced(data, data.read(example))
-        tasks, program = {0: task}, task.problem.objective.program
-        data.used = [i for i, place in enumerate(places) if place in program.arguments_read]
+        tasks, read = {0: task}, task.problem.objective.program.arguments_read()
+        data.used = [i for i, place in enumerate(places) if place in read]
         if batch.core_dims is None and not batch.saved:
             _check_batch_axis(call, batch.datasets, data, example, task)
     own_start = batch.per_dataset and partial(

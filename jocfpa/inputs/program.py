@@ -45,12 +45,12 @@ class Program:
     def steps(self) -> list[Any]:
         return [step for jaxpr in self.jaxprs.values() for step in all_steps(jaxpr)]
 
-    @functools.cached_property
-    def arguments_read(self) -> set[int]:
-        """The places of the arrays among the arguments that some answer depends on."""
-        return {
-            place - 2 for own in self.jaxprs.values() for place in inputs_read(own) if place > 1
-        }
+    def arguments_read(self, *names: str) -> set[int]:
+        """List the arrays among the arguments that these functions depend on, or that any does."""
+        inputs = (
+            place for name in names or self.jaxprs for place in inputs_read(self.jaxprs[name])
+        )
+        return {place - 2 for place in inputs if place >= 2}  # the point and the key come first
 
     def calls_back(self) -> bool:
         """Tell whether the host computes a part of the answers, which no jaxpr then shows."""

@@ -42,7 +42,7 @@ class Numbers(NamedTuple):
 def numbers_in(objective: Objective) -> Numbers | None:
     """Return None for a function in float64 that reads no float32 array."""
     program, operands = objective.program, objective.operands
-    given = [leaf for i, leaf in enumerate(operands.leaves) if i in program.arguments_read]
+    given = [operands.leaves[place] for place in sorted(program.arguments_read("fun"))]
     arrays = [jnp.asarray(leaf) for leaf in given + operands.captured["fun"]]
     arrays = [array for array in arrays if array.dtype == np.float32 and array.size]
     is_narrow = objective.dtype == np.float32

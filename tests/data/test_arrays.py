@@ -106,6 +106,11 @@ def test_maps_keep_coordinates_and_tables_keep_indexes():
     cube.u.attrs["units"] = "m"
     maps = fit(of_curve, cube, core_dims="t").to_xarray()
     xr.testing.assert_identical(maps.coords.to_dataset(), cube.coords.to_dataset().drop_dims("t"))
+    same, again, other = (
+        jax.tree.structure(fit(of_curve, cube.assign_coords(run=run), core_dims="t"))
+        for run in (np.nan, np.nan, 8)
+    )
+    assert same == again != other
     stacked = fit(of_curve, CUBE.stack(pixel=("v", "u")), core_dims="t")
     np.testing.assert_allclose(stacked.to_xarray().unstack().a, SIZES.reshape(2, 3))
     assert stacked.to_frame().a[9, 0.1] == pytest.approx(4)

@@ -178,6 +178,9 @@ def test_a_save_syncs_the_file_and_then_its_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", note)
     AskTell(LOWER, UPPER, 0).save(path)
     assert synced == [(False, False), (True, True)]
+    synced.clear()
+    AskTell(LOWER, UPPER, 0).save(path := tmp_path / "new" / "run.npz")
+    assert synced == [(True, False), (False, False), (True, True)]  # the new folder's parent first
 
 
 def test_runs_that_share_a_path_never_spoil_the_file(tmp_path):
