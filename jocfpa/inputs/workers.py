@@ -62,7 +62,7 @@ def usable_cores() -> int:
 def _new_pool(count: int) -> ProcessPoolExecutor:
     """Start the processes. If they use JAX, each takes only the GPU memory that it needs."""
     context = multiprocessing.get_context("spawn")  # a fork would copy JAX's threads at work
-    pool = ProcessPoolExecutor(count, context, _end_with_parent)
+    pool = ProcessPoolExecutor(count, context, _start_worker, (context.Barrier(count),))
     # A process imports the user's script before any code of ours, so it must inherit the setting.
     before = os.environ.get(PREALLOCATE)
     os.environ[PREALLOCATE] = "false"
@@ -75,14 +75,18 @@ def _new_pool(count: int) -> ProcessPoolExecutor:
     return pool
 
 
-def _end_with_parent() -> None:
-    """End this process even if its parent is killed. The workers of loky 3.7 would stay."""
+def _start_worker(everyone: Any) -> None:
+    """Wait until all workers are up, so that they share even the first batch.
+
+    A thread ends this process even if its parent is killed. The workers of loky 3.7 would stay.
+    """
 
     def watch(parent: Any) -> None:
         parent.join()
         os._exit(1)
 
     threading.Thread(target=watch, args=(multiprocessing.parent_process(),), daemon=True).start()
+    everyone.wait()
 
 
 class Workers:
