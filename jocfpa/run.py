@@ -98,7 +98,8 @@ def ocfpa_run(
         datasets: Make a run for each data set, as ``fun(x, entry, *args)``, with the keys split
             likewise. Give a pytree of arrays with a leading axis, xarray's DataArray or Dataset,
             or a pandas GroupBy. The result gains the batch dimensions, holds NumPy arrays, and
-            has no ``state``. Whatever has labels is matched by label, and so is its key.
+            has no ``state``. Labelled data are matched by label, and take their keys from
+            their labels.
         core_dims: The dimensions that make up one data set: xarray's names, or a count of
             trailing axes. All others are batch dimensions. By default only the first is, and you
             are asked where that is in doubt.

@@ -27,6 +27,7 @@ DRAWS = 32  # the most that are made of a noisy function, to see whether it gave
 # The saved value may be the luckiest of a million draws. Normal noise puts that less than two
 # ranges of `DRAWS` draws from their middle, and this leaves room for longer tails.
 RANGES = 6
+OTHER_FUNCTIONS = "comes from a run with another `fun`, `args` or data"
 
 
 class Match(enum.IntEnum):
@@ -100,7 +101,13 @@ def check_functions(state: State, problem: FlatProblem, source: Source, checks: 
     if source.same_versions and not code:  # an edit needs evidence in its favour
         value = np.asarray(state.best.score.value)
         holds = (verdict == Match.SAME) & np.any(np.isfinite(value) & (value != 0))
-    checks.require(holds, source.refusal("comes from a run with another `fun`, `args` or data"))
+    checks.require(holds, source.refusal(OTHER_FUNCTIONS))
+
+
+def is_edited(state: State, problem: FlatProblem) -> bool:
+    """Tell whether the functions' code differs from that which gave a state its values."""
+    digest = jitted(digest_of_functions, (), problem.objective.program)(problem.objective)
+    return bool(digest[0] != state.digest.ravel()[0])
 
 
 def _by_draws(problem: FlatProblem, state: State, verdict: Array) -> Array:

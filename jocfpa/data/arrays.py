@@ -11,12 +11,11 @@ import numpy as np
 
 from jocfpa.checks import is_instance, whole_number
 from jocfpa.data.batch import Column, Data
-from jocfpa.data.labelled import BY_POSITION, Labelled, holds_numbers, labelled
+from jocfpa.data.labelled import BY_POSITION, SHARED_IN_ARGS, Labelled, holds_numbers, labelled
 from jocfpa.data.lazy import Pieces
 from jocfpa.tables import Labels
 
 ASKS_FOR_CORE_DIMS = "Say in `core_dims` which dimensions make up one data set."
-SHARED_IN_ARGS = "What all data sets share belongs in `args`."
 Dims = tuple[Hashable, ...]
 
 

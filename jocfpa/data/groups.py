@@ -11,7 +11,7 @@ import numpy as np
 
 from jocfpa.checks import is_instance
 from jocfpa.data.batch import Data
-from jocfpa.data.labelled import numbers_in
+from jocfpa.data.labelled import as_numbers
 from jocfpa.inputs.integers import is_too_large, refuse_too_large
 from jocfpa.inputs.tracing import in_native_order
 from jocfpa.tables import Labels
@@ -39,7 +39,7 @@ class Groups(Data):
         whole, selected = grouped.obj, grouped.head(0)
         self.source = whole.to_frame() if whole.ndim == 1 else whole[selected.columns.unique()]
         numeric = {
-            name: in_native_order(numbers_in(f"datasets[{name!r}]", column))
+            name: in_native_order(as_numbers(f"datasets[{name!r}]", column))
             for name, column in self.source.items()
             if column.dtype.kind in "biufc" or name in asked_for
         }
@@ -70,26 +70,27 @@ class Groups(Data):
 
         ``names_read(entry, names)`` lists those of the names that the functions need in a group.
         """
-        twins = {name: twin for name in self.table if (twin := self.twin_of(name))}
+        duplicates = {
+            name: duplicate for name in self.table if (duplicate := self.duplicate_of(name))
+        }
         flawed = [n for n, a in self.table.items() if is_too_large(a) or np.isnan(a).any()]
         # A function that asks with `get` or `in` would not notice that such a column is missing.
-        spoilt = [
+        with_text = [
             n for n, a in self.source.items() if n not in self.table and _is_mostly_numbers(a)
         ]
-        (entry,), complete = self.entries(np.array([example])), np.ones(len(self.group), bool)
-        entry.update({name: _without_gaps(column) for name, column in entry.items()})
-        suspects = [name for name in entry if name in (*flawed, *twins, *twins.values())]
-        is_doubtful = suspects or spoilt or (self.group < 0).any()
+        entry, complete = self.without_gaps(example), np.ones(len(self.group), bool)
+        suspects = [name for name in entry if name in (*flawed, *duplicates, *duplicates.values())]
+        is_doubtful = suspects or with_text or (self.group < 0).any()
         read = names_read(entry, suspects) if is_doubtful else []
-        stand_ins = {name: np.arange(1.0, self.unpadded[example] + 1) for name in spoilt}
-        if spoilt and (missed := names_read(_sortable(entry | stand_ins), spoilt)):
+        stand_ins = {name: np.arange(1.0, self.unpadded[example] + 1) for name in with_text}
+        if with_text and (missed := names_read(_sortable(entry | stand_ins), with_text)):
             raise KeyError(missed[0])  # as if the function had asked with brackets
         for name in read:
             refuse_too_large(f"datasets[{name!r}]", self.table[name])
-            if name in twins and (twins[name] == name or twins[name] not in read):
+            if name in duplicates and (duplicates[name] == name or duplicates[name] not in read):
                 raise ValueError(
                     f"The table seems to have the column {name!r} twice, with different values. "
-                    f"The second is named {twins[name]!r}. Drop or rename one of the two."
+                    f"The second is named {duplicates[name]!r}. Drop or rename one of the two."
                 )
             complete &= ~np.isnan(self.table[name])
         self.check_names(complete)
@@ -98,7 +99,12 @@ class Groups(Data):
         elif drops_gaps:
             self.lengths[:] = 0
 
-    def twin_of(self, name: Any) -> Any:
+    def without_gaps(self, group: int) -> dict[Any, Any]:
+        """Return a group to try a function on, which may refuse NaN or repeated times."""
+        (entry,) = self.entries(np.array([group]))
+        return jax.tree.map(_interpolated, entry)
+
+    def duplicate_of(self, name: Any) -> Any:
         """Name a different column with this heading, to which ``read_csv`` may have added ".1"."""
         names = self.source.columns.tolist()
         places = [i for i, other in enumerate(names) if other in (name, f"{name}.1")]
@@ -164,8 +170,7 @@ def _is_mostly_numbers(column: Any) -> bool:
     return 2 * sum(bool(NUMBER.fullmatch(str(cell))) for cell in cells) > len(cells)
 
 
-def _without_gaps(column: np.ndarray) -> np.ndarray:
-    """Interpolate, so that a function that refuses NaN or repeated times can be tried."""
+def _interpolated(column: np.ndarray) -> np.ndarray:
     places, known = np.arange(len(column)), ~np.isnan(column)
     if known.all() or not known.any():
         return np.nan_to_num(column, nan=1.0)

@@ -11,6 +11,7 @@ from jocfpa.checks import is_instance, is_traced, refuse_masked, refuse_times
 from jocfpa.tables import Labels
 
 BY_POSITION = "To match by position, pass `.to_numpy()`."
+SHARED_IN_ARGS = "What all data sets share belongs in `args`."
 
 
 class Labelled(NamedTuple):
@@ -69,10 +70,10 @@ def labelled(name: str, leaf: Any) -> Labelled:
         values = leaf.variable
         if not holds_numbers(leaf):
             column = sys.modules["pandas"].Series(leaf.to_numpy().ravel())
-            values = values.copy(data=numbers_in(name, column).reshape(leaf.shape))
+            values = values.copy(data=as_numbers(name, column).reshape(leaf.shape))
         return Labelled(name, values, leaf.dims, tuple(map(leaf.indexes.get, leaf.dims)))
     if is_instance(leaf, "pandas", "DataFrame", "Series"):
-        values = numbers_in(name, leaf) if leaf.ndim == 1 else _numbers_in_table(name, leaf)
+        values = as_numbers(name, leaf) if leaf.ndim == 1 else _table_as_numbers(name, leaf)
         return Labelled(name, values, tuple(axis.name for axis in leaf.axes), tuple(leaf.axes))
     is_lazy = hasattr(leaf, "chunks") and hasattr(leaf, "ndim")  # as in dask, HDF5 and Zarr
     if hasattr(type(leaf), "groups"):
@@ -82,7 +83,7 @@ def labelled(name: str, leaf: Any) -> Labelled:
     if not holds_numbers(values) or not values.ndim:
         raise ValueError(
             f"`{name}` must be an array of numbers with a row for each data set, not "
-            f"{leaf!r:.60}. What all of them share belongs in `args`."
+            f"{leaf!r:.60}. {SHARED_IN_ARGS}"
         )
     return Labelled(name, values, (None,) * values.ndim, (None,) * values.ndim)
 
@@ -92,7 +93,7 @@ def holds_numbers(array: Any) -> bool:
     return isinstance(array.dtype, np.dtype) and array.dtype.kind in "biufc"
 
 
-def numbers_in(name: str, column: Any) -> np.ndarray:
+def as_numbers(name: str, column: Any) -> np.ndarray:
     """Convert a pandas Series, of any type that can hold numbers. A missing value becomes NaN."""
     if holds_numbers(column):
         return column.to_numpy()
@@ -112,13 +113,13 @@ def numbers_in(name: str, column: Any) -> np.ndarray:
     return numbers.to_numpy() if holds_numbers(numbers) else numbers.to_numpy(float)
 
 
-def _numbers_in_table(name: str, table: Any) -> np.ndarray:
+def _table_as_numbers(name: str, table: Any) -> np.ndarray:
     if all(isinstance(dtype, np.dtype) for dtype in table.dtypes) and holds_numbers(
         values := table.to_numpy()
     ):
         return values
     try:
-        return np.column_stack([numbers_in(f"{name}[{n!r}]", own) for n, own in table.items()])
+        return np.column_stack([as_numbers(f"{name}[{n!r}]", own) for n, own in table.items()])
     except ValueError as error:
         raise ValueError(
             f"{error} For a run on each row, select the numeric columns. For a run on each group "

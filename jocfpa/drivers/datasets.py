@@ -173,9 +173,8 @@ def _unread_dimensions(call: Call, batch: Batch, data: Data) -> list[Any]:
     read = call.names_read(entry, [name for name in entry if dims[name] & set(doubtful)])
     unread = [dim for dim in doubtful if not any(dim in dims[name] for name in read)]
     named = [] if isinstance(batch.core_dims, int) else np.ravel(batch.core_dims).tolist()
-    return (
-        [dim for dim in unread if dim not in named] if set(data.labels.dims) - set(unread) else []
-    )
+    keeps_a_batch = set(data.labels.dims) - set(unread)
+    return [dim for dim in unread if dim not in named] if keeps_a_batch else []
 
 
 def _check_batch_axis(
@@ -249,9 +248,7 @@ def _examples(data: Data, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Any]
         (entry,) = data.entries(example)
         yield example, entry
         if isinstance(data, Groups):
-            gaps = np.any([np.isnan(a) & ~np.isnan(a).all() for a in entry.values()], axis=0)
-            if not gaps.all():
-                yield example, {name: column[~gaps] for name, column in entry.items()}
+            yield example, data.without_gaps(example[0])
 
 
 def _own_start(

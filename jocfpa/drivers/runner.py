@@ -86,15 +86,12 @@ class Runner:
         """Get ready for the part that these runs belong to. All open chunks are of one part."""
         runs = self.runs
         self.task = task = runs.task_of(numbers)
-        part = [own for own in runs.parts(np.arange(runs.count)) if runs.task_of(own) is task]
-        self.part = part[0] if part else np.zeros(1, int)
+        self.part, calls_back = runs.part_of(numbers), task.problem.objective.program.calls_back()
         self.size, self.in_turn, together = self.layout()
         # Seeds that all take the same steps together can share one clock.
         self.lockstep = together and task.ends_together and task.solver.in_step
         self.lockstep &= not self.has_data
-        self.lockstep &= (
-            runs.count % self.size == 0 or not task.problem.objective.program.calls_back()
-        )
+        self.lockstep &= runs.count % self.size == 0 or not calls_back
         local = filter(is_local, set(self.workers))
         self.tasks = {device: jax.device_put(jax.device_get(task), device) for device in local}
         self.programs: dict[Any, Any] = {}

@@ -85,7 +85,7 @@ class Runs:
     def keys(self) -> Any:
         """The words of ``jax.random.split(key, ...)`` over the batch, or a single run's own.
 
-        A data set with labels has the key of a place that those determine, wherever it stands.
+        The key of a labelled data set comes from its labels, so that its place does not matter.
         """
         words, seeds = seed_of(jnp.asarray(self.key)), self.seeds or 1
         key: Any = jax.random.wrap_key_data(words, impl="threefry2x32") if self.shape else None
@@ -133,6 +133,18 @@ class Runs:
             return [numbers] * bool(len(numbers))
         widths = self.widths(numbers)
         return [part for width in self.tasks if len(part := numbers[widths == width])]
+
+    def blocks(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """Cut runs over data sets into pieces that have one shape, and fit in memory."""
+        assert self.data is not None
+        return [block for part in self.parts(numbers) for block in self.data.blocks(part)]
+
+    def part_of(self, numbers: np.ndarray) -> np.ndarray:
+        """Return all the runs of the part that the first of these belongs to."""
+        every = np.arange(max(self.count, 1))
+        return (
+            every if len(self.tasks) < 2 else every[self.widths(every) == self.widths(numbers[:1])]
+        )
 
     def task_of(self, numbers: np.ndarray) -> Task:
         """Return the task of the first of these runs."""

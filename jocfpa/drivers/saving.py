@@ -11,12 +11,11 @@ from jocfpa.checkpoint import digests, settings
 from jocfpa.checkpoint.contents import Contents
 from jocfpa.checkpoint.entries import named
 from jocfpa.checkpoint.file import Checkpoint
-from jocfpa.checkpoint.resuming import check_functions
+from jocfpa.checkpoint.resuming import OTHER_FUNCTIONS, check_functions, is_edited
 from jocfpa.checks import Checks
 from jocfpa.drivers.runner import Runner, States, begin
 from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.objective import Functions
-from jocfpa.loop.digest import digest_of_functions
 from jocfpa.loop.state import State, same_types
 from jocfpa.loop.task import Task
 
@@ -39,9 +38,8 @@ def settings_of(runs: Runs, functions: Functions) -> dict[str, Any]:
     if runs.own_start is not None:
         some = np.linspace(0, max(runs.count - 1, 0), 16).astype(int)
         found["per_dataset"] = _digest_of_starts(runs, [some])
-        each = runs.parts(np.arange(0, runs.count, runs.seeds or 1))
-        blocks = [block for part in each for block in runs.data.blocks(part)]
-        found["per_dataset values"] = _digest_of_starts(runs, blocks)
+        each = np.arange(0, runs.count, runs.seeds or 1)
+        found["per_dataset values"] = _digest_of_starts(runs, runs.blocks(each))
     return found
 
 
@@ -119,11 +117,9 @@ def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> 
     if not has_data:
         runner.resume([_in_full_form(runs, earlier)])
         return
-    digest = task.jitted(digest_of_functions)(problem.objective)
-    is_edited = file.source(stored).same_versions and digest[0] != state.digest[0, 0]
     ended, parts = _restore_results(file, stored, runner), []
-    for numbers in runs.parts(np.flatnonzero(ended)) if is_edited else ():
-        _check_finished(file, runner, numbers)
+    if file.source(stored).same_versions and is_edited(checked.states, problem):
+        _check_finished(file, runner, np.flatnonzero(ended))
     for numbers in runs.parts(earlier.numbers):
         part = _in_full_form(runs, earlier.at(np.isin(earlier.numbers, numbers)))
         if ended[part.numbers[0]]:
@@ -135,14 +131,14 @@ def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> 
 def _check_finished(file: Checkpoint, runner: Runner, numbers: np.ndarray) -> None:
     """Evaluate the finished runs' answers again, since an edit may touch only some data sets."""
     runs, problem = runner.runs, runner.runs.task.problem
-    if runs.data is None or problem.noisy or problem.objective.program.calls_back():
+    if problem.noisy or problem.objective.program.calls_back():
         return
-    for block in runs.data.blocks(numbers):
+    for block in runs.blocks(numbers):
         (task, own), old = _on_the_host(runs, block), runner.results_so_far().get(block)
         value, nudged = np.asarray(task.jitted(_values_near)(task, own, old.x)).T[:, old.success]
         room = np.finfo(value.dtype).eps ** 0.5 * abs(value) + abs(nudged - value)
         if (abs(value - old.fun[old.success]) > room).any():
-            raise file.refusal("comes from a run with another `fun`, `args` or data")
+            raise file.refusal(OTHER_FUNCTIONS)
 
 
 def _values_near(task: Task, own: PerRun, x: Any) -> jax.Array:

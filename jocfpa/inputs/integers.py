@@ -60,13 +60,13 @@ def refuse_wraps(function: Callable[[Any], Any], tree: Any) -> None:
 
 class Known(NamedTuple):
     value: Any
-    unwrapped: Any = None  # the same in floats, if arithmetic has led to it
+    in_floats: Any = None  # the same in floats, if arithmetic has led to it
 
     def as_floats(self) -> Array:
-        return jnp.asarray(self.value, float) if self.unwrapped is None else self.unwrapped
+        return jnp.asarray(self.value, float) if self.in_floats is None else self.in_floats
 
     def agrees(self) -> Array:
-        error = abs(self.unwrapped - self.value.astype(float))
+        error = abs(self.in_floats - self.value.astype(float))
         return (error < 2.0 ** (8 * self.value.itemsize - 1)).all()
 
 
@@ -87,17 +87,17 @@ def _follow(jaxpr: Jaxpr, consts: Any, inputs: list[Any], verdicts: list[Array])
         if (inner := called_jaxpr(step)) is not None:
             known |= zip(step.outvars, _follow(inner, (), given, verdicts), strict=True)
             continue
-        value = unwrapped = None
+        value = in_floats = None
         if gives_integers(step) and all(own is not None for own in given):
             value = bind(*(own.value for own in given), **step.params)
             if _is_integer(value) and (grows_integers(step) or name in PASS_ON):
                 floats = [own.as_floats() for own in given]
                 floats[0] = given[0].value if name == "select_n" else floats[0]
                 params = {n: None if "element_type" in n else p for n, p in step.params.items()}
-                unwrapped = bind(*floats, **params)
-            known[step.outvars[0]] = Known(value, unwrapped)
-        if unwrapped is None:
-            verdicts += [own.agrees() for own in given if own and own.unwrapped is not None]
+                in_floats = bind(*floats, **params)
+            known[step.outvars[0]] = Known(value, in_floats)
+        if in_floats is None:
+            verdicts += [own.agrees() for own in given if own and own.in_floats is not None]
     return list(map(read, jaxpr.outvars))
 
 

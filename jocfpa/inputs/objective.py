@@ -202,8 +202,9 @@ def make_objective(
         try:
             program, operands = trace(tree, callers, point, axes, differentiated)
         except ShapeUnknownError:
-            if not is_traced(space) or (len(x0) and not is_traced(x0)):
-                trial_call(functions, space, x0)  # so that black boxes see their answers' shapes
+            with eagerly():  # black boxes learn the shapes of their answers from a plain call
+                if not is_traced(trial_point(space, x0)):
+                    trial_call(functions, space, x0)
             program, operands = trace(tree, callers, point, axes, differentiated)
     is_coarse = not precise and any(map(is_product, program.steps))
     needs_new_trace = program.fingerprint.has_rules or is_coarse or varying_axes(operands) - axes
