@@ -143,11 +143,14 @@ class Minima(NamedTuple):
         x: Shaped like ``x``, with a leading axis of 4. Places that are not used hold NaN.
         fun: Their values, or infinity.
         count: How many descents ended in each, or 0.
+        unseen: The estimated chance that one more descent would end at a minimum that has not been
+            seen, if it ends as low as these.
     """
 
     x: PyTree
     fun: Array
     count: Array  # type: ignore[assignment]
+    unseen: Scalar
 
 
 @jax.tree_util.register_dataclass

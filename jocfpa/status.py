@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     SKIPPED = 12
     ROUNDED = 13
     UNDERDETERMINED = 14
+    STALLED = 15
 
     @property
     def message(self) -> str:
@@ -59,6 +60,10 @@ _MESSAGES = {
         "program, and give data, bounds and `x0` that are not float32."
     ),
     Status.UNDERDETERMINED: "This data set has fewer measurements than free parameters.",
+    Status.STALLED: (
+        "No descent has converged at `x`. The model may fail beside it: narrow the box to where it "
+        "holds, or leave out `starts`."
+    ),
 }
 
 

@@ -30,7 +30,6 @@ from jocfpa.inputs.precision import highest_precision
 from jocfpa.inputs.program import Program
 from jocfpa.inputs.space import Space
 from jocfpa.inputs.tracing import Operands, trace
-from jocfpa.numerics.linear import dot, norm
 from jocfpa.unstable import eagerly, is_product, replay, replicated, vary, varying_axes
 
 OFF_CENTRE = 0.55  # of the box; its very centre is often a singular point, such as 0
@@ -86,8 +85,7 @@ class Objective:
 
     program: Program
     operands: Operands
-    f_scale: Array | None  # under a robust loss
-    loss: str | None = dataclasses.field(metadata={"static": True})  # None unless it is a fit
+    loss: losses.Loss
     batch_size: int | None = dataclasses.field(metadata={"static": True})
 
     @property
@@ -114,39 +112,11 @@ class Objective:
         return replay(self.program.jaxprs[name], self.operands.captured[name], *inputs)[0]
 
     def value(self, x: Array, words: Array | None = None) -> Array:
-        """Return what is reported as ``fun``, in a form that has derivatives everywhere."""
-        answer = self.call("fun", x, words)
-        if self.loss == "poisson":
-            return losses.deviances(*jnp.split(answer, 2)).sum()
-        answer = self.weighted(answer)
-        return dot(answer, answer) if self.is_squared else answer.sum()
-
-    def cost(self, answer: Array) -> Array:
-        """Return what is minimized, given what ``fun`` has returned.
-
-        For least squares it is the root of the sum, which float32 holds whenever it holds the data.
-        """
-        if self.loss == "poisson":
-            terms = losses.deviances(*jnp.split(answer, 2))
-            return jnp.sqrt(jnp.maximum(dot(terms, jnp.ones_like(terms)), 0))
-        return norm(self.weighted(answer)) if self.is_squared else answer.sum()
-
-    def residuals(self, answer: Array) -> Array:
-        """Return model − data, along the last axis. A Poisson fit's function returns the two."""
-        return jnp.subtract(*jnp.split(answer, 2, axis=-1)) if self.loss == "poisson" else answer
+        return self.loss.value(self.call("fun", x, words))
 
     @property
     def measurements(self) -> int:
-        return self.count("fun") // (2 if self.loss == "poisson" else 1)
-
-    @property
-    def is_squared(self) -> bool:
-        return self.loss not in (None, "likelihood")
-
-    def weighted(self, residuals: Array) -> Array:
-        if self.f_scale is None or self.loss is None:
-            return residuals
-        return residuals * losses.terms(self.loss, residuals, self.f_scale)[0]
+        return self.count("fun") // self.loss.outputs
 
     def constraints(self, x: Array) -> tuple[Array | None, Array | None]:
         """Return the constraints and the equalities."""
@@ -160,7 +130,7 @@ class Objective:
         return jnp.concatenate([part for part in self.constraints(x) if part is not None])
 
     def answers(self, x: Array, words: Array | None = None) -> Answers:
-        return Answers(self.cost(self.call("fun", x, words)), *self.constraints(x))
+        return Answers(self.loss.cost(self.call("fun", x, words)), *self.constraints(x))
 
     def each(self, evaluate: Callable[[Any], Any], rows: Any) -> Any:
         """Apply a function of one point to a batch, at most ``batch_size`` rows at once."""
@@ -189,13 +159,13 @@ def make_objective(
             shown = functions.shown_name(name)
             raise TypeError(f"`{shown}` must be a function of `x`, not {function!r}.")
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    f_scale = _checked_scale(functions, checks) if functions.returns == "residuals" else None
+    loss = _loss_of(functions, checks) if functions.returns == "residuals" else losses.Loss(None)
     tree = callables, as_tuple(functions.args)
     point = jax.ShapeDtypeStruct((layout.dim,), space.lower.dtype)
-    axes = varying_axes(tree, context, f_scale)
+    axes = varying_axes(tree, context, loss)
     for leaf in jax.tree.leaves(tree):
         refuse_masked("args", leaf)
-    differentiated = takes_derivatives or is_traced(tree, context, f_scale)
+    differentiated = takes_derivatives or is_traced(tree, context, loss)
     # Traced data may be differentiated by, which needs full precision as descents do.
     precise = takes_derivatives or has_local_search or is_traced(tree)
     with highest_precision() if precise else nullcontext():
@@ -211,7 +181,7 @@ def make_objective(
     if is_traced(operands.captured) and needs_new_trace:
         with highest_precision():
             program, operands = trace(tree, callers, point, axes | varying_axes(operands), True)
-    return Objective(program, operands, f_scale, functions.loss, batch_size)
+    return Objective(program, operands, loss, batch_size)
 
 
 def trial_point(space: Space, x0: Any) -> Any:
@@ -230,14 +200,14 @@ def trial_call(functions: Functions, space: Space, x0: Any) -> list[Array]:
         return [_call(name, space.layout, functions, tree, x, words) for name in names]
 
 
-def _checked_scale(functions: Functions, checks: Checks) -> Any:
-    loss = functions.loss
-    if not isinstance(loss, str) or loss not in losses.LOSSES:
-        choices = ", ".join(map(repr, losses.LOSSES))
+def _loss_of(functions: Functions, checks: Checks) -> losses.Loss:
+    loss, names = functions.loss, [*losses.PLAIN, *losses.ROBUST]
+    if not isinstance(loss, str) or loss not in names:
+        choices = ", ".join(map(repr, names))
         raise ValueError(f"`loss` must be one of {choices}, not {loss!r}.")
     if functions.f_scale is None:
         if loss not in losses.ROBUST:
-            return None
+            return losses.PLAIN[loss](loss)
         raise ValueError(
             f'With loss="{loss}", give `f_scale`: the size of an ordinary residual, or up to twice '
             "that. It is 1 for residuals that are divided by their standard deviations."
@@ -248,8 +218,8 @@ def _checked_scale(functions: Functions, checks: Checks) -> Any:
         f"`f_scale` must be positive and finite, not {f_scale}. Give an ordinary residual's size.",
     )
     if loss not in losses.ROBUST:
-        return None
-    return as_type(jnp.result_type(float), f_scale)
+        return losses.PLAIN[loss](loss)
+    return losses.RobustSquares(loss, as_type(jnp.result_type(float), f_scale))
 
 
 def expected_and_observed(answer: Any) -> tuple[Any, Any]:

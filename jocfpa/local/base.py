@@ -1,5 +1,6 @@
 """The protocol of a local solver."""
 
+import enum
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
@@ -7,6 +8,15 @@ from jax import Array
 from jocfpa.shapes import Vector
 
 MAX_FAILURES = 5  # failures in a row, after which a descent is stuck
+
+
+class Stop(enum.IntEnum):
+    """Why a fit's descent has stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1  # no step gains anything more
+    FAILED = 2  # the model fails at the start, or at every step that would gain
+    ABANDONED = 3  # by the search, as too slow
 
 
 def usual_steps(dim: int) -> int:

@@ -1,6 +1,7 @@
 """A model's values and Jacobian at one point: JAX's derivatives if it has them, or differences."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -89,10 +90,13 @@ class Derivatives(Jacobians):
     def __init__(self, problem: FlatProblem) -> None:
         super().__init__(problem)
         self.copies = self.box.dim + 1
+
+    @cached_property
+    def linearize(self) -> Callable[[Vector, Vector], Rows]:
         modes: list[Any] = [partial(forward, self.outputs)]
-        if problem.objective.loss == "likelihood":
+        if not self.objective.loss.is_squared:
             modes.append(self.backward)
-        self.linearize = first_that_traces(modes, self.space.lower, self.space.lower)
+        return first_that_traces(modes, self.space.lower, self.space.lower)
 
     def backward(self, x: Vector, units: Vector) -> Rows:
         """The sum of the terms stands in the first term's place, and zeros in the others'."""
@@ -211,7 +215,9 @@ class CentralDifferences(Jacobians):
 
 def jacobians_for(problem: FlatProblem) -> Jacobians:
     try:
-        return Derivatives(problem)
+        derivatives = Derivatives(problem)
+        _ = derivatives.linearize
     except NO_DERIVATIVE:
-        kind = CentralDifferences if problem.objective.loss == "likelihood" else ForwardDifferences
+        kind = ForwardDifferences if problem.objective.loss.is_squared else CentralDifferences
         return kind(problem)
+    return derivatives

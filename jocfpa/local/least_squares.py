@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jocfpa.local.base import MAX_FAILURES, Linearization, LocalSolver
+from jocfpa.local.base import MAX_FAILURES, Linearization, Stop
 from jocfpa.local.bfgs import BFGS
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.gradients import linearization_of
-from jocfpa.local.marquardt import Marquardt
+from jocfpa.local.marquardt import Marquardt, MarquardtState
 from jocfpa.local.sqp import SQP
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.shapes import Factor, Flag, Scalar, Vector
+from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
 
 class Descent(NamedTuple):
@@ -20,6 +20,7 @@ class Descent(NamedTuple):
     inner: Any
     unit: Scalar | None  # SQP sees the square of the cost over this: the first finite one
     nearby_factor: Factor | None  # for differences: the factor at the accepted point, or zeros
+    blocked: Flag  # whether the model has failed at a trial since the last gain
 
     @property
     def trial(self) -> Vector:
@@ -30,8 +31,18 @@ class Descent(NamedTuple):
         return self.inner.point
 
     @property
-    def stuck(self) -> Flag:
-        return self.inner.failures >= MAX_FAILURES
+    def stop(self) -> Count:
+        if isinstance(self.inner, MarquardtState):
+            return self.inner.stop
+        stop = jnp.where(self.blocked, jnp.int32(Stop.FAILED), Stop.CONVERGED.value)
+        return jnp.where(self.inner.failures >= MAX_FAILURES, stop, Stop.RUNNING.value)
+
+    @property
+    def gain_left(self) -> Scalar:
+        """What the Gauss–Newton step would gain. Without one, the last gains stand in."""
+        if isinstance(self.inner, MarquardtState):
+            return self.value * self.inner.full_reduction / 2
+        return self.recent_gain
 
     @property
     def value(self) -> Scalar:
@@ -49,7 +60,7 @@ class FitDescent:
     def __init__(self, evaluator: Evaluator, ftol: Scalar | float = 0.0) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
         self.is_marquardt = evaluator.squares and not self.problem.constraint_count
-        self.inner: LocalSolver
+        self.inner: Any
         if self.is_marquardt:
             self.inner = Marquardt(self.problem, ftol)
         else:
@@ -62,19 +73,20 @@ class FitDescent:
             nearby_factor = None
         elif nearby_factor is None:
             nearby_factor = self.evaluator.blank().derivatives
-        return Descent(self.inner.start(point, scale), unit, nearby_factor)
+        return Descent(self.inner.start(point, scale), unit, nearby_factor, jnp.zeros((), bool))
 
     def step(self, old: Descent, evaluated: Evaluation) -> Descent:
-        inner, unit, nearby_factor = old
+        inner, unit, nearby_factor, blocked = old
+        blocked |= evaluated.cost == jnp.inf
         if self.is_marquardt:
-            inner = self.inner.step(inner, evaluated)
+            inner = self.inner.step(inner, evaluated, blocked)
         else:
             unit = None if unit is None else jnp.where(unit > 0, unit, finite(evaluated.cost))
             inner = self.inner.step(inner, self.linearization(evaluated, unit))
         if nearby_factor is not None:
             accepted = (inner.point == evaluated.point).all()
             nearby_factor = jnp.where(accepted, evaluated.derivatives, nearby_factor)
-        return Descent(inner, unit, nearby_factor)
+        return Descent(inner, unit, nearby_factor, blocked & (inner.failures > 0))
 
     def linearization(self, evaluated: Evaluation, unit: Scalar | None) -> Linearization:
         value, gradient = evaluated.cost, evaluated.derivatives

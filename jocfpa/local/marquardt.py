@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.local.base import MAX_FAILURES
+from jocfpa.local.base import MAX_FAILURES, Stop
 from jocfpa.local.evaluation import Evaluation
+from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.gram_schmidt import damped_step
 from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
 from jocfpa.numerics.ranking import choose
@@ -28,7 +29,7 @@ FIRST_SHARE = 1e-6  # of the largest curvature, added to that, as Nielsen does
 LEAST_WEIGHT = 1e-8  # w is a variable's own curvature, from this up to 1
 FADING = 0.6  # of the recent gain, at each accepted step
 STEEPEST = 1e15  # derivatives are cut here, so that their squares stay finite in float32
-WORTH_A_JUMP = 1e-3  # the share of the sum of squares that one variable must be able to gain
+OVERDAMPED = 1e-3  # the decrease where a step is too short to measure its gain
 
 
 class MarquardtState(NamedTuple):
@@ -40,8 +41,10 @@ class MarquardtState(NamedTuple):
     damping: Scalar  # μ
     full_reduction: Scalar  # the share of the sum of squares that the Gauss–Newton step would gain
     predicted: Scalar  # the share of the sum of squares that the trial should gain
+    overdamped: Flag  # whether only the damping makes that too small to measure
     recent_gain: Scalar  # a fading sum of the gains in |r|
     failures: Count  # trials in a row that gained nothing
+    stop: Count
 
 
 class Marquardt:
@@ -61,33 +64,59 @@ class Marquardt:
             damping=zero,
             full_reduction=zero,
             predicted=zero,
+            overdamped=jnp.zeros((), bool),
             recent_gain=zero,
             failures=jnp.int32(0),
+            stop=jnp.int32(Stop.RUNNING),
         )
 
-    def step(self, old: MarquardtState, evaluated: Evaluation) -> MarquardtState:
-        """Accept or reject the trial, and choose the next."""
+    def step(self, old: MarquardtState, evaluated: Evaluation, blocked: Flag) -> MarquardtState:
+        """Accept or reject the trial, and choose the next.
+
+        The descent is ``blocked`` if the model has failed since its last gain.
+        """
         new, first = self.accepted(old, evaluated), old.value == jnp.inf
         accepted, gain = new.value < old.value, finite(old.value - new.value)
-        held = self.box.blocks(new.point, -dot(new.factor[:-1], new.factor[-1]))
+        gradient = dot(new.factor[:-1], new.factor[-1])
+        held = self.box.blocks(new.point, -gradient)
         rows = jnp.where(jnp.append(held, False)[:, None], 0, new.factor)
         curvatures = row_squares(rows[:-1])
         first_damping = FIRST_DAMPING + FIRST_SHARE * curvatures.max()
         damping = jnp.where(first, first_damping, self.damping(old, gain))
         trial, predicted = self.trial(new, rows, damping * jnp.clip(curvatures, LEAST_WEIGHT, 1))
 
-        full_reduction = dot(new.factor[-1, :-1], new.factor[-1, :-1])
-        useful = accepted & (first | (gain > 8 * self.eps * new.value))
-        at_rest = ~(jnp.abs(predicted) > self.eps) | (full_reduction < self.ftol)
+        useful = old.overdamped | (accepted & (first | (gain > 8 * self.eps * new.value)))
+        failures = jnp.where(useful, 0, old.failures + 1)
         recent_gain = jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
-        return new._replace(
+        is_stationary = self.is_stationary(jnp.where(held, 0, gradient), curvatures, new.scale)
+        is_too_short = (jnp.abs(predicted) < 100 * self.eps) & (damping > self.eps**2)
+        new = new._replace(
             trial=trial,
             damping=damping,
-            full_reduction=full_reduction,
+            full_reduction=dot(new.factor[-1, :-1], new.factor[-1, :-1]),
             predicted=predicted,
+            overdamped=is_too_short & (failures == 0) & ~is_stationary,
             recent_gain=jnp.where(first, new.value / 2, recent_gain),
-            failures=jnp.where(at_rest, MAX_FAILURES, jnp.where(useful, 0, old.failures + 1)),
+            failures=failures,
         )
+        return new._replace(stop=self.termination(new, is_stationary, blocked))
+
+    def is_stationary(self, gradient: Vector, curvatures: Vector, scale: Vector) -> Flag:
+        """Tell whether no variable alone could gain much, at its minimum or across the box."""
+        widths = (self.box.width / nonzero(scale)).astype(self.dtype)
+        gains = jnp.minimum(gradient**2 / nonzero(curvatures), jnp.abs(gradient) * widths)
+        return gains.max() < self.eps**0.5
+
+    def termination(self, state: MarquardtState, is_stationary: Flag, blocked: Flag) -> Count:
+        """Tell why the descent stops, if it does. Damping alone is never the reason."""
+        is_negligible = ~(jnp.abs(state.predicted) > self.eps) & ~state.overdamped
+        is_stuck = is_negligible | (state.failures >= MAX_FAILURES)
+        tests = {
+            Stop.FAILED: (state.value == jnp.inf) | (is_stuck & blocked & ~is_stationary),
+            # At a kink, or under noise, a minimum is a point from which no short step gains.
+            Stop.CONVERGED: is_stuck | (state.full_reduction < self.ftol),
+        }
+        return first_that_holds(tests, Stop.RUNNING)
 
     def accepted(self, old: MarquardtState, evaluated: Evaluation) -> MarquardtState:
         """Move to the trial if its cost is lower."""
@@ -104,7 +133,8 @@ class Marquardt:
         ratio = share * (2 - share) / nonzero(old.predicted)
         decrease = jnp.maximum(DAMPING_DECREASE, 1 - (2 * ratio - 1) ** 3)
         increase = DAMPING_INCREASE * (1 << 2 * old.failures).astype(self.dtype)
-        return jnp.maximum(old.damping * jnp.where(gain > 0, decrease, increase), self.eps**2)
+        change = jnp.where(old.overdamped, OVERDAMPED, jnp.where(gain > 0, decrease, increase))
+        return jnp.maximum(old.damping * change, self.eps**2)
 
     def trial(self, state: MarquardtState, rows: Factor, ridge: Vector) -> tuple[Vector, Scalar]:
         """Return the damped step's end in the box, and the share of the sum that it should gain.
@@ -116,17 +146,3 @@ class Marquardt:
         trial = self.box.clip(point + scale * move.astype(point.dtype))
         shift = dot(((trial - point) / nonzero(scale)).astype(self.dtype), rows[:-1])
         return trial, -dot(shift, 2 * rows[-1] + shift)
-
-    def jump_to_bound(self, state: MarquardtState) -> tuple[Vector, Flag]:
-        """Send the variable that wants to go farthest to its bound.
-
-        Also tell whether the descent was halted: heavily damped, though a gain seems to lie ahead.
-        """
-        jacobian = state.factor[:-1]
-        pull, curvature = -dot(jacobian, state.factor[-1]), nonzero(row_squares(jacobian))
-        wants = (pull**2 > WORTH_A_JUMP * curvature) & ~self.box.blocks(state.point, pull)
-        steps = jnp.where(wants, jnp.abs(pull) / curvature, 0)
-        bound = jnp.where(pull > 0, self.box.upper, self.box.lower)
-        longest = steps.max()
-        farthest = wants & (steps == longest)
-        return jnp.where(farthest, bound, state.point), (longest > 0) & (state.damping > 1)

@@ -20,10 +20,15 @@ def digest_of_functions(objective: Objective) -> Array:
     Another JAX may trace the same function to other constants, so its version counts as code.
     """
     fingerprint = objective.program.fingerprint
-    loss = objective.loss or "linear"
+    loss = objective.loss.name or "linear"
     code = digest([fingerprint.code, jax.__version__.encode(), loss.encode()])
     code_word, data = (np.frombuffer(part, "<u4")[0] for part in (code, fingerprint.numbers))
-    for leaf in jax.tree.leaves((objective.operands, objective.f_scale)):
+    return _checksum(code_word, data, jax.tree.leaves((objective.operands, objective.loss)))
+
+
+@jax.jit  # compiled once for all functions that read arrays of these shapes
+def _checksum(code_word: Array, data: Array, leaves: list[Array]) -> Array:
+    for leaf in leaves:
         words = _words(replicated(jnp.asarray(leaf)))
         mixed = words + GOLDEN * lax.iota(jnp.uint32, words.size)
         for mixer in MIXERS:

@@ -74,7 +74,7 @@ def advance(task: Task, state: State, pause_at: Array) -> Any:
             outcome = runs.map(alone, size, lanes)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
-    return steps.result(*with_rule(Run(task, steps.before_loop(state), pause_at)))
+    return steps.result(*with_rule(Run(task, state, pause_at)))
 
 
 def lane_count(task: Task, width: Width, size: int) -> int:

@@ -114,10 +114,6 @@ class Steps(ABC):
         """Complete a resumed state in which one of the solver's parts has had to begin anew."""
         return state
 
-    def before_loop(self, state: State) -> State:
-        """Do work in which the runs of a ``vmap`` gain from going together."""
-        return state
-
     def first_points(self, seed: Words, count: int) -> Points:
         """Return the user's starting points, and then random ones."""
         points = self.box.at(Draws(seed, jnp.int32(-1)).uniform(0, (count, self.box.dim)))

@@ -10,8 +10,6 @@ from jocfpa.shapes import Mask, Vector
 
 Tree = TypeVar("Tree")
 
-MOST_SHRINKAGE = 0.003  # tuned on a chemical equilibrium of 10 species
-
 
 def matched(vectors: Tree, points: Array) -> Tree:
     """Give vectors (D,) the rank of ``points`` (..., D), so that the two broadcast explicitly."""
@@ -51,11 +49,6 @@ class Box(NamedTuple):
         width = self.width
         return jnp.where(point == 0, width, jnp.clip(jnp.abs(point), 1e-9 * width, width))
 
-    def toward_zero(self, point: Vector, factor: Array) -> Vector:
-        """Shrink one point toward 0, since bounds are often far larger than the answer."""
-        origin = self.clip(jnp.zeros_like(self.lower))
-        return self.clip(origin + factor.astype(point.dtype) * (point - origin))
-
     def at(self, shares: Array) -> Array:
         """Map points of the unit cube into the box."""
         box = matched(self, shares)
@@ -70,8 +63,3 @@ class Box(NamedTuple):
         # Folding rounds to the precision of the bounds, so points inside are left as they are.
         inside = (points >= box.lower) & (points <= box.upper)
         return jnp.where(inside, points, self.clip(folded))
-
-
-def shrink_factor(chance: Array) -> Array:
-    """Turn a uniform draw into a factor for ``Box.toward_zero``: 1 in half of the cases."""
-    return MOST_SHRINKAGE ** jnp.maximum(2 * chance - 1, 0)

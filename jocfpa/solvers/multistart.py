@@ -19,6 +19,7 @@ from jocfpa.loop.state import ForTol
 from jocfpa.numerics.box import Box
 from jocfpa.shapes import Flag, Scalar, Vector
 
+MOST_SHRINKAGE = 0.003  # tuned on a chemical equilibrium of 10 species
 SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all the way
 # A search gives up once what it may still gain is this share of its lag behind the best value.
 POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
@@ -26,6 +27,19 @@ POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
 
 def local_solver_for(problem: FlatProblem, bold: bool = False, clips: bool = False) -> LocalSolver:
     return SQP(problem) if problem.constraint_count else BFGS(problem, bold, clips)
+
+
+def toward_zero(problem: FlatProblem, point: Vector, chances: Array) -> tuple[Vector, Array]:
+    """Shrink a random point toward 0, since bounds are often far larger than the answer.
+
+    ``chances`` are uniform draws: one for the point, or one for each variable. Those below a half
+    shrink nothing, and a log scale needs no shrinking. Also return the factors.
+    """
+    box, logs = problem.box, problem.space.log_scale
+    factors = (MOST_SHRINKAGE ** jnp.maximum(2 * chances - 1, 0)).astype(point.dtype)
+    factors = factors if logs is None else jnp.where(logs, 1, factors)
+    origin = box.clip(jnp.zeros_like(point))
+    return jnp.where(factors < 1, box.clip(origin + factors * (point - origin)), point), factors
 
 
 def hop(best: Vector, toward: Vector, chances: Vector, share: Scalar, reach: Scalar) -> Vector:

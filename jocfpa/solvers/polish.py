@@ -20,14 +20,13 @@ from jocfpa.local.optax_solver import OptaxDescent
 from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import Clock, State
 from jocfpa.loop.stopping import Stopping
-from jocfpa.numerics.box import shrink_factor
 from jocfpa.numerics.control import cond_value
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Score, better, choose, feasible_value, take
 from jocfpa.shapes import Count, Flag, Vector
 from jocfpa.solvers.local_search import Local
 from jocfpa.solvers.method import Method
-from jocfpa.solvers.multistart import falls_behind, hop, local_solver_for
+from jocfpa.solvers.multistart import falls_behind, hop, local_solver_for, toward_zero
 from jocfpa.solvers.search import Search
 
 Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH SHRINKING", start=300)
@@ -146,9 +145,8 @@ class Polished(Search):
 
         fresh, factor = box.at(draws.uniform(Stream.FRESH, (box.dim,))), jnp.ones((), best.dtype)
         if self.restarts:
-            factor = shrink_factor(draws.uniform(Stream.SHRINKING, ()))
-            factor = jnp.where(hops | borrows | at_best, 1, factor).astype(best.dtype)
-            fresh = jnp.where(factor < 1, box.toward_zero(fresh, factor), fresh)
+            chance = jnp.where(hops | borrows | at_best, 0, draws.uniform(Stream.SHRINKING, ()))
+            fresh, factor = toward_zero(problem, fresh, chance)
         chances = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
         population = self.algorithm.population(state.parts["method"])
         member = take(population, (member * len(population)).astype(jnp.int32))

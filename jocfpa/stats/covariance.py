@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jocfpa.inputs.losses import Poisson, RobustSquares
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.numerics.control import first_that_holds, fori_loop
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
@@ -32,7 +33,7 @@ from jocfpa.shapes import Flag, Mask, Matrix, PyTree, Scalar, Vector
 from jocfpa.stats import active
 from jocfpa.stats.hessian import Information
 from jocfpa.stats.robust import Influence, robust_noise
-from jocfpa.stats.rounding import is_spoilt
+from jocfpa.stats.rounding import Numbers, is_spoilt
 from jocfpa.status import Missing
 
 # A parameter is undetermined if the null directions add this share of its variance. An error in a
@@ -110,15 +111,20 @@ class Noise(NamedTuple):
 
 
 def errors_of(
-    evaluator: Evaluator, best: Evaluation, measures: Measures, absolute_sigma: bool, valid: Flag
+    evaluator: Evaluator,
+    best: Evaluation,
+    measures: Measures,
+    absolute_sigma: bool,
+    valid: Flag,
+    numbers: Numbers | None,
 ) -> Errors:
     count = measures.measurements
-    known = absolute_sigma or evaluator.loss in ("poisson", "likelihood")
+    known = absolute_sigma or evaluator.loss.has_known_noise
     one = jnp.ones_like(count)
     rough_noise = best.cost / jnp.sqrt(nonzero(count)) if evaluator.squares else one
     analysis = analyse(evaluator, best, measures.own, rough_noise, evaluator.jacobians.free)
     noise = noise_of(evaluator, best, measures, analysis.directions.rank, known, analysis.lengths)
-    errors = described(evaluator, best.point, analysis, noise, valid)
+    errors = described(evaluator, best.point, analysis, noise, valid, numbers)
     return errors._replace(**criteria(evaluator, best.cost, measures, analysis.varied, valid))
 
 
@@ -238,9 +244,8 @@ def noise_of(
     scatter = jnp.ones_like(count) if known else best.cost / jnp.sqrt(nonzero(freedom))
     noise = Noise(scatter, of_profile=scatter, freedom=freedom, rounded=no, small_scale=no)
     if isinstance(own, Robust):
-        f_scale, loss = evaluator.objective.f_scale, evaluator.loss
-        assert f_scale is not None and loss is not None
-        scatter, of_profile, small = robust_noise(loss, own.influence, f_scale, count, rank, known)
+        assert isinstance(evaluator.loss, RobustSquares)
+        scatter, of_profile, small = robust_noise(evaluator.loss, own.influence, count, rank, known)
         noise = noise._replace(scatter=scatter, of_profile=of_profile, small_scale=small)
     if isinstance(own, Information):
         return noise._replace(rounded=own.rounding > ROUNDED_LIKELIHOOD)
@@ -252,7 +257,12 @@ def noise_of(
 
 
 def described(
-    evaluator: Evaluator, point: Vector, analysis: Analysis, noise: Noise, valid: Flag
+    evaluator: Evaluator,
+    point: Vector,
+    analysis: Analysis,
+    noise: Noise,
+    valid: Flag,
+    numbers: Numbers | None,
 ) -> Errors:
     """Step 3, in the user's units. The root may have more rows than there are parameters."""
     problem, eps, (root, null, _) = evaluator.problem, evaluator.jacobians.eps, analysis.directions
@@ -290,7 +300,14 @@ def described(
     bounds, nan = jnp.stack([space.lower, space.upper]), jnp.full((), jnp.nan, dtype)
     is_exact, undetermined = noise.rounded & evaluator.squares, missing == Missing.UNDETERMINED
     spoilt = is_spoilt(
-        evaluator, point, analysis.lengths, variances, noise.scatter, is_exact, undetermined
+        evaluator,
+        numbers,
+        point,
+        analysis.lengths,
+        variances,
+        noise.scatter,
+        is_exact,
+        undetermined,
     )
     if spoilt is not None:
         spoilt = (spoilt | (noise.rounded & ~is_exact)) & valid
@@ -312,9 +329,9 @@ def criteria(
 ) -> dict[str, Any]:
     """Return ``dof``, ``aic`` and ``bic``. Like lmfit, they count a parameter on a bound too."""
     count = measures.measurements
-    if evaluator.loss == "likelihood":
+    if not evaluator.squares:
         misfit, count = 2 * cost, count if evaluator.objective.measurements > 1 else count * jnp.nan
-    elif evaluator.loss == "poisson":
+    elif isinstance(evaluator.loss, Poisson):
         misfit = cost**2 + 2 * cast(Array, measures.own)
     else:
         misfit = count * (2 * jnp.log(cost) - jnp.log(count))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.local.base import usual_steps
+from jocfpa.local.base import Stop, usual_steps
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import Descent, FitDescent
 from jocfpa.loop.scoring import score_of
@@ -94,7 +94,7 @@ def intervals_of(profiler: "Profiler", level: float, margin: Scalar, wanted: Fla
         upper=upper,
         nfev=nfev.sum(dtype=nfev.dtype),
         level=jnp.asarray(level, cost.dtype),
-        lowest=jnp.where(missed, cost**2 if profiler.evaluator.squares else cost, jnp.nan),
+        lowest=jnp.where(missed, profiler.evaluator.loss.value_of(cost), jnp.nan),
         lowest_at=space.layout.unflatten(jnp.where(missed, space.decode(place), x)),
         trace=trace.reshape(2, dim, DRAWN, 2),
     )
@@ -203,7 +203,7 @@ class Profiler:
         change = self.t_statistic(descent.value, descent.value - left)
         slight = change**2 < ACCURACY / 4 * self.threshold**2
         slight &= (search.found[0] < jnp.inf) & (self.local.is_marquardt | (search.steps > 2))
-        return descent.stuck | slight | (search.steps > usual_steps(self.box.dim))
+        return (descent.stop != Stop.RUNNING) | slight | (search.steps > usual_steps(self.box.dim))
 
     def judged(self, old: EndSearch, bound: Scalar) -> tuple[EndSearch, Vector]:
         """Take a finished stage. Choose the next distance, and guess the other parameters there."""

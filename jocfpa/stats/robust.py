@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jocfpa.inputs import losses
+from jocfpa.inputs.losses import RobustSquares
 from jocfpa.numerics.control import fori_loop
 from jocfpa.numerics.linear import dot, nonzero
 from jocfpa.shapes import Flag, Residuals, Scalar
@@ -41,21 +41,21 @@ class Influence(NamedTuple):
     noise: Scalar  # from the median residual
 
 
-def influence_of(loss: str, residuals: Residuals, f_scale: Scalar) -> Influence:
-    z, one = residuals / f_scale.astype(residuals.dtype), jnp.ones((), residuals.dtype)
+def influence_of(loss: RobustSquares, residuals: Residuals) -> Influence:
+    z, one = residuals / loss.f_scale.astype(residuals.dtype), jnp.ones((), residuals.dtype)
     counted = (z != 0).astype(z.dtype)
     count = nonzero(counted.sum())
     noise = _median_size(z, counted / count) / NORMAL_MEDIAN
     # The loss smooths over about one `f_scale` by itself.
     reach = jnp.sqrt(jnp.maximum((BANDWIDTH * noise * count**-0.2) ** 2 - 1, 0))
-    reach = 0 * reach if loss in losses.REDESCENDING else reach
+    reach = reach if loss.is_convex else 0 * reach
 
     def psi(z: Array) -> Array:
-        return z * losses.terms(loss, z, one)[1]
+        return z * loss.terms(z, one)[1]
 
     smooths = reach > 0.1
     smoothed = (psi(z + reach) - psi(z - reach)) / nonzero(2 * reach)
-    curvatures = jnp.where(smooths, smoothed, losses.terms(loss, z, one)[2])
+    curvatures = jnp.where(smooths, smoothed, loss.terms(z, one)[2])
     means = dot(jnp.stack([psi(z) ** 2, curvatures, curvatures**2]), counted / count)
     interpolated = jnp.where(smooths, psi(reach) / (1 + reach), 0)
     return Influence(means[0], means[1], means[2], interpolated, noise)
@@ -74,16 +74,16 @@ def _median_size(z: Array, weights: Array) -> Scalar:
 
 
 def robust_noise(
-    loss: str, influence: Influence, f_scale: Scalar, count: Scalar, rank: Scalar, known: bool
+    loss: RobustSquares, influence: Influence, count: Scalar, rank: Scalar, known: bool
 ) -> tuple[Scalar, Scalar, Flag]:
     """Return s, the s of a profile, and whether ``f_scale`` is too small for either.
 
     If the noise is ``known``, the residuals are said to be standard normal.
     """
-    f_scale = f_scale.astype(count.dtype)
+    f_scale = loss.f_scale.astype(count.dtype)
     if known:
         sample = jnp.asarray(NORMAL_SAMPLE, count.dtype)
-        psi = sample * losses.terms(loss, sample, f_scale)[1]
+        psi = sample * loss.terms(sample)[1]
         # For normal residuals E[ψ′] = E[r ψ] (Stein's identity), which needs no derivative.
         size, curvature = jnp.sqrt((psi**2).mean()), (sample * psi).mean()
         correction = jnp.ones_like(count)
@@ -95,5 +95,5 @@ def robust_noise(
         curvature = influence.curvature - share * excess
         correction = 1 + share * (influence.curvature_square / influence.curvature**2 - 1)
     s = jnp.where(curvature > 0, correction * size / curvature, jnp.inf)
-    too_small = (loss in losses.REDESCENDING) & ((LEAST_SCALE * noise > 1) | ~(curvature > 0))
+    too_small = (not loss.is_convex) & ((LEAST_SCALE * noise > 1) | ~(curvature > 0))
     return s, s * jnp.sqrt(nonzero(curvature)), too_small

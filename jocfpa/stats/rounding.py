@@ -71,6 +71,7 @@ def has_lost_numbers(problem: FlatProblem) -> Flag | None:
 
 def is_spoilt(
     evaluator: Evaluator,
+    numbers: Numbers | None,
     point: Vector,
     lengths: Vector,
     variances: Vector,
@@ -83,7 +84,7 @@ def is_spoilt(
     The fit ``is_exact`` if its residuals are no larger than their rounding.
     """
     jacobians, count = evaluator.jacobians, evaluator.objective.measurements
-    numbers, rounding = numbers_in(evaluator.objective), EPS * jacobians.terms(point, lengths)
+    rounding = EPS * jacobians.terms(point, lengths)
     if point.dtype == np.float64:  # only the data are rounded, which may be all of the scatter
         if numbers is None:
             return None

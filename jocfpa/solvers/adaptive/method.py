@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.numerics.box import shrink_factor
 from jocfpa.numerics.control import cond_update, cond_value
 from jocfpa.numerics.linear import DENSE_LIMIT, dot, nonzero
 from jocfpa.numerics.ranking import (
@@ -52,7 +51,7 @@ from jocfpa.solvers.adaptive.schedule import (
 from jocfpa.solvers.adaptive.shade import SHADE, SHADEState
 from jocfpa.solvers.local_search import Local, LocalState
 from jocfpa.solvers.method import Algorithm, Phase, View
-from jocfpa.solvers.multistart import no_agreement
+from jocfpa.solvers.multistart import no_agreement, toward_zero
 
 Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
 
@@ -264,8 +263,8 @@ class Adaptive(Algorithm):
     def under_constraints(self, turn: Turn, origin: Origin, chance: Scalar) -> Origin:
         """Rule 4's last part. A new best point also keeps its integers, which SQP would move."""
         (kind, refines, last, best), (point, scale, *_) = turn, origin
-        factor = jnp.where((kind == LOCAL) & ~refines, shrink_factor(chance), 1).astype(scale.dtype)
-        point = jnp.where(factor < 1, self.box.toward_zero(point, factor), point)
+        chance = jnp.where((kind == LOCAL) & ~refines, chance, 0)
+        point, factor = toward_zero(self.problem, point, chance)
         scale = scale * factor
         if self.problem.grid is not None:
             keeps = refines & last.improved & (last.kind != OPENING)

@@ -1,5 +1,5 @@
-"""A fit: descents from many starts, until the evidence is enough.
+"""A fit: descents from the best points of a random sample, until new minima have become rare.
 
-*Screening* ranks points by their values alone, and the *sample* is the fixed set of points that is
-screened first. A descent is a *hit* if it ends at the best cost, and a *miss* otherwise.
+The search in ``search`` never calls the model. It asks for points, and ``model`` evaluates them.
+A descent is *independent* if its start owes nothing to the user or to the points found so far.
 """

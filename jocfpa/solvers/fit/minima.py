@@ -1,63 +1,54 @@
-"""The best distinct minima at which a fit's descents have ended."""
+"""The lowest distinct minima at which a fit's descents have ended, and how often they did."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.numerics.box import Box
-from jocfpa.numerics.ranking import choose
-from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
+from jocfpa.numerics.ranking import Score, ranks, take
+from jocfpa.shapes import Count, Scalar
 
 KEPT = 4
-NEAR = 0.05  # of a variable's size, or of a fiftieth of its range if that is larger
 
 
 class Found(NamedTuple):
-    """They are in order of cost."""
+    """One minimum, or ``KEPT`` of them in order of cost. Unused places have an infinite cost."""
 
-    points: Points
-    costs: Array
-    counts: Array
+    point: Array
+    cost: Array
+    sketch: Array | None  # of its residuals
+    descents: Count  # that have ended there
+    independent: Count  # of those
 
-    def place_of(
-        self, point: Vector, cost: Scalar, slack: Scalar, box: Box, in_valley: Flag
-    ) -> Count:
-        """Return which of the minima a point is, or ``KEPT`` if it is a new one.
+    def plus(self, new: "Found", same: Array) -> "Found":
+        """Add a minimum, and merge it with those that it is the ``same`` as. The lowest stays."""
+        counts = (dict(descents=self.descents, independent=self.independent)).items()
+        sums = {n: getattr(new, n) + jnp.where(same, c, 0).sum(dtype=c.dtype) for n, c in counts}
+        rows = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), self, new)
+        merged, index = jnp.append(same, True), lax.iota(jnp.int32, KEPT + 1)
+        stays = index == lax.argmin(jnp.where(merged, rows.cost, jnp.inf), 0, jnp.int32)
+        rows = rows._replace(
+            cost=jnp.where(merged & ~stays, jnp.inf, rows.cost),
+            **{n: jnp.where(merged, total, getattr(rows, n)) for n, total in sums.items()},
+        )
+        places = ranks(Score(rows.cost, None))
+        order = lax.argmax(places[None] == index[:KEPT, None], 1, jnp.int32)
+        return take(rows, order)
 
-        The costs must agree within ``slack``, and the points be near unless they lie ``in_valley``.
+    def unseen(self) -> Scalar:
+        """Estimate the chance that a descent which ends this low finds a new minimum.
+
+        It is the share of the descents that were alone in their minimum (Good, "The population
+        frequencies of species and the estimation of population parameters", 1953). One such
+        descent is added to those that were made, so that few descents claim little.
         """
-        reach = NEAR * jnp.maximum(jnp.abs(point), box.width / 50)
-        near = (jnp.abs(self.points - point[None]) <= reach[None]).all(axis=1) | in_valley
-        same = near & (jnp.abs(self.costs - cost) <= slack)
-        return jnp.where(same, lax.iota(jnp.int32, KEPT), KEPT).min()
-
-    def inserted(
-        self, point: Vector, cost: Scalar, count: Count, place: Count, old: Count | int
-    ) -> "Found":
-        """Put a minimum at ``place``. It takes over the count of the ``old`` one, which goes."""
-        index = lax.iota(jnp.int32, KEPT)
-        count += jnp.where(index == old, self.counts, 0).sum(dtype=jnp.int32)
-        shifted = Found(*(jnp.concatenate([leaf[:1], leaf[:-1]]) for leaf in self))
-        moved = choose((index > place) & (index <= old), shifted, self)
-        return choose(index == place, Found(point, cost, count), moved)
-
-    def plus(
-        self, point: Vector, cost: Scalar, slack: Scalar, box: Box, in_valley: Flag
-    ) -> "Found":
-        """Count a descent that has ended at a point. With an infinite cost, it changes nothing."""
-        old = self.place_of(point, cost, slack, box, in_valley)
-        place = jnp.minimum((self.costs <= cost).sum(dtype=jnp.int32), old)
-        return self.inserted(point, cost, jnp.int32(1), place, old)
-
-    def led_by(
-        self, point: Vector, cost: Scalar, slack: Scalar, box: Box, in_valley: Flag
-    ) -> "Found":
-        """Put the fit's answer first."""
-        old = self.place_of(point, cost, slack, box, in_valley)
-        return self.inserted(point, cost, jnp.int32(0), jnp.int32(0), old)
+        listed = self.cost < jnp.inf
+        alone = listed & (self.independent <= 1)
+        descents = jnp.where(listed, jnp.maximum(self.independent, 1), 0)
+        return (1 + alone.sum(dtype=self.cost.dtype)) / (1 + descents.sum(dtype=self.cost.dtype))
 
 
-def none_found(point: Vector, cost: Scalar) -> Found:
-    points = jnp.full((KEPT, len(point)), jnp.nan, point.dtype)
-    return Found(points, jnp.full(KEPT, jnp.inf, cost.dtype), jnp.zeros(KEPT, jnp.int32))
+def none_found(point: Array, cost: Scalar, sketch: Array | None) -> Found:
+    one = Found(point + jnp.nan, jnp.full_like(cost, jnp.inf), sketch, jnp.int32(0), jnp.int32(0))
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (KEPT,)), one)

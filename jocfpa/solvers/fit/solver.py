@@ -1,24 +1,35 @@
 """``FitSolver``: the options of a fit."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Literal, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jocfpa.checks import Checks, confidence, flag, is_traced, whole_number
 from jocfpa.inputs.bounds import flat_mask
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.local.least_squares import FitDescent
+from jocfpa.loop.blocks import in_blocks, lanes_that_fit
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import Signature, State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
-from jocfpa.result import Fit
+from jocfpa.result import Fit, Intervals, Uncertainty
 from jocfpa.shapes import Flag, PyTree
+from jocfpa.solvers.fit.model import Model
 from jocfpa.solvers.fit.report import fit_result
-from jocfpa.solvers.fit.steps import FitSteps
+from jocfpa.solvers.fit.sample import BLOCK
+from jocfpa.solvers.fit.search import Exchange, FitSearch
+from jocfpa.solvers.fit.termination import TerminationTests
+from jocfpa.stats.intervals import Profiler, intervals_of
+from jocfpa.status import Status
+from jocfpa.unstable import on_cpu
 
-STATE_VERSION = 1  # raise it when the order or the meaning of the arrays of `FitState` changes
+STATE_VERSION = 2  # raise it when the order or the meaning of the arrays of `FitState` changes
 POPULATION = 20  # `Fit.population` repeats the answer this often
 DEFAULT_TOL = 1e-8
 MOST_PARAMETERS = 8192  # a D × D matrix then takes 512 MiB, and a fit holds about ten
@@ -62,15 +73,57 @@ class FitSolver(Solver):
         search = {"fit": True, "starts": self.starts, "linear": self.linear}
         return search | (errors if keeps_results else {})
 
-    def bind(self, problem: FlatProblem, stopping: Stopping) -> FitSteps:
-        return Fitting(Task(problem, self, stopping), self.starts, self.linear)
+    def bind(self, problem: FlatProblem, stopping: Stopping) -> "Fitting":
+        return Fitting(Task(problem, self, stopping))
 
 
-class Fitting(FitSteps):
+class Fitting(FitSearch):
+    """The search, joined to the model for the compiled loop."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.solver = task, cast(FitSolver, task.solver)
+        self.model = Model(task.problem, self.solver.linear)
+        super().__init__(task.problem, task.stopping, self.solver.starts, self.model.traits())
+        self.steps = [partial(self.step, exchange) for exchange in self.exchanges.values()]
+        self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
+        if self.samples and not on_cpu():
+            self.copies = max(self.copies, BLOCK * (1 + int(self.model.linear.sum())))
+
+    def step(self, exchange: Exchange, state: State) -> State:
+        if exchange.method is None or exchange.ask is None:
+            return exchange.tell(state)
+        return exchange.tell(state, getattr(self.model, exchange.method)(*exchange.ask(state)))
+
+    def from_best_point(self, state: State) -> State:
+        """Begin a descent there. It is evaluated again for the errors, outside ``nfev``."""
+        fit, point, evals_left = state.parts["fit"], state.best.point, state.clock.max_evals
+        best = self.evaluator.at(point, fit.at_best.derivatives, evals_left)[0]
+        current = self.begun(point, self.scale(point, True), fit.at_best.cost, fit.has_measures)
+        fit = fit._replace(current=current, at_best=best, measured=best.count)
+        measures = self.model.measures(best, evals_left)[0]
+        return state.with_parts(fit=fit._replace(measures=measures, has_measures=~fit.has_measures))
+
     def result(self, state: State, unfinished: Flag) -> Fit:
-        solver = cast(FitSolver, self.task.solver)
-        options = solver.absolute_sigma, solver.intervals, solver.batch_of
-        return fit_result(self, state, unfinished, *options)
+        solver, objective = self.solver, self.problem.objective
+        fit = fit_result(self, state, unfinished, solver.absolute_sigma, solver.batch_of)
+        if solver.intervals is None:
+            return fit
+        lanes = lanes_that_fit(objective, self.widest, self.copies)
+        lanes = 1 if objective.program.goes_in_turn() else lanes
+        profile = in_blocks(partial(_intervals, solver.intervals), lanes)
+        wanted = fit.success & ~unfinished
+        intervals = profile(self.task, state.parts["fit"].at_best, fit.spread, wanted)
+        is_refuted = (fit.status == Status.CONVERGED) & ~jnp.isnan(intervals.lowest)
+        status = jnp.where(is_refuted, Status.LOCAL_MINIMUM.value, fit.status)
+        return dataclasses.replace(fit, intervals=intervals, status=status)
+
+
+def _intervals(
+    level: float, task: Task, best: Evaluation, spread: Uncertainty, wanted: Flag
+) -> Intervals:
+    evaluator = Evaluator(task.problem)
+    margin = TerminationTests(evaluator, task.stopping.tol.astype(best.cost.dtype)).resolution(best)
+    return intervals_of(Profiler(FitDescent(evaluator), best, spread, level), level, margin, wanted)
 
 
 def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any) -> FitSolver:

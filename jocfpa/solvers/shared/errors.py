@@ -18,6 +18,7 @@ from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_squares
 from jocfpa.shapes import Flag, Matrix
 from jocfpa.stats import covariance
 from jocfpa.stats.covariance import Analysis, Curvature, Directions, Errors, Measures, Robust
+from jocfpa.stats.rounding import numbers_in
 
 
 def shared_errors(
@@ -69,12 +70,14 @@ def shared_errors(
     elif own is not None:
         own = total(own)
     joint, rank = Measures(point, count, own), total(curves.directions.rank) + common.rank
-    known = absolute_sigma or evaluator.loss == "poisson"
+    known = absolute_sigma or evaluator.loss.has_known_noise
     best = evaluator.blank()._replace(point=point, cost=cost)
     all_lengths = norm(jnp.where(counts[None], curves.lengths.T, 0))
     noise = covariance.noise_of(evaluator, best, joint, rank, known, all_lengths)
     varied = total(curves.varied) + common.rank + on_bound.sum(dtype=cost.dtype)
     criteria = covariance.criteria(evaluator, cost, joint, varied, valid)
+
+    numbers = numbers_in(evaluator.objective)
 
     def marginal(point: Array, curve: Analysis, moves: Matrix, counts: Flag) -> Errors:
         # A curve that a shared parameter does not affect measures it in the joint column's length.
@@ -93,7 +96,7 @@ def shared_errors(
             on_bound=curve.on_bound & ~shared | on_bound,
             limited=curve.limited & ~shared | on_bound,
         )
-        errors = covariance.described(evaluator, point, analysis, noise, valid & counts)
+        errors = covariance.described(evaluator, point, analysis, noise, valid & counts, numbers)
         return errors._replace(**criteria)
 
     return jax.vmap(marginal)(at.point, curves, moves, counts)

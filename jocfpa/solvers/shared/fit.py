@@ -18,7 +18,6 @@ from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.result import Fit, Intervals, Minima, Uncertainty
 from jocfpa.shapes import Count, Flag
-from jocfpa.solvers.fit.measures import ErrorEvaluations
 from jocfpa.solvers.fit.report import has_too_few
 from jocfpa.solvers.fit.solver import POPULATION, FitSolver
 from jocfpa.solvers.shared.errors import shared_errors
@@ -26,6 +25,7 @@ from jocfpa.solvers.shared.joint import Blocks
 from jocfpa.solvers.shared.search import SAMPLE, SharedSearch, SharedState
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.intervals import EndSearch, Profiler, intervals_of
+from jocfpa.stats.measures import ErrorEvaluations
 from jocfpa.stats.rounding import with_verdict
 from jocfpa.status import Status
 from jocfpa.unstable import on_cpu
@@ -71,7 +71,7 @@ def shared_fit(
         fun=jnp.where(success, best.at.cost**2, jnp.inf),
         nfev=search.nfev + nfev,
         nit=jnp.broadcast_to(
-            search.of_sample.counts.sum() + search.of_all.counts.sum(), len(x)
+            search.of_sample.descents.sum() + search.of_all.descents.sum(), len(x)
         ).astype(nfev.dtype),
         status=_status(task, search, success, escapes),
         success=success & ~escapes,
@@ -84,7 +84,7 @@ def shared_fit(
         intervals=jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), intervals
         ),
-        loss=str(objective.loss),
+        loss=str(objective.loss.name),
     )
     own_parameters = (problem.box.width > 0) & ~shared
     too_few = has_too_few(problem, measures.measurements, own_parameters, solver.batch_of)
@@ -118,12 +118,13 @@ def _minima(searcher: SharedSearch, search: SharedState, x: Array) -> Minima:
     """List the joint minima in each curve. Those after the first have only the shared values."""
     is_whole = searcher.sample_blocks == searcher.all_blocks and searcher.starts != 1
     found, space = search.of_sample if is_whole else search.of_all, searcher.problem.space
-    known = (found.costs < jnp.inf)[:, None] & searcher.shared[None]
-    points = jnp.where(known, space.decode(found.points), jnp.nan)
+    known = (found.cost < jnp.inf)[:, None] & searcher.shared[None]
+    points = jnp.where(known, space.decode(found.point), jnp.nan)
     points = jnp.broadcast_to(points, (len(x), *points.shape)).at[:, 0].set(x)
-    costs = found.costs.at[0].set(search.best.cost) ** 2
-    fun, counts = (jnp.broadcast_to(leaf, points.shape[:2]) for leaf in (costs, found.counts))
-    return Minima(space.layout.unflatten(points), fun, counts)
+    costs = found.cost.at[0].set(search.best.cost) ** 2
+    fun, counts = (jnp.broadcast_to(leaf, points.shape[:2]) for leaf in (costs, found.descents))
+    unseen = jnp.full(len(x), search.of_sample.unseen())
+    return Minima(space.layout.unflatten(points), fun, jnp.where(fun < jnp.inf, counts, 0), unseen)
 
 
 class JointProfiler(Profiler):

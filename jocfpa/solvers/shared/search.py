@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.inputs import losses
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.loop.lanes import advance
@@ -27,9 +26,8 @@ from jocfpa.numerics.linear import norm
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Points, Vector, Words
 from jocfpa.solvers.fit.minima import KEPT, Found, none_found
-from jocfpa.solvers.fit.screening import SAMPLE_SIZE
 from jocfpa.solvers.fit.solver import FitSolver
-from jocfpa.solvers.fit.steps import SAMPLES_IN_BUDGET
+from jocfpa.solvers.multistart import toward_zero
 from jocfpa.solvers.shared.joint import Blocks, Joint, Solution
 from jocfpa.unstable import vary, varying_axes
 
@@ -37,9 +35,9 @@ SAMPLE = 16  # curves
 # Attempts on the sample: in all, at the best cost, and without a gain.
 LEAST_ATTEMPTS, HITS, PATIENCE = 12, 4, 48
 CHEAP = 3  # times as many, if the curves' own parameters are linear
+CURVE_STEPS = 385  # the most that a curve of the sample gets for its own search
 ROUNDS = 6  # of an attempt, at most
 RIVAL = 1.2  # a minimum of the sample within this factor of the best gets an attempt on all curves
-SHRINKAGE = 1e-3  # a third of the random starts are drawn toward 0, by a factor from this up to 1
 FREE, ON_SAMPLE, ON_ALL, DONE = range(4)  # the stages; in the first, no parameter is shared
 
 
@@ -78,10 +76,10 @@ class SharedSearch:
         # With linear parameters of its own, a curve has one minimum, and needs no search.
         loss = problem.objective.loss
         linear = problem.objective.program.is_linear_in(~shared)
-        self.convex = linear and loss not in losses.REDESCENDING
+        self.convex = linear and loss.is_convex
         starts = None
         if self.convex or self.starts is not None:
-            one_will_do = (self.convex and loss == "linear") or (problem.given and self.starts)
+            one_will_do = (self.convex and loss.name == "linear") or (problem.given and self.starts)
             starts = 1 if one_will_do else 2
         self.curve_solver = dataclasses.replace(solver, starts=starts, intervals=None)
         least_tol = self.evaluator.jacobians.eps**0.5
@@ -105,7 +103,7 @@ class SharedSearch:
         blank = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), self.evaluator.blank())
         points = jnp.broadcast_to(self.start(zero, None), blank.point.shape)
         nfev = jnp.zeros(count, self.task.stopping.max_evals.dtype)
-        none, no = none_found(points[0], blank.cost[0]), jnp.zeros((), bool)
+        none, no = none_found(points[0], blank.cost[0], None), jnp.zeros((), bool)
         is_free = not self.convex and self.starts is None
         first = SharedState(
             stage=jnp.int32(FREE if is_free else ON_ALL if self.starts == 1 else ON_SAMPLE),
@@ -132,9 +130,9 @@ class SharedSearch:
         """Return the user's next point, one that a curve prefers, or a random one."""
         problem, box = self.problem, self.box
         draws = Draws(self.seed, attempt).uniform(0, (2, box.dim)).astype(box.lower.dtype)
-        point, factor = box.at(draws[0]), jnp.where(attempt % 3 == 2, SHRINKAGE ** draws[1], 1)
-        logs = False if problem.space.log_scale is None else problem.space.log_scale
-        point = jnp.where(logs, point, box.toward_zero(point, factor))
+        point = toward_zero(
+            problem, box.at(draws[0]), draws[1] * (attempt % 3 == 2).astype(draws.dtype)
+        )[0]
         if preferred is not None:
             own = take(preferred, attempt // 2 % len(preferred))
             is_preferred = (attempt % 2 == 0) & (attempt // 2 < len(preferred)) & ~jnp.isnan(own)
@@ -152,7 +150,7 @@ class SharedSearch:
         used = self.real & (jnp.arange(len(self.real), dtype=jnp.int32) < blocks * size)
         each = self.evaluator.jacobians.evaluations
         evals_left = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
-        on_sample = jnp.minimum(evals_left // 8, (SAMPLES_IN_BUDGET * SAMPLE_SIZE + 1) * each)
+        on_sample = jnp.minimum(evals_left // 8, CURVE_STEPS * each)
         budget = jnp.where(on_all, evals_left // 3, on_sample)
         serial = (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds
         words = Draws(self.seed, serial).bits(1, (len(used), 2))
@@ -165,7 +163,7 @@ class SharedSearch:
         alive, before = old.alive | is_finite, norm(jnp.where(is_finite, curves.cost, 0))
         budget, moving = jnp.where(is_free, 0, evals_left - nfev.max()), self.problem.continuous()
         never_gives_up = on_all | (self.starts is not None)
-        to_beat = jnp.where(never_gives_up, jnp.inf, RIVAL * old.of_sample.costs[0])
+        to_beat = jnp.where(never_gives_up, jnp.inf, RIVAL * old.of_sample.cost[0])
         found = self.joint.descend(curves, is_finite, blocks, moving, budget, to_beat)
         # A curve that fails only at these shared values must not drop out of the sum.
         has_failed = (used & alive & ~is_finite).any() | ~is_finite.any()
@@ -202,25 +200,29 @@ class SharedSearch:
         """Count the attempt that has ended, and choose the next."""
         stage, attempts, yes = old.stage, old.attempts + 1, jnp.ones((), bool)
         slack = self.tol * jnp.where(cost < jnp.inf, cost, 0)
-        sample_cost = jnp.where(stage == ON_SAMPLE, cost, jnp.inf)
-        of_sample = old.of_sample.plus(point, sample_cost, slack, self.box, yes)
-        whole_cost = jnp.where(stage == ON_ALL, cost, jnp.inf)
-        of_all = old.of_all.plus(point, whole_cost, slack, self.box, yes)
-        gained = of_sample.costs[0] < old.of_sample.costs[0] - slack
+
+        def counted(found: Found, counts: Flag) -> Found:
+            new = Found(point, cost, None, jnp.int32(1), jnp.int32(1))
+            same = jnp.abs(found.cost - cost) <= slack
+            return choose(counts & (cost < jnp.inf), found.plus(new, same), found)
+
+        of_sample = counted(old.of_sample, stage == ON_SAMPLE)
+        of_all = counted(old.of_all, stage == ON_ALL)
+        gained = of_sample.cost[0] < old.of_sample.cost[0] - slack
         gained_at = jnp.where(gained, attempts, old.gained_at)
         times = CHEAP if self.convex else 1
         enough = attempts >= times * LEAST_ATTEMPTS + self.problem.given
-        enough &= of_sample.counts[0] >= HITS
+        enough &= of_sample.descents[0] >= HITS
         enough |= attempts - gained_at >= times * PATIENCE
         enough = enough if self.starts is None else attempts >= self.starts
         halfway = old.nfev.max() > self.task.stopping.max_evals // 2
-        rival = take(of_sample.costs, jnp.minimum(attempts, KEPT - 1)) < RIVAL * of_sample.costs[0]
+        rival = take(of_sample.cost, jnp.minimum(attempts, KEPT - 1)) < RIVAL * of_sample.cost[0]
         rival &= (attempts < KEPT) & (self.sample_blocks < self.all_blocks)
         moves_on = jnp.select([stage == FREE, stage == ON_SAMPLE], [yes, enough | halfway], ~rival)
         is_short = old.is_short | (stage == ON_SAMPLE) & halfway & ~enough
         stage, attempts = stage + moves_on.astype(jnp.int32), jnp.where(moves_on, 0, attempts)
         start = self.start(attempts, old.preferred)
-        known = take(of_sample.points, jnp.minimum(attempts, KEPT - 1))
+        known = take(of_sample.point, jnp.minimum(attempts, KEPT - 1))
         start = jnp.where((stage == ON_ALL) & ~jnp.isnan(known), known, start)
         points = jnp.broadcast_to(start, old.points.shape)
         # The sample's best curves need not be found again.

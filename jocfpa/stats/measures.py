@@ -24,16 +24,18 @@ class ErrorEvaluations:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.jacobians = evaluator, evaluator.jacobians
         self.objective, self.box = evaluator.objective, evaluator.problem.box
+        self.loss = evaluator.loss
         self.hessians = None if evaluator.squares else HessianEstimator(self.jacobians)
-        self.robust = self.objective.f_scale is not None
+        self.robust = isinstance(self.loss, losses.RobustSquares)
+        self.poisson = isinstance(self.loss, losses.Poisson)
         # The evaluations that the loss needs in any case.
-        self.least = self.jacobians.evaluations if self.robust else int(evaluator.loss == "poisson")
+        self.least = self.jacobians.evaluations if self.robust else int(self.poisson)
         if self.hessians is not None:
             self.least = self.hessians.evaluations
 
     def blank(self) -> Measures:
         zero, dim = jnp.zeros((), self.jacobians.dtype), self.box.dim
-        own: object = zero if self.evaluator.loss == "poisson" else None
+        own: object = zero if self.poisson else None
         if self.hessians is not None:
             own = self.hessians.blank()
         elif self.robust:
@@ -42,7 +44,7 @@ class ErrorEvaluations:
         return Measures(self.box.lower + jnp.nan, zero, own)  # type: ignore[arg-type]
 
     def has_zeros(self, best: Evaluation) -> Flag:
-        return best.pattern.nonzero < self.objective.measurements
+        return best.count < self.objective.measurements
 
     def most(self, best: Evaluation) -> Count:
         """Count the evaluations that it may take."""
@@ -58,18 +60,18 @@ class ErrorEvaluations:
     def at(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
         """Also count the evaluations. ``evals_left`` must hold ``self.least``."""
         probes = self.has_zeros(best) & (evals_left >= self.least + PROBES + 1)
-        count = cond_value(probes, lambda: self.count(best.point), best.pattern.nonzero)
+        count = cond_value(probes, lambda: self.count(best.point), best.count)
         probed = jnp.where(probes, PROBES + 1, 0).astype(evals_left.dtype)
         measures, nfev = Measures(best.point, count, None), jnp.full_like(evals_left, self.least)
         if self.hessians is not None:
             information, nfev = self.hessians.at(best, evals_left - probed)
             measures = measures._replace(own=information)
-        elif self.objective.f_scale is not None and self.objective.loss is not None:
+        elif isinstance(self.loss, losses.RobustSquares):
             rows, _, nfev = self.jacobians.at(best.point, best.derivatives, evals_left - probed)
             rows = finite(rows[:, : self.objective.count("fun")])
-            influence = influence_of(self.objective.loss, rows[-1], self.objective.f_scale)
+            influence = influence_of(self.loss, rows[-1])
             measures = measures._replace(own=Robust(qr_factor(rows[:-1]), influence))
-        elif self.evaluator.loss == "poisson":
+        elif self.poisson:
             answer = self.objective.call("fun", self.jacobians.space.decode(best.point))
             measures = measures._replace(own=losses.saturated(jnp.split(answer, 2)[1]))
         return measures, probed + nfev

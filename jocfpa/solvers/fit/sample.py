@@ -1,0 +1,94 @@
+"""The ranked sample from which a fit's descents start.
+
+The search goes in *rounds*. Each draws a new sample, block by block, and descends from its best
+points. Every other round draws hops from the best point, and the rest draw from the whole box.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jocfpa.inputs.problem import FlatProblem
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.ranking import choose
+from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector, Words
+from jocfpa.solvers.multistart import hop, toward_zero
+
+Stream = enum.IntEnum("Stream", "POINTS", start=310)
+
+BLOCK = 16  # points that are evaluated together, and that the sample keeps
+# The blocks in each round, over and over. A large sample finds narrow basins. A small one finds
+# those whose points rank poorly.
+BLOCKS = (4, 4, 1, 8, 16, 1, 8, 16)
+DESCENTS = 2  # in each round
+ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
+
+
+class Scores(NamedTuple):
+    """What the model gives for a block."""
+
+    points: Points  # with their linear parameters solved for
+    costs: Array
+    correlation: Scalar  # the mean serial correlation of their residuals
+
+
+class Sample(NamedTuple):
+    scores: Scores  # the best point so far in each place of a block; a used one has infinite cost
+    round: Count
+    blocks: Count  # that this round has drawn
+    descents: Count  # that it has begun
+
+    @property
+    def hops(self) -> Flag:
+        return self.round % 2 == 1
+
+    def is_whole(self, evaluations: int) -> Flag:
+        """Tell whether the round has drawn its share, if each point takes so many evaluations."""
+        return self.blocks * evaluations >= jnp.array(BLOCKS, jnp.int32)[self.round % len(BLOCKS)]
+
+    @property
+    def place(self) -> Count:
+        return lax.argmin(self.scores.costs, 0, jnp.int32)
+
+    def asked(self, problem: FlatProblem, seed: Words, best: Vector, searched: Mask) -> Points:
+        """Draw the next block. Hops move only the ``searched`` variables."""
+        box, serial = problem.box, self.round * max(BLOCKS) + self.blocks
+        draws = Draws(seed, serial).uniform(Stream.POINTS, (BLOCK, 3, box.dim + 1))
+
+        def point(draws: Array) -> Vector:
+            (shares, chances, shrinking), (share, reach, common) = draws[:, :-1], draws[:, -1]
+            shares = jnp.where(self.hops, (shares - ON_BOUNDS) / (1 - 2 * ON_BOUNDS), shares)
+            # A point shrinks none of its variables, some, or all.
+            shrinking = jnp.where(chances < 2 * common - 0.5, 0.5 + shrinking / 2, 0)
+            fresh = toward_zero(problem, box.at(shares), shrinking)[0]
+            hopped = hop(best, fresh, jnp.where(searched, chances, 2), share, reach)
+            return box.clip(jnp.where(self.hops, hopped, fresh))
+
+        return jax.vmap(point)(draws)
+
+    def told(self, new: Scores) -> "Sample":
+        old = self.scores
+        replaces = (new.costs <= old.costs) | (self.blocks == 0)
+        points, costs = choose(replaces, new[:2], old[:2])
+        correlation = jnp.where(self.hops, old.correlation, new.correlation)
+        return self._replace(scores=Scores(points, costs, correlation), blocks=self.blocks + 1)
+
+    def after_descent(self) -> "Sample":
+        """Strike off the best point. Open the next round if this one has had its descents."""
+        is_used = lax.iota(jnp.int32, BLOCK) == self.place
+        scores = self.scores._replace(costs=jnp.where(is_used, jnp.inf, self.scores.costs))
+        is_over = self.descents + 1 >= DESCENTS
+        return Sample(
+            scores,
+            round=self.round + is_over.astype(jnp.int32),
+            blocks=jnp.where(is_over, 0, self.blocks),
+            descents=jnp.where(is_over, 0, self.descents + 1),
+        )
+
+
+def no_sample(point: Vector, worst: Scalar) -> Sample:
+    points, costs = lax.broadcast(point, (BLOCK,)), lax.broadcast(worst, (BLOCK,))
+    return Sample(Scores(points, costs, jnp.zeros_like(worst)), *[jnp.int32(0)] * 3)

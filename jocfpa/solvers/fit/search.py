@@ -1,0 +1,330 @@
+"""A fit's search. It asks for points and is told what the model gives there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jocfpa.inputs.objective import Answers
+from jocfpa.inputs.problem import FlatProblem
+from jocfpa.local.base import Stop
+from jocfpa.local.evaluation import Evaluation, Evaluator
+from jocfpa.local.least_squares import Descent, FitDescent
+from jocfpa.loop.solver import FINISHED, Steps
+from jocfpa.loop.state import State
+from jocfpa.loop.stopping import Stopping
+from jocfpa.numerics.control import first_that_holds
+from jocfpa.numerics.ranking import better, choose, feasible_value, take
+from jocfpa.shapes import Count, Flag, Rows, Scalar, Vector
+from jocfpa.solvers.fit.minima import Found, none_found
+from jocfpa.solvers.fit.model import Traits
+from jocfpa.solvers.fit.sample import BLOCK, Sample, Scores, no_sample
+from jocfpa.solvers.fit.termination import TerminationTests
+from jocfpa.stats.covariance import Measures
+from jocfpa.stats.measures import ErrorEvaluations
+
+FTOL = 1e-12  # of the sum of squares: that leaves the parameters about six digits
+FUTILE = 1000  # evaluations per variable without a finite value, after which the data are at fault
+LEAST_STEPS = 20  # the sample leaves a descent the budget for so many
+
+
+class Current(NamedTuple):
+    """The descent that is under way."""
+
+    descent: Descent
+    stop: Count
+    steps: Count
+    end: Found  # its lowest feasible point
+    from_sample: Flag
+    returned: Flag  # whether it began at the best point
+    to_beat: Scalar  # it leads once its cost is below this
+    held: Count  # the variable that it holds at an edge of the model's domain, or −1
+    held_at: Scalar  # its cost when it began to
+
+
+class FitState(NamedTuple):
+    current: Current
+    given: Count  # how many of the starts from `x0` have been made
+    sample: Sample | None
+    at_best: Evaluation
+    resolution: Scalar  # the least difference of costs that matters
+    measured: Scalar  # the most residuals that were not 0 at any point; −1 for invalid counts
+    measures: Measures
+    has_measures: Flag  # whether those are the best point's
+
+
+class Findings(NamedTuple):
+    """What a fit keeps even if its search begins anew."""
+
+    minima: Found
+    settled: Flag  # whether a descent has converged at the best point
+    converged: Flag  # whether the stopping rule is met
+
+
+class Exchange(NamedTuple):
+    """A step of the search: ``tell(state, model.method(*ask(state)))``, or ``tell(state)``."""
+
+    tell: Callable[..., State]
+    method: str | None = None
+    ask: Callable[[State], tuple[Any, ...]] | None = None
+
+
+class FitSearch(Steps):
+    def __init__(
+        self, problem: FlatProblem, stopping: Stopping, starts: int | None, traits: Traits
+    ) -> None:
+        self.loss, self.starts, self.traits = problem.objective.loss, starts, traits
+        if self.loss.is_squared and (target := stopping.target) is not None:
+            cost = jnp.sign(target) * jnp.sqrt(jnp.abs(target)) * (1 - jnp.finfo(target.dtype).eps)
+            stopping = dataclasses.replace(stopping, target=cost)
+        super().__init__(problem, stopping)
+        self.tol = jnp.asarray(stopping.tol).astype(problem.dtype)
+        self.samples = starts is None or starts > problem.given
+        self.restarts = starts != 1
+        self.jacobians = traits.jacobians(problem)
+        self.evaluator = Evaluator(problem, self.jacobians, sketches=self.restarts)
+        self.local = FitDescent(self.evaluator, FTOL * jnp.minimum(1e8 * self.tol, 1))
+        self.tests = TerminationTests(self.evaluator, self.tol)
+        self.for_errors = ErrorEvaluations(self.evaluator)
+        # Several starts from `x0` first get one evaluation each, in case the budget is short.
+        self.previews = problem.given if problem.given > 1 and starts is None else 0
+        exchanges = {
+            "start": not self.jacobians.exact
+            and Exchange(self.tell_start, "answers", self.ask_start),
+            "sample": self.samples and Exchange(self.tell_sample, "scores", self.ask_sample),
+            "descend": Exchange(self.tell_trial, "rows", self.ask_trial),
+            "restart": self.restarts and Exchange(self.restart),
+            "measure": Exchange(self.tell_measures, "measures", self.ask_measures),
+        }
+        self.exchanges = {name: exchange for name, exchange in exchanges.items() if exchange}
+
+    def first_parts(self, state: State) -> dict[str, Any]:
+        point, worst, blank = state.best.point, state.best.score.value, self.evaluator.blank()
+        no, has_x0 = jnp.zeros((), bool), self.problem.given > 0
+        fit = FitState(
+            current=self.begun(point, self.scale(point, has_x0), worst, no | (not has_x0)),
+            given=jnp.int32(has_x0),
+            sample=no_sample(point, worst) if self.samples else None,
+            at_best=blank,
+            resolution=blank.count,
+            measured=blank.count,
+            measures=self.for_errors.blank(),
+            has_measures=no,
+        )
+        minima = none_found(point, worst, self.evaluator.blank().sketch)
+        return {"fit": fit, "findings": Findings(minima, settled=no, converged=no)}
+
+    def scale(self, point: Vector, is_given: Flag | bool) -> Vector:
+        """Return the unit of each variable's steps, which is 0 where it may not move."""
+        scale = jnp.where(is_given, self.box.own_scale(point), self.box.width)
+        return jnp.where(self.problem.continuous(), scale, 0)
+
+    def begun(self, point: Vector, scale: Vector, to_beat: Scalar, from_sample: Flag) -> Current:
+        blank, zero = self.evaluator.blank(), jnp.int32(0)
+        return Current(
+            descent=self.local.start(point, scale),
+            stop=jnp.int32(Stop.RUNNING),
+            steps=zero,
+            end=Found(point, blank.cost, blank.sketch, descents=jnp.int32(1), independent=zero),
+            from_sample=from_sample,
+            returned=jnp.zeros((), bool),
+            to_beat=to_beat,
+            held=jnp.int32(-1),
+            held_at=blank.cost,
+        )
+
+    def evals_left(self, state: State) -> Count:
+        """Count the evaluations that are left, beside those kept for the errors."""
+        clock, least = state.clock, self.for_errors.least
+        most = self.for_errors.most(state.parts["fit"].at_best).astype(clock.nfev.dtype)
+        kept = jnp.where(clock.max_evals >= 2 * least, least, 0)
+        kept = jnp.where(clock.max_evals >= 4 * most, most, kept)
+        return clock.max_evals - clock.nfev - kept
+
+    def is_over(self, state: State) -> Flag:
+        """Tell whether the fit has ended by its own rule."""
+        converged = state.parts["findings"].converged
+        return converged if self.starts is not None else converged & (self.tol > 0)
+
+    def due(self, state: State) -> Count:
+        fit, clock, best = state.parts["fit"], state.clock, state.best.score.value
+        current, left, each = fit.current, self.evals_left(state), self.jacobians.evaluations
+        over = self.is_over(state) | self.reached_target(state) | (fit.measured < 0)
+        over |= (clock.nfev >= FUTILE * self.box.dim) & (best == jnp.inf) & (self.tol > 0)
+        running, unspent = current.stop == Stop.RUNNING, clock.max_evals - clock.nfev
+        samples = ~over & current.from_sample & (current.steps == 0)
+        if self.samples:
+            samples &= ~fit.sample.is_whole(self.traits.evaluations)
+            samples &= left >= BLOCK * self.traits.evaluations + LEAST_STEPS * each
+        measures = ~fit.has_measures & (fit.at_best.cost < jnp.inf)
+        wanted = {
+            "sample": samples,
+            "descend": ~over & running & (left >= each),
+            "restart": ~over & ~running & (unspent > 0),
+            "start": (clock.nfev == 0) & (unspent > 0),
+            "measure": measures & self.for_errors.is_possible(fit.at_best, unspent),
+        }
+        names = list(self.exchanges)
+        return first_that_holds({names.index(n): wanted[n] for n in wanted if n in names}, FINISHED)
+
+    # The sample
+
+    def ask_sample(self, state: State) -> tuple[Array]:
+        sample: Sample = state.parts["fit"].sample
+        return (sample.asked(self.problem, state.seed, state.best.point, self.traits.searched),)
+
+    def tell_sample(self, state: State, scores: Scores) -> State:
+        """Move the start of the next descent to the sample's best point."""
+        fit, clock = state.parts["fit"], state.clock
+        sample = fit.sample.told(scores)
+        descent = self.local.start(
+            take(sample.scores.points, sample.place), fit.current.descent.inner.scale
+        )
+        fit = fit._replace(sample=sample, current=fit.current._replace(descent=descent))
+        clock = clock._replace(nfev=clock.nfev + BLOCK * self.traits.evaluations)
+        return state._replace(clock=clock).with_parts(fit=fit)
+
+    # The descents
+
+    def ask_trial(self, state: State) -> tuple[Any, ...]:
+        descent = state.parts["fit"].current.descent
+        return descent.trial, descent.nearby_factor, self.evals_left(state)
+
+    def tell_trial(self, state: State, answer: tuple[Rows, Flag, Count]) -> State:
+        (rows, guessed_steps, nfev), before = answer, state.best.score
+        fit, findings = state.parts["fit"], state.parts["findings"]
+        current, point = fit.current, fit.current.descent.trial
+        evaluation = self.evaluator.of_rows(point, rows, guessed_steps)
+        answers = jax.tree.map(lambda leaf: leaf[None], self.evaluator.answers(evaluation))
+        state, cost = self.recorded(state, point, answers, nfev)
+        is_best = better(state.best.score, before) | (point == state.best.point).all()
+
+        descent, steps = self.local.step(current.descent, evaluation), current.steps + 1
+        end = current.end._replace(point=point, cost=cost, sketch=evaluation.sketch)
+        end = choose(cost < current.end.cost, end, current.end)
+        leads, stop = end.cost < current.to_beat, descent.stop
+        if self.restarts:
+            best = feasible_value(state.best.score)
+            stop = self.tests.of_descent(descent, steps, leads, best, fit.resolution)
+        if self.previews:
+            stop = jnp.where(
+                (fit.given <= self.previews) & ~current.returned, Stop.ABANDONED.value, stop
+            )
+        fit = fit._replace(
+            current=current._replace(descent=descent, stop=stop, steps=steps, end=end),
+            at_best=choose(is_best, evaluation, fit.at_best),
+            measured=jnp.where(
+                evaluation.count < 0, -1, jnp.maximum(fit.measured, evaluation.count)
+            ),
+            has_measures=fit.has_measures & ~is_best,
+        )
+        findings = findings._replace(
+            settled=jnp.where(
+                leads, (stop == Stop.CONVERGED) & (current.held < 0), findings.settled
+            ),
+            converged=(stop != Stop.RUNNING) & (not self.restarts),
+        )
+        nit = state.clock.nit + (steps == 1).astype(nfev.dtype)
+        clock = state.clock._replace(nit=nit)
+        return state._replace(clock=clock).with_parts(fit=fit, findings=findings)
+
+    def recorded(
+        self, state: State, point: Vector, answers: Answers, nfev: Count | int
+    ) -> tuple[State, Scalar]:
+        """Count an evaluation. Also return its cost, which is infinite if it is not feasible."""
+        state, batch = self.record(state, point[None], answers, nfev)
+        clock = state.clock._replace(searched=state.clock.nfev)
+        return state._replace(clock=clock), feasible_value(batch.score)[0]
+
+    def restart(self, state: State) -> State:
+        """Count the descent that has ended, apply the stopping rule, and begin the next."""
+        fit, (minima, settled, _) = state.parts["fit"], state.parts["findings"]
+        current, sample, best = fit.current, fit.sample, feasible_value(state.best.score)
+        resolution, end = self.tests.resolution(fit.at_best), current.end
+        goes_on, held = self.along_edge(current, resolution)
+        at_minimum = (current.stop == Stop.CONVERGED) & ~goes_on
+        settled |= at_minimum & (end.cost < current.to_beat)
+
+        if sample is not None:
+            is_independent = current.from_sample & ~sample.hops & (sample.blocks > 0)
+            end = end._replace(independent=is_independent.astype(jnp.int32))
+            sample = choose(current.from_sample & ~goes_on, sample.after_descent(), sample)
+        same = self.tests.same_minima(minima, end, best, resolution)
+        # A descent that has stopped short may count for a known minimum, but is no new one.
+        counts = (at_minimum | same.any()) & ~goes_on & (end.cost < jnp.inf)
+        minima = choose(counts, minima.plus(end, same), minima)
+
+        has_x0 = fit.given < self.previews + self.problem.given
+        if self.starts is None:
+            converged = self.tests.is_enough(
+                minima.unseen(), fit.at_best, sample.scores.correlation
+            )
+            converged = (converged | self.traits.is_convex) & settled & ~has_x0
+            # Each round, and the descents from `x0`, first finish the descent at the best point.
+            is_due = (fit.given == self.previews) | (current.from_sample & (sample.descents == 0))
+            returns = is_due & ~settled & (best < jnp.inf) & ~current.returned
+        else:
+            converged, returns = state.clock.nit >= self.starts, jnp.zeros((), bool)
+        is_given, from_sample = has_x0 & ~returns, ~has_x0 & ~returns
+        point = state.best.point
+        if sample is not None:
+            point = jnp.where(from_sample, take(sample.scores.points, sample.place), point)
+        if self.problem.given:
+            x0 = self.problem.space.encode(take(state.x0, fit.given % self.problem.given))
+            point = jnp.where(is_given, self.box.clip(x0), point)
+
+        point = jnp.where(goes_on, current.descent.point, point)
+        is_held = lax.iota(jnp.int32, self.box.dim) == held
+        scale = jnp.where(is_held, 0, self.scale(point, ~from_sample | goes_on))
+        to_beat = jnp.where(returns, jnp.inf, best - resolution)
+        following = self.begun(point, scale, to_beat, from_sample)._replace(returned=returns)
+        continued = current._replace(
+            descent=following.descent, stop=following.stop, held=held, held_at=end.cost
+        )
+        fit = fit._replace(
+            current=choose(goes_on, continued, following),
+            given=fit.given + (is_given & ~goes_on).astype(jnp.int32),
+            sample=sample,
+            resolution=resolution,
+        )
+        return state.with_parts(fit=fit, findings=Findings(minima, settled, converged & ~goes_on))
+
+    def along_edge(self, current: Current, resolution: Scalar) -> tuple[Flag, Count]:
+        """Tell whether a descent goes on at an edge of the model's domain, and what it holds then.
+
+        It holds each variable in turn, until the others converge. If they have gained, all move
+        again. If not, the edge holds that variable as a bound would.
+        """
+        is_blocked = (current.stop == Stop.FAILED) & (current.end.cost < jnp.inf)
+        holds_next = is_blocked & (current.held + 1 < self.box.dim)
+        has_gained = (current.held >= 0) & (current.end.cost < current.held_at - resolution)
+        lets_go = (current.stop == Stop.CONVERGED) & has_gained
+        return holds_next | lets_go, jnp.where(holds_next, current.held + 1, -1)
+
+    # The evaluations that only the errors need, and that of a start without its differences
+
+    def ask_measures(self, state: State) -> tuple[Evaluation, Count]:
+        clock = state.clock
+        return _tied(state.parts["fit"].at_best, clock.nfev), clock.max_evals - clock.nfev
+
+    def tell_measures(self, state: State, answer: tuple[Measures, Count]) -> State:
+        fit = state.parts["fit"]._replace(measures=answer[0], has_measures=jnp.ones((), bool))
+        clock = state.clock._replace(nfev=state.clock.nfev + answer[1])
+        return state._replace(clock=clock).with_parts(fit=fit)
+
+    def ask_start(self, state: State) -> tuple[Vector]:
+        return (_tied(state.best.point, state.clock.nfev),)
+
+    def tell_start(self, state: State, answers: Answers) -> State:
+        return self.recorded(state, state.best.point, answers, 1)[0]
+
+
+def _tied(tree: Any, nfev: Count) -> Any:
+    """Make a value seem to depend on the count of evaluations.
+
+    XLA would otherwise move an evaluation at it out of its loop, and so make it when it is not due.
+    """
+    return jax.tree.map(lambda leaf: jnp.where(nfev < 0, jnp.zeros_like(leaf), leaf), tree)
