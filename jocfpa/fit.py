@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checks import array_module, flag, is_traced, refuse_given
+from jocfpa.checks import array_module, evaluation_count, flag, is_traced, refuse_given
 from jocfpa.drivers.datasets import Batch, Call, runs_over_data
+from jocfpa.drivers.quick_fit import is_quick, quick_fit
 from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
@@ -120,7 +121,7 @@ def ocfpa_fit(
     with precision.entered():
         if datasets is None:
             task, key = prepare(variables, functions, solver, stopping, key, state)
-            return as_given(precision.returned(check_counts(solve(task, key, state, pause_at))))
+            return as_given(precision.returned(check_counts(_fit_one(task, key, state, pause_at))))
         call = Call(variables, functions, solver, stopping, key)
         runs = runs_over_data(call, Batch(datasets, core_dims, is_joint=shared is not None))
         fits = (
@@ -129,6 +130,18 @@ def ocfpa_fit(
         if len(runs.shape) > 1:
             fits = jax.tree.map(lambda leaf: leaf.reshape(runs.shape + leaf.shape[1:]), fits)
         return precision.returned(dataclasses.replace(fits, labels=runs.labels))
+
+
+def _fit_one(task: Task, key: Array, state: Any, pause_at: ArrayLike | None) -> Fit:
+    if is_quick(task):
+        pause = evaluation_count(
+            "pause_at", task.stopping.max_evals if pause_at is None else pause_at
+        )
+        with own_exceptions():
+            state = quick_fit(task, key, state, pause)
+        if isinstance(state, Fit):
+            return state
+    return solve(task, key, state, pause_at)
 
 
 def _fit_each(runs: Runs) -> Fit:

@@ -8,23 +8,23 @@ import numpy as np
 
 from jocfpa.constants import only_arrays
 from jocfpa.status import Missing, Status
-from jocfpa.tables import answers_of, flat, is_fit, names_in
+from jocfpa.tables import RIVAL, answers_of, flat, is_fit, names_in, rival_rise
 from jocfpa.unstable import Tracer
 
 STRONG = 0.9  # a correlation that a fit's table lists
 LISTED = 10  # and how many, at most
 SUMMARIZED = 24  # the most parameters in the summary of a batch
-RIVAL = 9  # in χ²: the data cannot rule out a minimum that is less than this much higher
 
 _REASONS = {
     Missing.NOTHING: "",
     Missing.UNDETERMINED: "the data do not determine it, alone or with others",
-    Missing.LIMITED: "on a bound, or in an active constraint",
+    Missing.LIMITED: "on a bound or where the model ends, or in an active constraint",
     Missing.INTEGER: "an integer",
     Missing.TOO_FEW: "too few residuals to tell the noise",
     Missing.ROUNDED: "float32's rounding is as large as the scatter: use float64",
     Missing.NOT_TAKEN: "the fit failed or was cut short, or has no curvature here",
     Missing.SMALL_SCALE: "`f_scale` is far below the noise: raise it to a typical residual",
+    Missing.NOISY: "the model is too noisy for differences: use float64, or tighter tolerances",
 }
 _QUANTITIES = {"linear": "Sum of squares", "likelihood": "−log L", "poisson": "Deviance"}
 
@@ -105,12 +105,11 @@ def _correlations(fit: Any, names: list[str]) -> list[str]:
 
 
 def _warnings(fit: Any) -> list[str]:
-    notes, rise = [], float(fit.minima.fun[1]) - float(fit.fun)
-    variance = 0.5 if fit.loss == "likelihood" else float(fit.spread.noise) ** 2
-    if variance > 0 and rise < RIVAL * variance:
+    notes, rise = [], float(rival_rise(fit))
+    if rise < RIVAL:
         notes.append(
             f"Warning: the data cannot tell this minimum from another, whose χ² is only "
-            f"{max(rise, 0) / variance:.2g} higher. See `fit.minima`."
+            f"{rise:.2g} higher. See `fit.minima`."
         )
     if fit.intervals is not None and not np.isnan(float(fit.intervals.lowest)):
         notes.append(

@@ -30,7 +30,8 @@ class Result:
             instead, and a fit counts its local searches.
         status: A ``Status``, as an integer.
         success: Whether ``x`` is feasible and has a finite value. It is False if ``ROUNDED`` or
-            ``UNDERDETERMINED``.
+            ``UNDERDETERMINED``. In a fit, a descent must also have converged at ``x``, unless that
+            meets the ``target``.
         violation: By how much ``x`` misses the constraints, summed over them.
         population: ``pop_size`` points along a leading axis. For the paper's method they are the
             flowers. The adaptive method repeats its latest batch to that length, and a fit repeats
@@ -62,8 +63,9 @@ class Result:
         """Return a pandas DataFrame with a row for each run, indexed by the data's labels.
 
         It has a column for each parameter. A fit adds "<name>_stderr", and with ``intervals`` also
-        "<name>_lower" and "<name>_upper". Then come ``fun``, a fit's ``dof``, ``nfev``, and the
-        status by name. A run without success has NaN for its parameters.
+        "<name>_lower" and "<name>_upper". Then come ``fun``, a fit's ``dof``, ``nfev``, a fit's
+        ``ambiguous``, and the status by name. ``ambiguous`` is True where the data cannot rule out
+        another minimum. A run without success has NaN for its parameters.
         """
         return tables.to_frame(self)
 

@@ -78,3 +78,4 @@ class Missing(enum.IntEnum):
     ROUNDED = 5
     NOT_TAKEN = 6
     SMALL_SCALE = 7
+    NOISY = 8

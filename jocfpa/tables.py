@@ -14,6 +14,7 @@ from jocfpa.constants import only_arrays
 from jocfpa.shapes import PyTree
 from jocfpa.status import Status
 
+RIVAL = 9  # in χ²: the data cannot rule out a minimum that is less than this much higher
 STATUS_NAMES = [status.name for status in Status]
 
 
@@ -96,9 +97,19 @@ def answers_of(result: Any, tree: PyTree) -> np.ndarray:
     return np.where(np.asarray(result.success), columns_of(result, tree), np.nan)
 
 
+def rival_rise(fit: Any) -> np.ndarray:
+    """Return how much higher the second minimum is in χ². It is NaN if the noise is not known."""
+    first, second = np.moveaxis(np.asarray(fit.minima.fun), -1, 0)[:2]
+    variance = 0.5 if fit.loss == "likelihood" else np.asarray(fit.spread.noise) ** 2
+    with np.errstate(all="ignore"):
+        return np.where(second > first, (second - first) / variance, 0 * second)
+
+
 def _variables(result: Any) -> dict[str, np.ndarray]:
     totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
+    if is_fit(result):
+        others["ambiguous"] = (rival_rise(result) < RIVAL) & np.asarray(result.success)
     others["status"] = np.asarray(result.status)
     fields = {"": only_arrays(result.x)}
     if is_fit(result):

@@ -28,7 +28,14 @@ _RULES = {
     "custom_vmap_call": {"rule"},
     "linear_call": {"transpose_thunk"},
 }
-_KINKS = {"abs", "max", "min", "select_n", "sign", "clamp", "cond", "reduce_max", "sort", "sqrt"}
+# Operations whose derivatives do not jump. Any other, or the host, may hide a kink.
+_SMOOTH = {
+    *("add", "add_any", "sub", "neg", "mul", "div", "square", "integer_pow", "dot_general"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "lgamma", "digamma", "erf", "erfc"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "reduce_sum", "cumsum", "jit", "pjit"),
+    *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "split", "unstack", "stack"),
+    *("concatenate", "gather", "dynamic_slice", "iota", "convert_element_type", "pvary"),
+}
 _GROWS = {"add", "sub", "mul", "neg", "abs", "square", "integer_pow", "dot_general"}
 _GROWS |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 # The rough cost of a function on a CPU, in additions.
@@ -181,10 +188,8 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
-def has_kink(step: Any) -> bool:
-    """Tell an operation whose derivative may jump. The host may hide one."""
-    name = step.primitive.name
-    return name in _KINKS or "callback" in name
+def is_smooth(step: Any) -> bool:
+    return step.primitive.name in _SMOOTH
 
 
 def is_product(step: Any) -> bool:

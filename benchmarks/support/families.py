@@ -1,4 +1,4 @@
-"""Families of ordinary fits, each with a range of true parameters, and their data under each loss."""
+"""Families of ordinary fits, and their data under each loss."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -13,9 +13,9 @@ from jocfpa.inputs.linearity import interactions
 from jocfpa.unstable import (
     Jaxpr,
     all_steps,
-    has_kink,
     inputs_read,
     is_product,
+    is_smooth,
     on_cpu,
     output_size,
     takes_batches,
@@ -76,7 +76,7 @@ class Program:
         return not self.interactions[np.ix_(mask, mask)].any()
 
     def may_have_kinks(self) -> bool:
-        return any(map(has_kink, self.steps))
+        return not all(map(is_smooth, self.steps))
 
     def goes_in_turn(self) -> bool:
         """Tell whether runs gain nothing from advancing together, but for the use of more cores."""

@@ -93,6 +93,26 @@ class Space(NamedTuple):
         # Rounding gives −0.0, which a dict's key or a file's name would tell from 0.
         return points if integer is None else jnp.where(integer & (points == 0), 0, points)
 
+    def moved(self, point: Vector, step: Vector, box: Box) -> tuple[Vector, Vector]:
+        """Return where a step ends in the box, and the step that this takes.
+
+        Toward an infinite bound the step is linear in x. One along the map would leap decades.
+        """
+        end = box.clip(point + step)
+        if self.infinite_bounds is None:
+            return end, end - point
+        x, is_mapped = self.decode(point), (self.infinite_bounds.unit > 0) & (step != 0)
+        ahead = jnp.clip(x + self.derivative(x) * step, self.lower, self.upper)
+        end = jnp.where(is_mapped, box.clip(self.encode(ahead)), end)
+        return end, jnp.where(is_mapped, (self.decode(end) - x) / self.derivative(x), end - point)
+
+    def widths(self, point: Vector, box: Box) -> Vector:
+        """Return the length of such a step across each variable's whole range."""
+        if self.infinite_bounds is None:
+            return box.width
+        across = (self.upper - self.lower) / self.derivative(self.decode(point))
+        return jnp.where(self.infinite_bounds.unit > 0, across, box.width)
+
     def escapes(self, point: Vector) -> Flag:
         """Tell whether a point of the box has run off to where an infinite bound is cut short."""
         if self.infinite_bounds is None:

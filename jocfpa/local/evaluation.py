@@ -16,7 +16,7 @@ from jocfpa.local.jacobians import Jacobians, jacobians_for
 from jocfpa.numerics.draws import pcg
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero
-from jocfpa.shapes import Count, Factor, Flag, Residuals, Rows, Scalar, Vector
+from jocfpa.shapes import Count, Factor, Flag, Mask, Residuals, Rows, Scalar, Vector
 
 SKETCH = 8  # numbers; two curves seem ten times nearer than they are once in a million cases
 
@@ -30,6 +30,7 @@ class Evaluation(NamedTuple):
     count: Scalar  # type: ignore[assignment]  # of residuals that are not 0; −1 if data are invalid
     correlation: Scalar | None  # of each residual with the next
     sketch: Array | None  # of the residuals, to compare curves by
+    at_edge: Mask | None = None  # the variables beyond whose values the model fails, if known
 
 
 class Evaluator:
@@ -87,7 +88,7 @@ class Evaluator:
 
 def serial_correlation(residuals: Residuals, length: Scalar) -> Scalar:
     shares = residuals / nonzero(length)
-    return dot(shares[:-1], shares[1:])
+    return dot(shares[:-1] * shares[1:], jnp.ones_like(shares[1:]))
 
 
 def _sketch(residuals: Residuals) -> Array:

@@ -10,6 +10,7 @@ from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.gradients import linearization_of
 from jocfpa.local.marquardt import Marquardt, MarquardtState
 from jocfpa.local.sqp import SQP
+from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.linear import dot, finite, nonzero
 from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
@@ -34,8 +35,12 @@ class Descent(NamedTuple):
     def stop(self) -> Count:
         if isinstance(self.inner, MarquardtState):
             return self.inner.stop
-        stop = jnp.where(self.blocked, jnp.int32(Stop.FAILED), Stop.CONVERGED.value)
-        return jnp.where(self.inner.failures >= MAX_FAILURES, stop, Stop.RUNNING.value)
+        # A few steps that were too long prove nothing, so the radius must have shrunk too.
+        failures, radius = self.inner.failures, self.inner.radius
+        is_stuck = (failures >= MAX_FAILURES) & ~(radius > jnp.finfo(self.point.dtype).eps ** 0.5)
+        is_stuck |= failures >= jnp.where(self.value < jnp.inf, 6 * MAX_FAILURES, MAX_FAILURES)
+        tests = {Stop.FAILED: is_stuck & self.blocked, Stop.CONVERGED: is_stuck}
+        return first_that_holds(tests, Stop.RUNNING)
 
     @property
     def gain_left(self) -> Scalar:
@@ -80,9 +85,14 @@ class FitDescent:
         blocked |= evaluated.cost == jnp.inf
         if self.is_marquardt:
             inner = self.inner.step(inner, evaluated, blocked)
-        else:
-            unit = None if unit is None else jnp.where(unit > 0, unit, finite(evaluated.cost))
+        elif unit is None:
             inner = self.inner.step(inner, self.linearization(evaluated, unit))
+        else:
+            unit = jnp.where(unit > 0, unit, finite(evaluated.cost))
+            units = (inner.scale / nonzero(self.problem.box.width)).astype(unit.dtype)
+            jacobian = evaluated.derivatives[:-1] * units[:, None] / nonzero(unit)
+            gauss_newton = 2 * dot(jacobian, jacobian.T)
+            inner = self.inner.step(inner, self.linearization(evaluated, unit), gauss_newton)
         if nearby_factor is not None:
             accepted = (inner.point == evaluated.point).all()
             nearby_factor = jnp.where(accepted, evaluated.derivatives, nearby_factor)

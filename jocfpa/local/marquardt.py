@@ -18,7 +18,7 @@ from jocfpa.local.base import MAX_FAILURES, Stop
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.gram_schmidt import damped_step
-from jocfpa.numerics.linear import dot, finite, nonzero, row_squares
+from jocfpa.numerics.linear import dot, finite, nonzero, row_sizes, row_squares
 from jocfpa.numerics.ranking import choose
 from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
@@ -28,7 +28,7 @@ FIRST_DAMPING = 3  # so that the first step stays within about a third of the sc
 FIRST_SHARE = 1e-6  # of the largest curvature, added to that, as Nielsen does
 LEAST_WEIGHT = 1e-8  # w is a variable's own curvature, from this up to 1
 FADING = 0.6  # of the recent gain, at each accepted step
-STEEPEST = 1e15  # derivatives are cut here, so that their squares stay finite in float32
+STEEPEST = 1e5  # a scale is cut so that its derivative stays below this, however wide the box is
 OVERDAMPED = 1e-3  # the decrease where a step is too short to measure its gain
 
 
@@ -50,6 +50,7 @@ class MarquardtState(NamedTuple):
 class Marquardt:
     def __init__(self, problem: FlatProblem, ftol: Scalar | float = 0.0) -> None:
         """A descent ends once its ``full_reduction`` is below ``ftol``."""
+        self.space = problem.space
         self.box, self.dtype, self.ftol = problem.box, problem.dtype, ftol
         self.eps = float(jnp.finfo(self.box.lower.dtype).eps)
 
@@ -88,7 +89,7 @@ class Marquardt:
         useful = old.overdamped | (accepted & (first | (gain > 8 * self.eps * new.value)))
         failures = jnp.where(useful, 0, old.failures + 1)
         recent_gain = jnp.where(accepted, FADING * old.recent_gain + gain, old.recent_gain)
-        is_stationary = self.is_stationary(jnp.where(held, 0, gradient), curvatures, new.scale)
+        is_stationary = self.is_stationary(jnp.where(held, 0, gradient), curvatures, new)
         is_too_short = (jnp.abs(predicted) < 100 * self.eps) & (damping > self.eps**2)
         new = new._replace(
             trial=trial,
@@ -101,9 +102,11 @@ class Marquardt:
         )
         return new._replace(stop=self.termination(new, is_stationary, blocked))
 
-    def is_stationary(self, gradient: Vector, curvatures: Vector, scale: Vector) -> Flag:
+    def is_stationary(self, gradient: Vector, curvatures: Vector, state: MarquardtState) -> Flag:
         """Tell whether no variable alone could gain much, at its minimum or across the box."""
-        widths = (self.box.width / nonzero(scale)).astype(self.dtype)
+        widths = (self.space.widths(state.point, self.box) / nonzero(state.scale)).astype(
+            self.dtype
+        )
         gains = jnp.minimum(gradient**2 / nonzero(curvatures), jnp.abs(gradient) * widths)
         return gains.max() < self.eps**0.5
 
@@ -121,11 +124,17 @@ class Marquardt:
     def accepted(self, old: MarquardtState, evaluated: Evaluation) -> MarquardtState:
         """Move to the trial if its cost is lower."""
         cost, factor = evaluated.cost, evaluated.derivatives
-        units = jnp.append((old.scale / nonzero(self.box.width)).astype(self.dtype), 1)
-        factor = jnp.clip(factor * units[:, None] / nonzero(cost), -STEEPEST, STEEPEST)
+        columns = row_sizes(factor[:-1]) / nonzero(cost)
+        longest = (STEEPEST / columns).astype(old.scale.dtype) * self.box.width
+        scale = jnp.where(
+            (old.value == jnp.inf) & (longest > 0), jnp.fmin(old.scale, longest), old.scale
+        )
+        units = jnp.append((scale / nonzero(self.box.width)).astype(self.dtype), 1)
+        # Near an exact fit the squares would otherwise overflow float32.
+        factor = jnp.clip(factor * units[:, None] / nonzero(cost), -1e15, 1e15)
         there, here = (old.trial, cost, factor), (old.point, old.value, old.factor)
         point, value, factor = choose(cost < old.value, there, here)
-        return old._replace(point=point, value=value, factor=factor)
+        return old._replace(scale=scale, point=point, value=value, factor=factor)
 
     def damping(self, old: MarquardtState, gain: Scalar) -> Scalar:
         """Apply Nielsen's rule, which compares the gain with the predicted reduction."""
@@ -143,6 +152,6 @@ class Marquardt:
         """
         point, scale = state.point, state.scale
         move = damped_step(rows, jnp.sqrt(ridge))
-        trial = self.box.clip(point + scale * move.astype(point.dtype))
-        shift = dot(((trial - point) / nonzero(scale)).astype(self.dtype), rows[:-1])
+        trial, taken = self.space.moved(point, scale * move.astype(point.dtype), self.box)
+        shift = dot((taken / nonzero(scale)).astype(self.dtype), rows[:-1])
         return trial, -dot(shift, 2 * rows[-1] + shift)

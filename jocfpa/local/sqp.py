@@ -27,6 +27,7 @@ FIRST_RADIUS, GROWTH, SHRINKAGE = 0.5, 3, 0.25  # of the scales; then of the las
 FIRST_CURVATURE = 3  # times the steepest gradient, so that the first step is a third of the scale
 MARKUP = 1.5  # a price must exceed its multiplier, or the merit's minimum would be infeasible
 FADING = 0.7  # of the recent gain, at each accepted step
+RIDGE = 1e-4  # keeps a Gauss–Newton matrix positive definite
 CONDITION = 1e3  # in the quadratic program, the largest curvature or gap against a gradient of 1
 
 
@@ -78,8 +79,11 @@ class SQP:
             failures=jnp.int32(0),
         )
 
-    def step(self, old: SQPState, evaluated: Linearization) -> SQPState:
-        """Accept or reject the trial, and choose the next."""
+    def step(self, old: SQPState, evaluated: Linearization, own: Matrix | None = None) -> SQPState:
+        """Accept or reject the trial, and choose the next.
+
+        The objective's ``own`` Hessian at the trial is used for as long as no constraint is active.
+        """
         scale, dtype = old.scale.astype(self.dtype), self.dtype
         evaluated = evaluated._replace(gradients=finite(evaluated.gradients * scale[None]))
         s = (evaluated.point - old.point).astype(dtype) / nonzero(scale)
@@ -93,6 +97,10 @@ class SQP:
         steepest = nonzero(jnp.abs(here.gradients[0]).max())
         fresh = first | ~jnp.isfinite(hessian.sum())
         hessian = jnp.where(fresh, FIRST_CURVATURE * steepest * unit_hessian(s), hessian)
+        if own is not None and own.shape == hessian.shape:
+            own += RIDGE * jnp.diag(jnp.diagonal(own) + steepest)
+            is_free = (old.multipliers == 0).all() & jnp.isfinite(own.sum())
+            hessian = jnp.where(is_free, own, hessian)
         hessian = jnp.where(accepted, hessian, old.hessian)
 
         # A step along a curved constraint leaves it. Before shortening the step, correct it.

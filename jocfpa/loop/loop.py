@@ -23,6 +23,11 @@ def due(solver: Steps, state: State) -> Array:
     return jnp.where(solver.problem.valid & bounded, solver.due(state), FINISHED)
 
 
+def is_before(state: State, pause_at: Array) -> Array:
+    """Even with a pause at 0, a run takes its first step."""
+    return (state.clock.nfev < pause_at) | (state.clock.searched == 0)
+
+
 def advance(solver: Steps, state: State, pause_at: Array) -> tuple[State, Array]:
     """Run until the end, or until ``pause_at`` evaluations. Also tell whether there is more to do.
 
@@ -32,8 +37,7 @@ def advance(solver: Steps, state: State, pause_at: Array) -> tuple[State, Array]
 
     def wants(carry: Carry, index: int | None = None) -> Array:
         wanted = carry.phase != FINISHED if index is None else carry.phase == index
-        clock = carry.state.clock  # even with a pause at 0, a run takes its first step
-        return wanted & ((clock.nfev < pause_at) | (clock.searched == 0))
+        return wanted & is_before(carry.state, pause_at)
 
     def repeated(index: int, both: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
         def step(carry: Carry) -> Carry:

@@ -65,11 +65,3 @@ def damped_step(rows: Factor, ridge: Vector) -> Vector:
         factor = qr_factor(rows)
         return finite(-solve_triangular(factor[:-1, :-1].T, factor[-1, :-1]))
     return finite(_sweep(rows, dim)[0][-1, -dim:] / ridge)
-
-
-def least_squares(columns: Rows, residuals: Vector) -> Vector:
-    """Return the d that minimizes |r + J d|². A slight ridge keeps dependent columns in check."""
-    sizes = nonzero(row_sizes(columns))
-    ridge = (float(jnp.finfo(sizes.dtype).eps) / len(residuals)) ** 0.5
-    rows = jnp.concatenate([columns / sizes[:, None], residuals[None]])
-    return damped_step(rows, jnp.full_like(sizes, ridge)) / sizes

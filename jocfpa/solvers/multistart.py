@@ -5,6 +5,7 @@ point and moves the others. The polish, the adaptive method and the fits all use
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -36,7 +37,9 @@ def toward_zero(problem: FlatProblem, point: Vector, chances: Array) -> tuple[Ve
     shrink nothing, and a log scale needs no shrinking. Also return the factors.
     """
     box, logs = problem.box, problem.space.log_scale
-    factors = (MOST_SHRINKAGE ** jnp.maximum(2 * chances - 1, 0)).astype(point.dtype)
+    factors = jnp.exp(math.log(MOST_SHRINKAGE) * jnp.maximum(2 * chances - 1, 0)).astype(
+        point.dtype
+    )
     factors = factors if logs is None else jnp.where(logs, 1, factors)
     origin = box.clip(jnp.zeros_like(point))
     return jnp.where(factors < 1, box.clip(origin + factors * (point - origin)), point), factors

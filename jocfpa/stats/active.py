@@ -36,15 +36,20 @@ def active_set(jacobians: Jacobians, at: Evaluation, errors: Vector) -> ActiveSe
     is_equality = np.arange(len(values)) >= jacobians.objective.count("constraints")
     touches = -values <= dot(near + ROUNDINGS * eps * size, jnp.abs(normals))
     on_bound = jacobians.free & (gap.astype(near.dtype) <= near)
+    on_bound |= at.at_edge is not None and at.at_edge
     return ActiveSet(on_bound, touches & ~is_equality, jnp.asarray(is_equality))
 
 
 def on_active_bound(
-    jacobians: Jacobians, point: Vector, gradient: Vector, least: Array | float
+    jacobians: Jacobians, at: Evaluation, gradient: Vector, least: Array | float
 ) -> Mask:
-    """Mark the variables that a gradient of more than ``least`` pushes toward the nearer bound."""
-    box = jacobians.box
-    return jnp.where(point - box.lower < box.upper - point, gradient, -gradient) > least
+    """Mark the variables that a gradient of more than ``least`` pushes toward the nearer bound.
+
+    An edge of the model's domain counts as such a bound.
+    """
+    is_lower = at.point - jacobians.box.lower < jacobians.box.upper - at.point
+    is_pushed = jnp.where(is_lower, gradient, -gradient) > least
+    return is_pushed | (at.at_edge is not None and at.at_edge)
 
 
 def normals_of(at: Evaluation, holds: Array, moving: Mask, lengths: Vector) -> Array:

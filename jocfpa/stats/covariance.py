@@ -55,9 +55,9 @@ class Robust(NamedTuple):
 class Measures(NamedTuple):
     """What the errors need beyond the evaluation at the best point."""
 
-    point: Vector  # where they were taken; NaN before
     measurements: Scalar  # their number
     own: Information | Robust | Scalar | None  # by the loss; for Poisson's, the saturated −log L
+    factor: Matrix | None = None  # by differences that were checked; NaN if they were all noise
 
 
 class Errors(NamedTuple):
@@ -108,6 +108,7 @@ class Noise(NamedTuple):
     freedom: Scalar  # infinite where the noise is known
     rounded: Flag
     small_scale: Flag
+    in_model: Flag | bool = False  # whether the model itself is too noisy for differences
 
 
 def errors_of(
@@ -118,13 +119,19 @@ def errors_of(
     valid: Flag,
     numbers: Numbers | None,
 ) -> Errors:
-    count = measures.measurements
+    count, is_noisy = measures.measurements, jnp.zeros((), bool)
+    if measures.factor is not None:
+        is_checked, is_noisy = measures.factor[-1, -1] > 0, jnp.isnan(measures.factor[-1, -1])
+        factor = jnp.where(is_checked, measures.factor, best.derivatives)
+        best = best._replace(derivatives=factor, guessed_steps=best.guessed_steps & ~is_checked)
     known = absolute_sigma or evaluator.loss.has_known_noise
     one = jnp.ones_like(count)
     rough_noise = best.cost / jnp.sqrt(nonzero(count)) if evaluator.squares else one
     analysis = analyse(evaluator, best, measures.own, rough_noise, evaluator.jacobians.free)
     noise = noise_of(evaluator, best, measures, analysis.directions.rank, known, analysis.lengths)
-    errors = described(evaluator, best.point, analysis, noise, valid, numbers)
+    errors = described(
+        evaluator, best.point, analysis, noise._replace(in_model=is_noisy), valid, numbers
+    )
     return errors._replace(**criteria(evaluator, best.cost, measures, analysis.varied, valid))
 
 
@@ -141,7 +148,7 @@ def analyse(
         factor = best.derivatives
         gradient = dot(factor[:-1] / lengths[:, None], factor[-1])
         on_bound = holding.on_bound & free
-        held = on_bound & active.on_active_bound(jacobians, best.point, gradient, ACTIVE * noise)
+        held = on_bound & active.on_active_bound(jacobians, best, gradient, ACTIVE * noise)
         held &= not evaluator.problem.constraint_count
 
     def directions(moving: Mask, holds: Array) -> Directions:
@@ -239,7 +246,7 @@ def noise_of(
     known: bool,
     lengths: Vector,
 ) -> Noise:
-    jacobians, (_, count, own), no = evaluator.jacobians, measures, jnp.zeros((), bool)
+    jacobians, (count, own, _), no = evaluator.jacobians, measures, jnp.zeros((), bool)
     freedom = jnp.full_like(count, jnp.inf) if known else count - rank
     scatter = jnp.ones_like(count) if known else best.cost / jnp.sqrt(nonzero(freedom))
     noise = Noise(scatter, of_profile=scatter, freedom=freedom, rounded=no, small_scale=no)
@@ -280,6 +287,7 @@ def described(
         Missing.NOT_TAKEN: ~(valid & analysis.sound),
         Missing.NOTHING: problem.box.width == 0,
         Missing.INTEGER: ~problem.continuous(),
+        Missing.NOISY: noise.in_model,
         Missing.UNDETERMINED: undetermined,
         Missing.LIMITED: analysis.limited,
         Missing.SMALL_SCALE: noise.small_scale & (noise.freedom > 0),

@@ -85,7 +85,7 @@ class HessianEstimator:
         active = active_set(jacobians, best, jnp.full(self.box.dim, jnp.inf, self.dtype))
         weights = self.weights(best, active.inequalities | active.equalities, ~active.on_bound)
         gradient = best.derivatives + dot(finite(best.constraints[:-1]), weights[self.terms :])
-        held = active.on_bound & on_active_bound(jacobians, point, gradient, ACTIVE)
+        held = active.on_bound & on_active_bound(jacobians, best, gradient, ACTIVE)
         free, size = jacobians.free & ~held, self.sizes(point)
         if self.exact is None:
             first_steps = jacobians.share**0.5 / 10 * size

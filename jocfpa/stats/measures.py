@@ -6,11 +6,11 @@ from jax import Array
 
 from jocfpa.inputs import losses
 from jocfpa.local.evaluation import Evaluation, Evaluator
-from jocfpa.numerics.control import cond_value, fori_loop
+from jocfpa.numerics.control import cond_value, fori_loop, while_loop
 from jocfpa.numerics.draws import low_discrepancy
 from jocfpa.numerics.gram_schmidt import qr_factor
-from jocfpa.numerics.linear import dot, finite
-from jocfpa.shapes import Count, Flag, Scalar, Vector
+from jocfpa.numerics.linear import dot, finite, norm
+from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 from jocfpa.stats.covariance import Measures, Robust
 from jocfpa.stats.hessian import HessianEstimator
 from jocfpa.stats.robust import Influence, influence_of
@@ -18,10 +18,17 @@ from jocfpa.unstable import vary, varying_axes
 
 PROBES = 8
 CORNER = 1e-3  # of the box: how far inside its corners the probes lie
+CHECKS, LONGER, AGREE = (
+    3,
+    8,
+    0.1,
+)  # each has steps so many times longer, and may differ by this share
 
 
 class ErrorEvaluations:
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, checks: bool = True) -> None:
+        """If it ``checks``, a Jacobian by differences is compared with one over longer steps."""
+        self.checks = checks and evaluator.jacobians.needs_nearby_factor
         self.evaluator, self.jacobians = evaluator, evaluator.jacobians
         self.objective, self.box = evaluator.objective, evaluator.problem.box
         self.loss = evaluator.loss
@@ -41,7 +48,8 @@ class ErrorEvaluations:
         elif self.robust:
             influence = Influence(*[zero] * len(Influence._fields))
             own = Robust(jnp.zeros((dim, dim), zero.dtype), influence)
-        return Measures(self.box.lower + jnp.nan, zero, own)  # type: ignore[arg-type]
+        factor = self.evaluator.blank().derivatives if self.checks else None
+        return Measures(zero, own, factor)  # type: ignore[arg-type]
 
     def has_zeros(self, best: Evaluation) -> Flag:
         return best.count < self.objective.measurements
@@ -49,20 +57,22 @@ class ErrorEvaluations:
     def most(self, best: Evaluation) -> Count:
         """Count the evaluations that it may take."""
         wide = self.hessians.for_wide if self.hessians and self.hessians.checks else 0
-        return self.least + wide + jnp.where(self.has_zeros(best), PROBES + 1, 0)
+        checks = self.checks * CHECKS * self.jacobians.evaluations
+        return self.least + wide + checks + jnp.where(self.has_zeros(best), PROBES + 1, 0)
 
     def is_possible(self, best: Evaluation, evals_left: Count) -> Flag:
         """Tell whether there is anything to measure, and enough evaluations are left for it."""
         if self.least:
             return evals_left >= self.least
-        return self.has_zeros(best) & (evals_left > PROBES)
+        checks = self.checks & (evals_left >= self.jacobians.evaluations)
+        return checks | (self.has_zeros(best) & (evals_left > PROBES))
 
     def at(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
         """Also count the evaluations. ``evals_left`` must hold ``self.least``."""
         probes = self.has_zeros(best) & (evals_left >= self.least + PROBES + 1)
         count = cond_value(probes, lambda: self.count(best.point), best.count)
         probed = jnp.where(probes, PROBES + 1, 0).astype(evals_left.dtype)
-        measures, nfev = Measures(best.point, count, None), jnp.full_like(evals_left, self.least)
+        measures, nfev = Measures(count, None), jnp.full_like(evals_left, self.least)
         if self.hessians is not None:
             information, nfev = self.hessians.at(best, evals_left - probed)
             measures = measures._replace(own=information)
@@ -74,7 +84,42 @@ class ErrorEvaluations:
         elif self.poisson:
             answer = self.objective.call("fun", self.jacobians.space.decode(best.point))
             measures = measures._replace(own=losses.saturated(jnp.split(answer, 2)[1]))
-        return measures, probed + nfev
+        if not self.checks:
+            return measures, probed + nfev
+        factor, more = self.checked_factor(best, evals_left - probed - nfev)
+        return measures._replace(factor=factor), probed + nfev + more
+
+    def checked_factor(self, best: Evaluation, evals_left: Count) -> tuple[Factor, Count]:
+        """Lengthen the steps until two Jacobians agree, and return the first of those.
+
+        A model that rounds to float32 inside, or a solver with loose tolerances, gives noise over
+        short steps. The factor is NaN if none agree, and 0 if no evaluations are left to tell.
+        """
+        each, blank = self.jacobians.evaluations, jnp.zeros_like(best.derivatives)
+
+        def check(carry: tuple[Evaluation, Factor, Count]) -> tuple[Evaluation, Factor, Count]:
+            old, _, done = carry
+            longer = jnp.where(old.guessed_steps, 1, LONGER ** (done + 1)).astype(blank.dtype)
+            # The steps are in proportion to the length of the residuals.
+            new, _ = self.evaluator.at(best.point, old.derivatives.at[-1].mul(longer), evals_left)
+            one, other = norm(old.derivatives[:-1]), norm(new.derivatives[:-1])
+            larger = jnp.maximum(one, other)
+            agree = ((jnp.abs(one - other) <= AGREE * larger) | (larger < best.cost)).all()
+            factor = jnp.where(old.guessed_steps, new.derivatives, old.derivatives)
+            return new, jnp.where(agree, factor, jnp.nan), done + 1
+
+        def goes_on(carry: tuple[Evaluation, Factor, Count]) -> Flag:
+            _, factor, done = carry
+            is_open = (done == 0) | jnp.isnan(factor[-1, -1])
+            return is_open & (done < CHECKS) & ((done + 1) * each <= evals_left)
+
+        first = (
+            best._replace(correlation=None, sketch=None, at_edge=None),
+            blank,
+            jnp.zeros_like(evals_left),
+        )
+        _, factor, done = while_loop(goes_on, check, vary(first, varying_axes(self.objective)))
+        return factor, done * each
 
     def count(self, best: Vector) -> Scalar:
         """Count the measurements: the residuals that are not 0 everywhere, as a masked one is.

@@ -60,7 +60,6 @@ def _of_fit(state: Arrays) -> Arrays:
     return {
         "searched": state["clock.nfev"],
         "nit": np.asarray(state["clock.nit"] + descents, state["clock.nit"].dtype),
-        "solver.fit.tol.0": state["best.score.value"],
         "solver.fit.tol.1": state.get("fit.agreement.hits", none),
         "solver.fit.tol.2": state.get("fit.agreement.misses", none),
     }

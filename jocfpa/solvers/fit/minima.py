@@ -23,14 +23,17 @@ class Found(NamedTuple):
 
     def plus(self, new: "Found", same: Array) -> "Found":
         """Add a minimum, and merge it with those that it is the ``same`` as. The lowest stays."""
-        counts = (dict(descents=self.descents, independent=self.independent)).items()
-        sums = {n: getattr(new, n) + jnp.where(same, c, 0).sum(dtype=c.dtype) for n, c in counts}
         rows = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), self, new)
         merged, index = jnp.append(same, True), lax.iota(jnp.int32, KEPT + 1)
         stays = index == lax.argmin(jnp.where(merged, rows.cost, jnp.inf), 0, jnp.int32)
+
+        def added(counts: Array) -> Array:
+            return jnp.where(merged, counts.sum(where=merged, dtype=counts.dtype), counts)
+
         rows = rows._replace(
             cost=jnp.where(merged & ~stays, jnp.inf, rows.cost),
-            **{n: jnp.where(merged, total, getattr(rows, n)) for n, total in sums.items()},
+            descents=added(rows.descents),
+            independent=added(rows.independent),
         )
         places = ranks(Score(rows.cost, None))
         order = lax.argmax(places[None] == index[:KEPT, None], 1, jnp.int32)

@@ -6,6 +6,7 @@ whose variables separate", 1973).
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,14 @@ from jocfpa.inputs.linearity import linear_parameters
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.precision import highest_precision
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.local.evaluation import Evaluator, serial_correlation
+from jocfpa.local.evaluation import Evaluation, Evaluator, serial_correlation
 from jocfpa.local.jacobians import Jacobians
-from jocfpa.numerics.gram_schmidt import least_squares
-from jocfpa.numerics.linear import dot, finite, nonzero, norm
-from jocfpa.shapes import Flag, Mask, Points, Scalar, Vector
+from jocfpa.numerics.control import fori_loop
+from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_sizes
+from jocfpa.numerics.ranking import take
+from jocfpa.shapes import Count, Flag, Mask, Points, Rows, Vector
 from jocfpa.solvers.fit.sample import Scores
+from jocfpa.stats.covariance import Measures
 from jocfpa.stats.measures import ErrorEvaluations
 from jocfpa.stats.rounding import Numbers, numbers_in
 from jocfpa.unstable import on_cpu, vary, varying_axes
@@ -37,6 +40,7 @@ class Traits:
     """All that the search knows of a model, apart from its sizes."""
 
     searched: Mask  # the variables that are not solved for
+    interactions: Array  # (D, D): the pairs of variables that occur in one term of the model
     is_convex: Flag  # whether there can be only one minimum
     numbers: Numbers | None
     jacobians: type[Jacobians] = dataclasses.field(metadata={"static": True})
@@ -49,16 +53,17 @@ class Model:
         self.problem, self.objective, self.box = problem, problem.objective, problem.box
         self.evaluator, self.loss = Evaluator(problem), problem.objective.loss
         self.jacobians = self.evaluator.jacobians
-        proven = linear_parameters(self.objective.program.interactions)
+        self.interactions = self.objective.program.interactions
+        proven = linear_parameters(self.interactions)
         self.linear = (proven if claimed is None else np.array(claimed)) & self.loss.is_squared
         self.proven = proven & self.linear
-        self.rows, self.measures = self.jacobians.at, ErrorEvaluations(self.evaluator).at
 
     def traits(self) -> Traits:
         problem, is_movable = self.problem, self.box.width > 0
         searched = is_movable & ~(self.proven & problem.continuous())
         return Traits(
             searched=searched | (is_movable & ~searched.any()),
+            interactions=jnp.asarray(self.interactions),
             is_convex=~searched.any() & (self.loss.is_convex and not problem.constraint_count),
             numbers=numbers_in(self.objective),
             jacobians=type(self.jacobians),
@@ -68,26 +73,27 @@ class Model:
     def answers(self, point: Vector) -> Answers:
         return self.objective.each(self.objective.answers, self.problem.space.decode(point[None]))
 
-    def scores(self, points: Points) -> Scores:
-        if on_cpu() and not self.objective.program.calls_back():
-            # One at a time, so that the loop stays one kernel.
-            points, costs, correlations = lax.map(self.score, points)
-        else:
-            points, costs, correlations = self.objective.each(self.score, points)
-        weights = (costs < jnp.inf).astype(costs.dtype)
-        return Scores(points, costs, dot(finite(correlations), weights) / nonzero(weights.sum()))
+    def rows(self, *arguments: Any) -> tuple[Rows, Flag, Count]:
+        return self.jacobians.at(*arguments)
 
-    def score(self, point: Vector) -> tuple[Vector, Scalar, Scalar]:
-        if self.linear.any():
-            point, answer = self.solved(point)
-        else:
-            answer = self.objective.call("fun", self.problem.space.decode(point))
-        cost, residuals = self.loss.cost(answer), self.loss.residuals(answer)
-        correlation = serial_correlation(residuals, norm(residuals))
-        return point, jnp.where(jnp.isnan(cost), jnp.inf, cost), correlation
+    def measures(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
+        return ErrorEvaluations(self.evaluator).at(best, evals_left)
+
+    def scores(self, points: Points) -> Scores:
+        if self.objective.program.calls_back() or not on_cpu():
+            points, answers = self.objective.each(self.solved, points)
+        else:  # one at a time, so that a CPU compiles the loop to one kernel
+            points, answers = lax.map(self.solved, points)
+        costs, residuals = jax.vmap(self.loss.cost)(answers), self.loss.residuals(answers)
+        correlations = jax.vmap(serial_correlation)(residuals, norm(residuals))
+        is_finite = jnp.isfinite(costs)
+        correlation = finite(correlations).sum() / nonzero(is_finite.sum(dtype=costs.dtype))
+        return Scores(points, jnp.where(jnp.isnan(costs), jnp.inf, costs), correlation)
 
     def solved(self, point: Vector) -> tuple[Vector, Array]:
         """Return the point with its linear parameters at their least squares, and its answer."""
+        if not self.linear.any():
+            return point, self.objective.call("fun", self.problem.space.decode(point))
         space, free = self.problem.space, self.problem.continuous()
         x = space.decode(point)
         x = jnp.where(self.proven & free, jnp.clip(0, space.lower, space.upper), x)
@@ -97,25 +103,46 @@ class Model:
             unit = space.infinite_bounds.unit
             units = jnp.where(unit > 0, jnp.sign(units) * unit, units)
         moves = jnp.diag(jnp.where(free, units, 0))[self.linear]
-        answer, columns = self.columns(x, moves)
-
-        shares = least_squares(*map(self.loss.residuals, (finite(columns), answer)))
+        rows = self.rows_along(x, moves)
+        shares = _least_squares(self.loss.residuals(rows))
         wanted = x + dot(shares.astype(x.dtype), moves)
         inside = jnp.clip(wanted, space.lower, space.upper)
         inside = jnp.clip(inside + INSIDE * (inside - wanted), space.lower, space.upper)
-        shares = finite((inside - x) / units)[self.linear].astype(answer.dtype)
+        shares = finite((inside - x) / units)[self.linear].astype(rows.dtype)
         found = self.box.clip(jnp.where(self.linear & free, space.encode(inside), point))
-        return found, answer + dot(shares, finite(columns))
+        return found, dot(jnp.append(shares, 1), rows)
 
     @highest_precision()
-    def columns(self, x: Vector, moves: Points) -> tuple[Array, Array]:
-        """Return the answer at ``x``, and its change along each move."""
+    def rows_along(self, x: Vector, moves: Points) -> Rows:
+        """Return the change of the answer along each move, above the answer at ``x``."""
 
         def answer(x: Vector) -> Array:
             return self.objective.call("fun", x)
 
         if self.jacobians.exact:
             along = jax.vmap(lambda move: jax.jvp(answer, (x,), (move,)), out_axes=(None, 0))
-            return along(vary(moves, varying_axes(x)))
-        answers = jax.vmap(answer)(jnp.concatenate([x[None], x[None] + moves]))
-        return answers[0], answers[1:] - answers[:1]
+            here, changes = along(vary(moves, varying_axes(x)))
+        else:
+            answers = jax.vmap(answer)(jnp.concatenate([x[None], x[None] + moves]))
+            here, changes = answers[0], answers[1:] - answers[:1]
+        # Without the barrier, a CPU would compute the model anew for each use.
+        return lax.optimization_barrier(jnp.concatenate([finite(changes), here[None]]))
+
+
+def _least_squares(rows: Rows) -> Vector:
+    """Return the d that minimizes |r + J d|², with 0 for a column that depends on the others.
+
+    The normal equations are accurate enough for a start, and take half the time of a QR factor.
+    """
+    sizes, count = nonzero(row_sizes(rows)), len(rows) - 1
+    rows, index = rows * (1 / sizes)[:, None], lax.iota(jnp.int32, count)
+    least = 1e3 * float(jnp.finfo(rows.dtype).eps) / rows.shape[1]
+
+    def eliminate(k: Array, products: Array) -> Array:
+        pivot = take(products, k)
+        pivot *= jnp.where(take(pivot, k) > least, 1 / take(pivot, k), 0)
+        others = products - take(products.T, k)[:, None] * pivot[None]
+        return jnp.where(index[:, None] == k, pivot[None], others)
+
+    products = lax.map(lambda row: dot(rows, row), rows[:-1])
+    return -fori_loop(count, eliminate, products)[:, -1] * sizes[-1] / sizes[:-1]

@@ -41,11 +41,13 @@ def fit_result(
     )
     taken = fit.has_measures
     count = jnp.where(taken, fit.measures.measurements, fit.measured)
-    measures = fit.measures._replace(measurements=count)
+    measures = choose(taken, fit.measures, search.for_errors.blank())._replace(measurements=count)
     sound = result.success & (fit.at_best.cost < jnp.inf)
     sound &= taken | (loss.name in ("linear", "poisson"))
     numbers = search.traits.numbers
-    errors = errors_of(search.evaluator, fit.at_best, measures, absolute_sigma, sound, numbers)
+    errors = errors_of(
+        search.evaluator, search.at_best(state), measures, absolute_sigma, sound, numbers
+    )
     if loss.name == "poisson":
         aic, bic = jnp.where(taken, errors.aic, jnp.nan), jnp.where(taken, errors.bic, jnp.nan)
         errors = errors._replace(aic=aic, bic=bic)

@@ -13,16 +13,17 @@ from jax import Array, lax
 
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.ranking import choose
+from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector, Words
 from jocfpa.solvers.multistart import hop, toward_zero
 
-Stream = enum.IntEnum("Stream", "POINTS", start=310)
+Stream = enum.IntEnum("Stream", "POINTS REACH", start=310)
 
 BLOCK = 16  # points that are evaluated together, and that the sample keeps
-# The blocks in each round, over and over. A large sample finds narrow basins. A small one finds
-# those whose points rank poorly.
-BLOCKS = (4, 4, 1, 8, 16, 1, 8, 16)
+# The sample grows with each round, to find ever narrower basins.
+FIRST_BLOCKS, GROWTH = 4, 3
+MOST_BLOCKS = (12, 24, 36, 48)  # by the number of variables that are searched, to suit the budget
+SMALL_EVERY = 6  # rounds, one draws a single block, to find the basins whose points rank poorly
 DESCENTS = 2  # in each round
 ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
 
@@ -45,26 +46,37 @@ class Sample(NamedTuple):
     def hops(self) -> Flag:
         return self.round % 2 == 1
 
-    def is_whole(self, evaluations: int) -> Flag:
-        """Tell whether the round has drawn its share, if each point takes so many evaluations."""
-        return self.blocks * evaluations >= jnp.array(BLOCKS, jnp.int32)[self.round % len(BLOCKS)]
+    def is_whole(self, searched: Mask, evaluations: int) -> Flag:
+        """Tell whether the round has drawn its share, which shrinks if ``evaluations`` are dear."""
+        most = jnp.array(MOST_BLOCKS, jnp.int32)[jnp.minimum(searched.sum(), len(MOST_BLOCKS)) - 1]
+        share = jnp.minimum(FIRST_BLOCKS + GROWTH * self.round, most)
+        return self.blocks * evaluations >= jnp.where(self.round % SMALL_EVERY == 2, 1, share)
 
     @property
     def place(self) -> Count:
         return lax.argmin(self.scores.costs, 0, jnp.int32)
 
-    def asked(self, problem: FlatProblem, seed: Words, best: Vector, searched: Mask) -> Points:
-        """Draw the next block. Hops move only the ``searched`` variables."""
-        box, serial = problem.box, self.round * max(BLOCKS) + self.blocks
+    def asked(
+        self, problem: FlatProblem, seed: Words, best: Vector, searched: Mask, interactions: Array
+    ) -> Points:
+        """Draw the next block. ``Traits`` explains the last two arguments."""
+        box, serial = problem.box, self.round * max(MOST_BLOCKS) + self.blocks
         draws = Draws(seed, serial).uniform(Stream.POINTS, (BLOCK, 3, box.dim + 1))
+        # The hops of a round are equally long, or the shortest would always rank first.
+        reach = Draws(seed, self.round).uniform(Stream.REACH, ()) ** 2
 
         def point(draws: Array) -> Vector:
-            (shares, chances, shrinking), (share, reach, common) = draws[:, :-1], draws[:, -1]
+            (shares, chances, shrinking), (share, common, kind) = draws[:, :-1], draws[:, -1]
             shares = jnp.where(self.hops, (shares - ON_BOUNDS) / (1 - 2 * ON_BOUNDS), shares)
             # A point shrinks none of its variables, some, or all.
-            shrinking = jnp.where(chances < 2 * common - 0.5, 0.5 + shrinking / 2, 0)
+            shrinking = jnp.where(shrinking < 2 * common - 1, 0.5 + shrinking / (4 * common - 2), 0)
             fresh = toward_zero(problem, box.at(shares), shrinking)[0]
-            hopped = hop(best, fresh, jnp.where(searched, chances, 2), share, reach)
+            # Half of the hops move one term of the model, such as a peak's centre and width.
+            chances = jnp.where(searched, chances, 2)
+            term = take(interactions, lax.argmin(chances, 0, jnp.int32)) & searched
+            moves_term = (kind < 0.5) & term.any() & (term != searched).any()
+            chances = jnp.where(moves_term, 2 * (~term).astype(chances.dtype), chances)
+            hopped = hop(best, fresh, chances, share, reach)
             return box.clip(jnp.where(self.hops, hopped, fresh))
 
         return jax.vmap(point)(draws)

@@ -20,9 +20,9 @@ from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.ranking import better, choose, feasible_value, take
 from jocfpa.shapes import Count, Flag, Rows, Scalar, Vector
 from jocfpa.solvers.fit.minima import Found, none_found
-from jocfpa.solvers.fit.model import Traits
+from jocfpa.solvers.fit.model import Model, Traits
 from jocfpa.solvers.fit.sample import BLOCK, Sample, Scores, no_sample
-from jocfpa.solvers.fit.termination import TerminationTests
+from jocfpa.solvers.fit.termination import UNSEEN, TerminationTests
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.measures import ErrorEvaluations
 
@@ -50,6 +50,7 @@ class FitState(NamedTuple):
     given: Count  # how many of the starts from `x0` have been made
     sample: Sample | None
     at_best: Evaluation
+    edge: Count  # the variable that an edge of the model's domain holds there, or −1
     resolution: Scalar  # the least difference of costs that matters
     measured: Scalar  # the most residuals that were not 0 at any point; −1 for invalid counts
     measures: Measures
@@ -64,14 +65,6 @@ class Findings(NamedTuple):
     converged: Flag  # whether the stopping rule is met
 
 
-class Exchange(NamedTuple):
-    """A step of the search: ``tell(state, model.method(*ask(state)))``, or ``tell(state)``."""
-
-    tell: Callable[..., State]
-    method: str | None = None
-    ask: Callable[[State], tuple[Any, ...]] | None = None
-
-
 class FitSearch(Steps):
     def __init__(
         self, problem: FlatProblem, stopping: Stopping, starts: int | None, traits: Traits
@@ -82,24 +75,15 @@ class FitSearch(Steps):
             stopping = dataclasses.replace(stopping, target=cost)
         super().__init__(problem, stopping)
         self.tol = jnp.asarray(stopping.tol).astype(problem.dtype)
-        self.samples = starts is None or starts > problem.given
-        self.restarts = starts != 1
+        self.exchanges = exchanges_for(problem, starts, traits)
+        self.samples, self.restarts = SAMPLE in self.exchanges, RESTART in self.exchanges
         self.jacobians = traits.jacobians(problem)
         self.evaluator = Evaluator(problem, self.jacobians, sketches=self.restarts)
         self.local = FitDescent(self.evaluator, FTOL * jnp.minimum(1e8 * self.tol, 1))
-        self.tests = TerminationTests(self.evaluator, self.tol)
+        self.tests = TerminationTests(self.local, self.tol)
         self.for_errors = ErrorEvaluations(self.evaluator)
         # Several starts from `x0` first get one evaluation each, in case the budget is short.
         self.previews = problem.given if problem.given > 1 and starts is None else 0
-        exchanges = {
-            "start": not self.jacobians.exact
-            and Exchange(self.tell_start, "answers", self.ask_start),
-            "sample": self.samples and Exchange(self.tell_sample, "scores", self.ask_sample),
-            "descend": Exchange(self.tell_trial, "rows", self.ask_trial),
-            "restart": self.restarts and Exchange(self.restart),
-            "measure": Exchange(self.tell_measures, "measures", self.ask_measures),
-        }
-        self.exchanges = {name: exchange for name, exchange in exchanges.items() if exchange}
 
     def first_parts(self, state: State) -> dict[str, Any]:
         point, worst, blank = state.best.point, state.best.score.value, self.evaluator.blank()
@@ -109,6 +93,7 @@ class FitSearch(Steps):
             given=jnp.int32(has_x0),
             sample=no_sample(point, worst) if self.samples else None,
             at_best=blank,
+            edge=jnp.int32(-1),
             resolution=blank.count,
             measured=blank.count,
             measures=self.for_errors.blank(),
@@ -116,6 +101,9 @@ class FitSearch(Steps):
         )
         minima = none_found(point, worst, self.evaluator.blank().sketch)
         return {"fit": fit, "findings": Findings(minima, settled=no, converged=no)}
+
+    def result(self, state: State, unfinished: Flag) -> Any:
+        raise NotImplementedError("`report.fit_result` describes a fit.")
 
     def scale(self, point: Vector, is_given: Flag | bool) -> Vector:
         """Return the unit of each variable's steps, which is 0 where it may not move."""
@@ -157,32 +145,32 @@ class FitSearch(Steps):
         running, unspent = current.stop == Stop.RUNNING, clock.max_evals - clock.nfev
         samples = ~over & current.from_sample & (current.steps == 0)
         if self.samples:
-            samples &= ~fit.sample.is_whole(self.traits.evaluations)
+            samples &= ~fit.sample.is_whole(self.traits.searched, each)
             samples &= left >= BLOCK * self.traits.evaluations + LEAST_STEPS * each
         measures = ~fit.has_measures & (fit.at_best.cost < jnp.inf)
         wanted = {
-            "sample": samples,
-            "descend": ~over & running & (left >= each),
-            "restart": ~over & ~running & (unspent > 0),
-            "start": (clock.nfev == 0) & (unspent > 0),
-            "measure": measures & self.for_errors.is_possible(fit.at_best, unspent),
+            SAMPLE: samples,
+            DESCEND: ~over & running & (left >= each),
+            RESTART: ~over & ~running & (unspent > 0),
+            START: (clock.nfev == 0) & (unspent > 0),
+            MEASURE: measures & self.for_errors.is_possible(fit.at_best, unspent),
         }
-        names = list(self.exchanges)
-        return first_that_holds({names.index(n): wanted[n] for n in wanted if n in names}, FINISHED)
+        due = {self.exchanges.index(e): holds for e, holds in wanted.items() if e in self.exchanges}
+        return first_that_holds(due, FINISHED)
 
     # The sample
 
     def ask_sample(self, state: State) -> tuple[Array]:
         sample: Sample = state.parts["fit"].sample
-        return (sample.asked(self.problem, state.seed, state.best.point, self.traits.searched),)
+        known = self.traits.searched, self.traits.interactions
+        return (sample.asked(self.problem, state.seed, state.best.point, *known),)
 
     def tell_sample(self, state: State, scores: Scores) -> State:
         """Move the start of the next descent to the sample's best point."""
         fit, clock = state.parts["fit"], state.clock
         sample = fit.sample.told(scores)
-        descent = self.local.start(
-            take(sample.scores.points, sample.place), fit.current.descent.inner.scale
-        )
+        point = take(sample.scores.points, sample.place)
+        descent = self.local.start(point, self.scale(point, False))
         fit = fit._replace(sample=sample, current=fit.current._replace(descent=descent))
         clock = clock._replace(nfev=clock.nfev + BLOCK * self.traits.evaluations)
         return state._replace(clock=clock).with_parts(fit=fit)
@@ -216,6 +204,7 @@ class FitSearch(Steps):
         fit = fit._replace(
             current=current._replace(descent=descent, stop=stop, steps=steps, end=end),
             at_best=choose(is_best, evaluation, fit.at_best),
+            edge=jnp.where(leads, -1, fit.edge),
             measured=jnp.where(
                 evaluation.count < 0, -1, jnp.maximum(fit.measured, evaluation.count)
             ),
@@ -246,7 +235,8 @@ class FitSearch(Steps):
         resolution, end = self.tests.resolution(fit.at_best), current.end
         goes_on, held = self.along_edge(current, resolution)
         at_minimum = (current.stop == Stop.CONVERGED) & ~goes_on
-        settled |= at_minimum & (end.cost < current.to_beat)
+        settles = at_minimum & (end.cost < current.to_beat)
+        settled |= settles
 
         if sample is not None:
             is_independent = current.from_sample & ~sample.hops & (sample.blocks > 0)
@@ -259,10 +249,10 @@ class FitSearch(Steps):
 
         has_x0 = fit.given < self.previews + self.problem.given
         if self.starts is None:
-            converged = self.tests.is_enough(
-                minima.unseen(), fit.at_best, sample.scores.correlation
-            )
-            converged = (converged | self.traits.is_convex) & settled & ~has_x0
+            converged = self.traits.is_convex | (minima.unseen() <= UNSEEN)
+            searched, typical = self.traits.searched, sample.scores.correlation
+            converged |= self.tests.nothing_is_left(minima, fit.at_best, searched, typical)
+            converged &= settled & ~has_x0
             # Each round, and the descents from `x0`, first finish the descent at the best point.
             is_due = (fit.given == self.previews) | (current.from_sample & (sample.descents == 0))
             returns = is_due & ~settled & (best < jnp.inf) & ~current.returned
@@ -282,13 +272,18 @@ class FitSearch(Steps):
         to_beat = jnp.where(returns, jnp.inf, best - resolution)
         following = self.begun(point, scale, to_beat, from_sample)._replace(returned=returns)
         continued = current._replace(
-            descent=following.descent, stop=following.stop, held=held, held_at=end.cost
+            descent=following.descent,
+            stop=following.stop,
+            steps=jnp.int32(1),
+            held=held,
+            held_at=end.cost,
         )
         fit = fit._replace(
             current=choose(goes_on, continued, following),
             given=fit.given + (is_given & ~goes_on).astype(jnp.int32),
             sample=sample,
             resolution=resolution,
+            edge=jnp.where(settles, current.held, fit.edge),
         )
         return state.with_parts(fit=fit, findings=Findings(minima, settled, converged & ~goes_on))
 
@@ -306,9 +301,13 @@ class FitSearch(Steps):
 
     # The evaluations that only the errors need, and that of a start without its differences
 
+    def at_best(self, state: State) -> Evaluation:
+        fit = state.parts["fit"]
+        return fit.at_best._replace(at_edge=lax.iota(jnp.int32, self.box.dim) == fit.edge)
+
     def ask_measures(self, state: State) -> tuple[Evaluation, Count]:
         clock = state.clock
-        return _tied(state.parts["fit"].at_best, clock.nfev), clock.max_evals - clock.nfev
+        return _tied(self.at_best(state), clock.nfev), clock.max_evals - clock.nfev
 
     def tell_measures(self, state: State, answer: tuple[Measures, Count]) -> State:
         fit = state.parts["fit"]._replace(measures=answer[0], has_measures=jnp.ones((), bool))
@@ -320,6 +319,33 @@ class FitSearch(Steps):
 
     def tell_start(self, state: State, answers: Answers) -> State:
         return self.recorded(state, state.best.point, answers, 1)[0]
+
+
+class Exchange(NamedTuple):
+    """A kind of step. The search asks, the model answers, and the search is told the answer."""
+
+    tell: Callable[..., State]
+    ask: Callable[[FitSearch, State], tuple[Any, ...]] | None = None
+    answer: Callable[..., Any] | None = None
+
+
+START = Exchange(FitSearch.tell_start, FitSearch.ask_start, Model.answers)
+SAMPLE = Exchange(FitSearch.tell_sample, FitSearch.ask_sample, Model.scores)
+DESCEND = Exchange(FitSearch.tell_trial, FitSearch.ask_trial, Model.rows)
+RESTART = Exchange(FitSearch.restart)
+MEASURE = Exchange(FitSearch.tell_measures, FitSearch.ask_measures, Model.measures)
+
+
+def exchanges_for(problem: FlatProblem, starts: int | None, traits: Traits) -> list[Exchange]:
+    """List the kinds of step that a fit may need. No other is compiled."""
+    is_needed = {
+        START: not traits.jacobians.exact,
+        SAMPLE: starts is None or starts > problem.given,
+        DESCEND: True,
+        RESTART: starts != 1,
+        MEASURE: True,
+    }
+    return [exchange for exchange in is_needed if is_needed[exchange]]
 
 
 def _tied(tree: Any, nfev: Count) -> Any:

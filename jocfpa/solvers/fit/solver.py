@@ -84,15 +84,15 @@ class Fitting(FitSearch):
         self.task, self.solver = task, cast(FitSolver, task.solver)
         self.model = Model(task.problem, self.solver.linear)
         super().__init__(task.problem, task.stopping, self.solver.starts, self.model.traits())
-        self.steps = [partial(self.step, exchange) for exchange in self.exchanges.values()]
+        self.steps = [partial(self.step, exchange) for exchange in self.exchanges]
         self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
         if self.samples and not on_cpu():
             self.copies = max(self.copies, BLOCK * (1 + int(self.model.linear.sum())))
 
     def step(self, exchange: Exchange, state: State) -> State:
-        if exchange.method is None or exchange.ask is None:
-            return exchange.tell(state)
-        return exchange.tell(state, getattr(self.model, exchange.method)(*exchange.ask(state)))
+        if exchange.ask is None or exchange.answer is None:
+            return exchange.tell(self, state)
+        return exchange.tell(self, state, exchange.answer(self.model, *exchange.ask(self, state)))
 
     def from_best_point(self, state: State) -> State:
         """Begin a descent there. It is evaluated again for the errors, outside ``nfev``."""
@@ -121,9 +121,9 @@ class Fitting(FitSearch):
 def _intervals(
     level: float, task: Task, best: Evaluation, spread: Uncertainty, wanted: Flag
 ) -> Intervals:
-    evaluator = Evaluator(task.problem)
-    margin = TerminationTests(evaluator, task.stopping.tol.astype(best.cost.dtype)).resolution(best)
-    return intervals_of(Profiler(FitDescent(evaluator), best, spread, level), level, margin, wanted)
+    local = FitDescent(Evaluator(task.problem))
+    margin = TerminationTests(local, task.stopping.tol.astype(best.cost.dtype)).resolution(best)
+    return intervals_of(Profiler(local, best, spread, level), level, margin, wanted)
 
 
 def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any) -> FitSolver:

@@ -69,7 +69,7 @@ def shared_errors(
         own = own._replace(influence=means)
     elif own is not None:
         own = total(own)
-    joint, rank = Measures(point, count, own), total(curves.directions.rank) + common.rank
+    joint, rank = Measures(count, own), total(curves.directions.rank) + common.rank
     known = absolute_sigma or evaluator.loss.has_known_noise
     best = evaluator.blank()._replace(point=point, cost=cost)
     all_lengths = norm(jnp.where(counts[None], curves.lengths.T, 0))
