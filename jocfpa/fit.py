@@ -118,7 +118,8 @@ def ocfpa_fit(
     if datasets is None and core_dims is not None:
         raise ValueError("`core_dims` needs `datasets`.")
     precision = precision_of(variables, functions, state)
-    with precision.entered():
+    # A fit meets NaN and infinity by design: in its state, and wherever the model fails.
+    with precision.entered(), jax.debug_nans(False), jax.debug_infs(False):
         if datasets is None:
             task, key = prepare(variables, functions, solver, stopping, key, state)
             return as_given(precision.returned(check_counts(_fit_one(task, key, state, pause_at))))

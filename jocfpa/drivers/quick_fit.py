@@ -43,19 +43,19 @@ def is_quick(task: Task) -> bool:
     has_extras = problem.constraint_count or solver.intervals or task.stopping.history
     if is_tracing() or has_extras or not problem.objective.loss.is_squared:
         return False
-    return _STEPS_TAKEN.get(task.jitted(_of_model, "answer"), 0) < MOST_STEPS
+    return _STEPS_TAKEN.get(_jitted(task, _of_model, "answer"), 0) < MOST_STEPS
 
 
 def quick_fit(task: Task, key: Array, state: State | None, pause_at: Array) -> Fit | State:
     """Return the fit, or its state if the compiled loop is to go on with it."""
-    of_model = task.jitted(_of_model, "answer")
+    of_model = _jitted(task, _of_model, "answer")
     task, outline, pause_at = jax.device_put((task, _outline(task), pause_at))
     traits = of_model(task, (), answer=Model.traits)
     exchanges = exchanges_for(task.problem, _solver(task).starts, traits)
-    tell, ask = (outline.jitted(function, "exchange") for function in (_tell, _ask))
+    tell, ask = (_jitted(outline, function, "exchange") for function in (_tell, _ask))
     if state is not None:
         state = task.compiled(Task.begin)(key, state)._replace(space=outline.problem.space)
-    state, due, trial = outline.jitted(_begin)(outline, traits, pause_at, key, state)
+    state, due, trial = _jitted(outline, _begin)(outline, traits, pause_at, key, state)
     steps = _STEPS_TAKEN.get(of_model, 0)
     while (index := int(due)) >= 0 and steps < MOST_STEPS:
         exchange, answer, steps = exchanges[index], [], steps + 1
@@ -67,7 +67,7 @@ def quick_fit(task: Task, key: Array, state: State | None, pause_at: Array) -> F
     own = {"space": task.problem.space, "digest": digest_of_functions(task.problem.objective)}
     if index >= 0:
         return state._replace(**own)
-    fit = outline.jitted(_result)(outline, traits, state, np.bool_(index == PAUSED))
+    fit = _jitted(outline, _result)(outline, traits, state, np.bool_(index == PAUSED))
     flat = fit.x, fit.stderr, fit.at_bound, fit.population, fit.minima.x
     x, stderr, at_bound, population, minima = _unflattened(task.problem.space.layout, flat)
     return dataclasses.replace(
@@ -79,6 +79,11 @@ def quick_fit(task: Task, key: Array, state: State | None, pause_at: Array) -> F
         minima=fit.minima._replace(x=minima),
         state=fit.state._replace(**own),
     )
+
+
+def _jitted(task: Task, function: Callable[..., Any], *static: str) -> Any:
+    """Skip the optimizer where Python's overhead would hide its gain. That compiles faster."""
+    return task.jitted(function, *static, optimize=not task.problem.objective.program.is_cheap())
 
 
 def _solver(task: Task) -> FitSolver:

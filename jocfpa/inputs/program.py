@@ -23,6 +23,7 @@ from jocfpa.unstable import (
 )
 
 KEPT_SOLVERS = 32  # each holds some megabytes of compiled code for every shape it has seen
+CHEAP = 10_000  # additions
 LARGE_MATRIX = 128 * 128  # entries; from here on, reading the matrix is much of a product's cost
 
 
@@ -64,6 +65,10 @@ class Program:
         """Estimate the arithmetic of one evaluation, in additions."""
         return sum(map(work_of, self.jaxprs.values()))
 
+    def is_cheap(self) -> bool:
+        """Tell whether an evaluation takes less time than a call from Python does."""
+        return self.work() < CHEAP and all(step.primitive.name != "while" for step in self.steps)
+
     def largest_array(self) -> int:
         return max([1, *map(output_size, self.steps)])
 
@@ -88,10 +93,13 @@ class Program:
 
 
 @functools.lru_cache(maxsize=KEPT_SOLVERS)
-def jitted(function: Callable[..., Any], static: tuple[str, ...], problem: Hashable) -> Any:
+def jitted(
+    function: Callable[..., Any], static: tuple[str, ...], problem: Hashable, optimize: bool = True
+) -> Any:
     """Jit a function anew for each problem, so that its code is let go with the cache's entry."""
 
     def solver(*arguments: Any, **fixed: Any) -> Any:
         return function(*arguments, **fixed)
 
-    return jax.jit(solver, static_argnames=static)
+    options = None if optimize else {"xla_backend_optimization_level": 0}
+    return jax.jit(solver, static_argnames=static, compiler_options=options)

@@ -60,10 +60,10 @@ class Task(NamedTuple):
         state = history.with_budget(state, self.stopping.max_evals)
         return state if all(kept.values()) else steps.from_best_point(state)
 
-    def jitted(self, function: Callable[..., Any], *static: str) -> Any:
+    def jitted(self, function: Callable[..., Any], *static: str, optimize: bool = True) -> Any:
         """Return ``function`` jitted. Its compiled code is kept for as long as this problem's."""
         owner = self.problem.objective.program, jax.tree.structure(self.solver)
-        return jitted(function, static, owner)
+        return jitted(function, static, owner, optimize)
 
     def compiled(self, function: Callable[..., Any], *static: str) -> Callable[..., Any]:
         """Return ``function`` jitted, with this task as its first argument."""

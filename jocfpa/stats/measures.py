@@ -1,5 +1,7 @@
 """A fit's last step: the evaluations at the best point that only its errors need."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -67,7 +69,19 @@ class ErrorEvaluations:
         checks = self.checks & (evals_left >= self.jacobians.evaluations)
         return checks | (self.has_zeros(best) & (evals_left > PROBES))
 
-    def at(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
+    def reduced(self, measures: Measures) -> Measures:
+        """Turn what was ``evaluated`` into a few numbers, without calling the model."""
+        own = cast(Array, measures.own)
+        if isinstance(self.loss, losses.RobustSquares):
+            rows = finite(own[:, : self.objective.count("fun")])
+            return measures._replace(
+                own=Robust(qr_factor(rows[:-1]), influence_of(self.loss, rows[-1]))
+            )
+        if self.poisson:
+            return measures._replace(own=losses.saturated(jnp.split(own, 2)[1]))
+        return measures
+
+    def evaluated(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
         """Also count the evaluations. ``evals_left`` must hold ``self.least``."""
         probes = self.has_zeros(best) & (evals_left >= self.least + PROBES + 1)
         count = cond_value(probes, lambda: self.count(best.point), best.count)
@@ -76,14 +90,12 @@ class ErrorEvaluations:
         if self.hessians is not None:
             information, nfev = self.hessians.at(best, evals_left - probed)
             measures = measures._replace(own=information)
-        elif isinstance(self.loss, losses.RobustSquares):
+        elif self.robust:
             rows, _, nfev = self.jacobians.at(best.point, best.derivatives, evals_left - probed)
-            rows = finite(rows[:, : self.objective.count("fun")])
-            influence = influence_of(self.loss, rows[-1])
-            measures = measures._replace(own=Robust(qr_factor(rows[:-1]), influence))
+            measures = measures._replace(own=rows)
         elif self.poisson:
-            answer = self.objective.call("fun", self.jacobians.space.decode(best.point))
-            measures = measures._replace(own=losses.saturated(jnp.split(answer, 2)[1]))
+            x = self.jacobians.space.decode(best.point)
+            measures = measures._replace(own=self.objective.call("fun", x))
         if not self.checks:
             return measures, probed + nfev
         factor, more = self.checked_factor(best, evals_left - probed - nfev)

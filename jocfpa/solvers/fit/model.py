@@ -17,13 +17,12 @@ from jocfpa.inputs.linearity import linear_parameters
 from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.precision import highest_precision
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.local.evaluation import Evaluation, Evaluator, serial_correlation
+from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.jacobians import Jacobians
 from jocfpa.numerics.control import fori_loop
-from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_sizes
+from jocfpa.numerics.linear import dot, finite, nonzero, row_sizes
 from jocfpa.numerics.ranking import take
 from jocfpa.shapes import Count, Flag, Mask, Points, Rows, Vector
-from jocfpa.solvers.fit.sample import Scores
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.measures import ErrorEvaluations
 from jocfpa.stats.rounding import Numbers, numbers_in
@@ -77,18 +76,12 @@ class Model:
         return self.jacobians.at(*arguments)
 
     def measures(self, best: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
-        return ErrorEvaluations(self.evaluator).at(best, evals_left)
+        return ErrorEvaluations(self.evaluator).evaluated(best, evals_left)
 
-    def scores(self, points: Points) -> Scores:
+    def sampled(self, points: Points) -> tuple[Points, Array]:
         if self.objective.program.calls_back() or not on_cpu():
-            points, answers = self.objective.each(self.solved, points)
-        else:  # one at a time, so that a CPU compiles the loop to one kernel
-            points, answers = lax.map(self.solved, points)
-        costs, residuals = jax.vmap(self.loss.cost)(answers), self.loss.residuals(answers)
-        correlations = jax.vmap(serial_correlation)(residuals, norm(residuals))
-        is_finite = jnp.isfinite(costs)
-        correlation = finite(correlations).sum() / nonzero(is_finite.sum(dtype=costs.dtype))
-        return Scores(points, jnp.where(jnp.isnan(costs), jnp.inf, costs), correlation)
+            return self.objective.each(self.solved, points)
+        return lax.map(self.solved, points)  # so that a CPU compiles the loop to one kernel
 
     def solved(self, point: Vector) -> tuple[Vector, Array]:
         """Return the point with its linear parameters at their least squares, and its answer."""

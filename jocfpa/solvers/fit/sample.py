@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jocfpa.inputs.losses import Loss
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.local.evaluation import serial_correlation
 from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector, Words
 from jocfpa.solvers.multistart import hop, toward_zero
@@ -28,16 +31,10 @@ DESCENTS = 2  # in each round
 ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
 
 
-class Scores(NamedTuple):
-    """What the model gives for a block."""
-
-    points: Points  # with their linear parameters solved for
-    costs: Array
-    correlation: Scalar  # the mean serial correlation of their residuals
-
-
 class Sample(NamedTuple):
-    scores: Scores  # the best point so far in each place of a block; a used one has infinite cost
+    points: Points  # the best so far in each place of a block, with linear parameters solved for
+    costs: Array  # infinite for a point that has had its descent
+    correlation: Scalar  # the mean serial correlation of a block's residuals
     round: Count
     blocks: Count  # that this round has drawn
     descents: Count  # that it has begun
@@ -54,7 +51,7 @@ class Sample(NamedTuple):
 
     @property
     def place(self) -> Count:
-        return lax.argmin(self.scores.costs, 0, jnp.int32)
+        return lax.argmin(self.costs, 0, jnp.int32)
 
     def asked(
         self, problem: FlatProblem, seed: Words, best: Vector, searched: Mask, interactions: Array
@@ -81,20 +78,21 @@ class Sample(NamedTuple):
 
         return jax.vmap(point)(draws)
 
-    def told(self, new: Scores) -> "Sample":
-        old = self.scores
-        replaces = (new.costs <= old.costs) | (self.blocks == 0)
-        points, costs = choose(replaces, new[:2], old[:2])
-        correlation = jnp.where(self.hops, old.correlation, new.correlation)
-        return self._replace(scores=Scores(points, costs, correlation), blocks=self.blocks + 1)
+    def told(self, loss: Loss, points: Points, answers: Array) -> "Sample":
+        costs, residuals = jax.vmap(loss.cost)(answers), loss.residuals(answers)
+        correlations = finite(jax.vmap(serial_correlation)(residuals, norm(residuals)))
+        correlation = correlations.sum() / nonzero(jnp.isfinite(costs).sum(dtype=costs.dtype))
+        costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
+        replaces = (costs <= self.costs) | (self.blocks == 0)
+        points, costs = choose(replaces, (points, costs), (self.points, self.costs))
+        correlation = jnp.where(self.hops, self.correlation, correlation)
+        return Sample(points, costs, correlation, self.round, self.blocks + 1, self.descents)
 
     def after_descent(self) -> "Sample":
         """Strike off the best point. Open the next round if this one has had its descents."""
-        is_used = lax.iota(jnp.int32, BLOCK) == self.place
-        scores = self.scores._replace(costs=jnp.where(is_used, jnp.inf, self.scores.costs))
         is_over = self.descents + 1 >= DESCENTS
-        return Sample(
-            scores,
+        return self._replace(
+            costs=jnp.where(lax.iota(jnp.int32, BLOCK) == self.place, jnp.inf, self.costs),
             round=self.round + is_over.astype(jnp.int32),
             blocks=jnp.where(is_over, 0, self.blocks),
             descents=jnp.where(is_over, 0, self.descents + 1),
@@ -103,4 +101,4 @@ class Sample(NamedTuple):
 
 def no_sample(point: Vector, worst: Scalar) -> Sample:
     points, costs = lax.broadcast(point, (BLOCK,)), lax.broadcast(worst, (BLOCK,))
-    return Sample(Scores(points, costs, jnp.zeros_like(worst)), *[jnp.int32(0)] * 3)
+    return Sample(points, costs, jnp.zeros_like(worst), *[jnp.int32(0)] * 3)

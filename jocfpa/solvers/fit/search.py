@@ -18,10 +18,10 @@ from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.ranking import better, choose, feasible_value, take
-from jocfpa.shapes import Count, Flag, Rows, Scalar, Vector
+from jocfpa.shapes import Count, Flag, Points, Rows, Scalar, Vector
 from jocfpa.solvers.fit.minima import Found, none_found
 from jocfpa.solvers.fit.model import Model, Traits
-from jocfpa.solvers.fit.sample import BLOCK, Sample, Scores, no_sample
+from jocfpa.solvers.fit.sample import BLOCK, Sample, no_sample
 from jocfpa.solvers.fit.termination import UNSEEN, TerminationTests
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.measures import ErrorEvaluations
@@ -165,11 +165,11 @@ class FitSearch(Steps):
         known = self.traits.searched, self.traits.interactions
         return (sample.asked(self.problem, state.seed, state.best.point, *known),)
 
-    def tell_sample(self, state: State, scores: Scores) -> State:
+    def tell_sample(self, state: State, answer: tuple[Points, Array]) -> State:
         """Move the start of the next descent to the sample's best point."""
         fit, clock = state.parts["fit"], state.clock
-        sample = fit.sample.told(scores)
-        point = take(sample.scores.points, sample.place)
+        sample = fit.sample.told(self.loss, *answer)
+        point = take(sample.points, sample.place)
         descent = self.local.start(point, self.scale(point, False))
         fit = fit._replace(sample=sample, current=fit.current._replace(descent=descent))
         clock = clock._replace(nfev=clock.nfev + BLOCK * self.traits.evaluations)
@@ -250,7 +250,7 @@ class FitSearch(Steps):
         has_x0 = fit.given < self.previews + self.problem.given
         if self.starts is None:
             converged = self.traits.is_convex | (minima.unseen() <= UNSEEN)
-            searched, typical = self.traits.searched, sample.scores.correlation
+            searched, typical = self.traits.searched, sample.correlation
             converged |= self.tests.nothing_is_left(minima, fit.at_best, searched, typical)
             converged &= settled & ~has_x0
             # Each round, and the descents from `x0`, first finish the descent at the best point.
@@ -261,7 +261,7 @@ class FitSearch(Steps):
         is_given, from_sample = has_x0 & ~returns, ~has_x0 & ~returns
         point = state.best.point
         if sample is not None:
-            point = jnp.where(from_sample, take(sample.scores.points, sample.place), point)
+            point = jnp.where(from_sample, take(sample.points, sample.place), point)
         if self.problem.given:
             x0 = self.problem.space.encode(take(state.x0, fit.given % self.problem.given))
             point = jnp.where(is_given, self.box.clip(x0), point)
@@ -310,7 +310,9 @@ class FitSearch(Steps):
         return _tied(self.at_best(state), clock.nfev), clock.max_evals - clock.nfev
 
     def tell_measures(self, state: State, answer: tuple[Measures, Count]) -> State:
-        fit = state.parts["fit"]._replace(measures=answer[0], has_measures=jnp.ones((), bool))
+        fit = state.parts["fit"]._replace(
+            measures=self.for_errors.reduced(answer[0]), has_measures=jnp.ones((), bool)
+        )
         clock = state.clock._replace(nfev=state.clock.nfev + answer[1])
         return state._replace(clock=clock).with_parts(fit=fit)
 
@@ -330,7 +332,7 @@ class Exchange(NamedTuple):
 
 
 START = Exchange(FitSearch.tell_start, FitSearch.ask_start, Model.answers)
-SAMPLE = Exchange(FitSearch.tell_sample, FitSearch.ask_sample, Model.scores)
+SAMPLE = Exchange(FitSearch.tell_sample, FitSearch.ask_sample, Model.sampled)
 DESCEND = Exchange(FitSearch.tell_trial, FitSearch.ask_trial, Model.rows)
 RESTART = Exchange(FitSearch.restart)
 MEASURE = Exchange(FitSearch.tell_measures, FitSearch.ask_measures, Model.measures)

@@ -100,7 +100,7 @@ class Fitting(FitSearch):
         best = self.evaluator.at(point, fit.at_best.derivatives, evals_left)[0]
         current = self.begun(point, self.scale(point, True), fit.at_best.cost, fit.has_measures)
         fit = fit._replace(current=current, at_best=best, measured=best.count)
-        measures = self.model.measures(best, evals_left)[0]
+        measures = self.for_errors.reduced(self.model.measures(best, evals_left)[0])
         return state.with_parts(fit=fit._replace(measures=measures, has_measures=~fit.has_measures))
 
     def result(self, state: State, unfinished: Flag) -> Fit:

@@ -50,7 +50,9 @@ def shared_fit(
     best, problem = search.best, task.problem
 
     def measure(problem: FlatProblem, at: Evaluation, evals_left: Count) -> tuple[Measures, Count]:
-        return ErrorEvaluations(Evaluator(problem), checks=False).at(at, evals_left)
+        for_errors = ErrorEvaluations(Evaluator(problem), checks=False)
+        measures, nfev = for_errors.evaluated(at, evals_left)
+        return for_errors.reduced(measures), nfev
 
     found = (best.cost < jnp.inf) & problem.valid & ~search.invalid
     measured = jnp.where(found, jnp.int32(searcher.all_blocks), 0)
