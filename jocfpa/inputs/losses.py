@@ -33,6 +33,7 @@ ROBUST: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
         (4 / (1 + z * z) - 3) / (1 + z * z),
     ),
 }
+NAMES = ("linear", *ROBUST, "poisson", "likelihood")
 REDESCENDING = ("cauchy", "arctan")  # their influence falls again, so they are not convex
 LEAST_EXPECTED = 1e-4  # of the mean count: an empty bin weighs as if it expected at least this
 

@@ -201,7 +201,7 @@ def trial_call(functions: Functions, space: Space, x0: Any) -> list[Array]:
 
 
 def _loss_of(functions: Functions, checks: Checks) -> losses.Loss:
-    loss, names = functions.loss, [*losses.PLAIN, *losses.ROBUST]
+    loss, names = functions.loss, losses.NAMES
     if not isinstance(loss, str) or loss not in names:
         choices = ", ".join(map(repr, names))
         raise ValueError(f"`loss` must be one of {choices}, not {loss!r}.")

@@ -195,8 +195,7 @@ class FitSearch(Steps):
         end = choose(cost < current.end.cost, end, current.end)
         leads, stop = end.cost < current.to_beat, descent.stop
         if self.restarts:
-            best = feasible_value(state.best.score)
-            stop = self.tests.of_descent(descent, steps, leads, best, fit.resolution)
+            stop = self.tests.of_descent(descent, steps, leads, state.best, fit.resolution)
         if self.previews:
             stop = jnp.where(
                 (fit.given <= self.previews) & ~current.returned, Stop.ABANDONED.value, stop
@@ -242,7 +241,7 @@ class FitSearch(Steps):
             is_independent = current.from_sample & ~sample.hops & (sample.blocks > 0)
             end = end._replace(independent=is_independent.astype(jnp.int32))
             sample = choose(current.from_sample & ~goes_on, sample.after_descent(), sample)
-        same = self.tests.same_minima(minima, end, best, resolution)
+        same = self.tests.same_minima(minima, end, at_minimum, fit.at_best)
         # A descent that has stopped short may count for a known minimum, but is no new one.
         counts = (at_minimum | same.any()) & ~goes_on & (end.cost < jnp.inf)
         minima = choose(counts, minima.plus(end, same), minima)
@@ -254,7 +253,9 @@ class FitSearch(Steps):
             converged |= self.tests.nothing_is_left(minima, fit.at_best, searched, typical)
             converged &= settled & ~has_x0
             # Each round, and the descents from `x0`, first finish the descent at the best point.
-            is_due = (fit.given == self.previews) | (current.from_sample & (sample.descents == 0))
+            is_due = ((fit.given == self.previews) & (self.previews > 0)) | (
+                current.from_sample & (sample.descents == 0)
+            )
             returns = is_due & ~settled & (best < jnp.inf) & ~current.returned
         else:
             converged, returns = state.clock.nit >= self.starts, jnp.zeros((), bool)

@@ -122,7 +122,7 @@ def _intervals(
     level: float, task: Task, best: Evaluation, spread: Uncertainty, wanted: Flag
 ) -> Intervals:
     local = FitDescent(Evaluator(task.problem))
-    margin = TerminationTests(local, task.stopping.tol.astype(best.cost.dtype)).resolution(best)
+    margin = TerminationTests(local, task.stopping.tol.astype(best.cost.dtype)).precision(best)
     return intervals_of(Profiler(local, best, spread, level), level, margin, wanted)
 
 

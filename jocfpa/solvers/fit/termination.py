@@ -9,9 +9,11 @@ from jax import Array
 from jocfpa.local.base import Stop, usual_steps
 from jocfpa.local.evaluation import Evaluation
 from jocfpa.local.least_squares import Descent, FitDescent
+from jocfpa.numerics.box import matched
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.linear import finite, nonzero, norm, row_sizes
-from jocfpa.shapes import Count, Flag, Mask, Scalar
+from jocfpa.numerics.ranking import Scored, feasible_value
+from jocfpa.shapes import Count, Flag, Mask, Scalar, Vector
 from jocfpa.solvers.fit.minima import Found
 from jocfpa.solvers.multistart import falls_behind
 
@@ -24,7 +26,9 @@ POOR_CURVE = 0.25  # of the lag: poor minima are told apart only coarsely
 UNSEEN = 0.04  # the search ends at this chance of a new minimum, which takes 24 descents or more
 # Where nothing is left to explain, so many descents at the best point will do. The first sample is
 # too thin for more variables than a spot's three, so they need more.
-HITS, HITS_IN_MANY_VARIABLES = 2, 8
+HITS, FEW_HITS = 8, 2
+STANDS_OUT = 2**0.5  # the next minimum then has twice the sum of squares
+NEAR = 0.05  # of a variable's size
 NOISE_SCORE = 2.5  # standard deviations, which the correlation of noise exceeds once in 160 fits
 POWER = 0.3  # the test counts only if the sample's residuals are this much more correlated
 FEW_ERRORS = 25  # in a variable's range; those of a term that fits only noise span fewer
@@ -36,25 +40,38 @@ class TerminationTests:
         self.jacobians, self.squares, self.tol = evaluator.jacobians, evaluator.squares, tol
         self.problem, self.box, self.loss = evaluator.problem, evaluator.problem.box, evaluator.loss
 
-    def resolution(self, at_best: Evaluation) -> Scalar:
-        """Return the least difference of costs that matters."""
+    def precision(self, at_best: Evaluation) -> Scalar:
+        """Return how far apart in cost two descents may converge at one minimum."""
         cost, eps = at_best.cost, self.jacobians.eps
+        share = jnp.maximum(self.tol, eps**0.6)
         if not self.squares:  # −log L has a unit, but no zero
-            return finite(jnp.maximum(self.tol, RESOLUTION / 2) + 64 * eps * jnp.abs(cost))
+            return finite(share + 64 * eps * jnp.abs(cost))
         rounding = eps * self.jacobians.terms(at_best.point, row_sizes(at_best.derivatives[:-1]))
-        share = jnp.maximum(self.tol, RESOLUTION / nonzero(at_best.count) + eps**0.6)
         return finite(share / 2 * cost + 4 * rounding)
 
+    def resolution(self, at_best: Evaluation) -> Scalar:
+        """Return the least difference of costs that matters."""
+        unit = finite(at_best.cost) / nonzero(at_best.count) if self.squares else 1
+        return self.precision(at_best) + RESOLUTION / 2 * unit
+
+    def are_near(self, points: Array, point: Vector) -> Array:
+        reach = NEAR * jnp.maximum(jnp.abs(point), NEAR * self.box.width)
+        return (jnp.abs(points - matched(point, points)) <= matched(reach, points)).all(axis=-1)
+
     def of_descent(
-        self, descent: Descent, steps: Count, leads: Flag, best: Scalar, resolution: Scalar
+        self, descent: Descent, steps: Count, leads: Flag, best: Scored, resolution: Scalar
     ) -> Count:
         """Tell why a descent of a search stops. The one that ``leads`` is refined to the end."""
-        lag, long = descent.value - best, usual_steps(self.box.dim)
+        least, long = feasible_value(best.score), usual_steps(self.box.dim)
+        lag = descent.value - least
+        ties = lag < SAME_CURVE * resolution
         has_begun = steps > 2  # a start near a maximum gains little too, but not for long
         is_at_rest = (descent.gain_left < resolution + AT_REST * lag) & has_begun & ~leads
-        is_slow = (steps > long) | (falls_behind(descent, best, GIVES_UP) & has_begun)
+        # A tie at another point is refined too, to tell whether it has the very same curve.
+        is_at_rest &= ~ties | self.are_near(descent.point, best.point)
+        is_slow = (steps > long) | (falls_behind(descent, least, GIVES_UP) & has_begun)
         # Without Gauss–Newton's step, rest looks like slow progress. It may count for the best.
-        is_slow |= is_at_rest & (lag < SAME_CURVE * resolution)
+        is_slow |= is_at_rest & ties
         # Even the descent that leads gives way in the end, since it may creep for ever.
         is_slow = jnp.where(leads, steps > 2 * long, is_slow)
         tests = {
@@ -64,15 +81,19 @@ class TerminationTests:
         }
         return first_that_holds(tests, Stop.RUNNING)
 
-    def same_minima(self, found: Found, new: Found, best: Scalar, resolution: Scalar) -> Array:
-        """Mark the minima that give the same curve as a new one."""
+    def same_minima(
+        self, found: Found, new: Found, has_converged: Flag, at_best: Evaluation
+    ) -> Array:
+        """Mark the minima that give the same curve as the end of a descent."""
         assert found.sketch is not None and new.sketch is not None
         distance = finite(norm(found.sketch - new.sketch[None]))  # an old checkpoint has NaN
         # Near a minimum, a change of the curve by that distance raises the cost by this much.
         rise = distance * (distance / (nonzero(found.cost + new.cost) if self.squares else 2))
-        lag = jnp.minimum(found.cost, new.cost) - best
         rise = jnp.maximum(rise, jnp.abs(found.cost - new.cost))
-        return (rise <= SAME_CURVE * resolution + POOR_CURVE * lag) & (rise < jnp.inf)
+        is_apart = has_converged & ~self.are_near(found.point, new.point)
+        room = jnp.where(is_apart, self.precision(at_best), self.resolution(at_best))
+        lag = jnp.maximum(jnp.minimum(found.cost, new.cost) - at_best.cost, 0)
+        return (rise <= SAME_CURVE * room + POOR_CURVE * lag) & (rise < jnp.inf)
 
     def nothing_is_left(
         self, found: Found, at_best: Evaluation, searched: Mask, typical: Scalar
@@ -86,12 +107,13 @@ class TerminationTests:
             return jnp.zeros((), bool)
         assert at_best.correlation is not None
         hits, root = found.independent[0], jnp.sqrt(nonzero(at_best.count))
-        is_noise = at_best.correlation < jnp.minimum(NOISE_SCORE / root, typical - POWER)
+        is_noise = at_best.correlation < NOISE_SCORE / root
+        has_power = at_best.correlation < typical - POWER
         # A better fit may lie beyond a bound, as it does for an angle.
         is_free = self.problem.continuous()
         is_inside = ~((self.box.gap(at_best.point) <= 0) & is_free).any()
         errors_in_range = jnp.abs(jnp.diagonal(at_best.derivatives)[:-1]) * root
         is_determined = ((errors_in_range >= FEW_ERRORS * at_best.cost) | ~is_free).all()
-        is_only_minimum = found.cost[1] == jnp.inf
-        agree = hits >= jnp.where(searched.sum() > 3, HITS_IN_MANY_VARIABLES, HITS)
-        return agree & is_noise & is_inside & (is_determined | is_only_minimum)
+        stands_out = found.cost[1] > STANDS_OUT * at_best.cost
+        needed = jnp.where(has_power & (searched.sum() <= 3), FEW_HITS, HITS)
+        return (hits >= needed) & is_noise & is_inside & (stands_out | (has_power & is_determined))
