@@ -26,8 +26,8 @@ BLOCK = 16  # points that are evaluated together, and that the sample keeps
 # The sample grows with each round, to find ever narrower basins.
 FIRST_BLOCKS, GROWTH = 4, 3
 MOST_BLOCKS = (12, 24, 36, 48)  # by the number of variables that are searched, to suit the budget
-SMALL_EVERY = 6  # rounds, one draws a single block, to find the basins whose points rank poorly
-DESCENTS = 2  # in each round
+SMALL_EVERY = 3  # rounds, one draws a single block, to find the basins whose points rank poorly
+FIRST_DESCENTS, MOST_DESCENTS = 2, 8  # each round goes one further down its list than the last
 ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
 
 
@@ -65,13 +65,13 @@ class Sample(NamedTuple):
         def point(draws: Array) -> Vector:
             (shares, chances, shrinking), (share, common, kind) = draws[:, :-1], draws[:, -1]
             shares = jnp.where(self.hops, (shares - ON_BOUNDS) / (1 - 2 * ON_BOUNDS), shares)
-            # A point shrinks none of its variables, some, or all.
-            shrinking = jnp.where(shrinking < 2 * common - 1, 0.5 + shrinking / (4 * common - 2), 0)
+            # A third of the points shrink all their variables alike. The rest shrink a few.
+            shrinking = jnp.where(kind < 1 / 3, common, shrinking**3)
             fresh = toward_zero(problem, box.at(shares), shrinking)[0]
             # Half of the hops move one term of the model, such as a peak's centre and width.
             chances = jnp.where(searched, chances, 2)
             term = take(interactions, lax.argmin(chances, 0, jnp.int32)) & searched
-            moves_term = (kind < 0.5) & term.any() & (term != searched).any()
+            moves_term = (kind > 0.5) & term.any() & (term != searched).any()
             chances = jnp.where(moves_term, 2 * (~term).astype(chances.dtype), chances)
             hopped = hop(best, fresh, chances, share, reach)
             return box.clip(jnp.where(self.hops, hopped, fresh))
@@ -90,7 +90,7 @@ class Sample(NamedTuple):
 
     def after_descent(self) -> "Sample":
         """Strike off the best point. Open the next round if this one has had its descents."""
-        is_over = self.descents + 1 >= DESCENTS
+        is_over = self.descents + 1 >= jnp.minimum(FIRST_DESCENTS + self.round, MOST_DESCENTS)
         return self._replace(
             costs=jnp.where(lax.iota(jnp.int32, BLOCK) == self.place, jnp.inf, self.costs),
             round=self.round + is_over.astype(jnp.int32),

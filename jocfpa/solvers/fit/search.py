@@ -105,9 +105,9 @@ class FitSearch(Steps):
     def result(self, state: State, unfinished: Flag) -> Any:
         raise NotImplementedError("`report.fit_result` describes a fit.")
 
-    def scale(self, point: Vector, is_given: Flag | bool) -> Vector:
+    def scale(self, point: Vector, is_own: bool) -> Vector:
         """Return the unit of each variable's steps, which is 0 where it may not move."""
-        scale = jnp.where(is_given, self.box.own_scale(point), self.box.width)
+        scale = self.box.own_scale(point) if is_own else self.box.width
         return jnp.where(self.problem.continuous(), scale, 0)
 
     def begun(self, point: Vector, scale: Vector, to_beat: Scalar, from_sample: Flag) -> Current:
@@ -269,7 +269,7 @@ class FitSearch(Steps):
 
         point = jnp.where(goes_on, current.descent.point, point)
         is_held = lax.iota(jnp.int32, self.box.dim) == held
-        scale = jnp.where(is_held, 0, self.scale(point, ~from_sample | goes_on))
+        scale = jnp.where(is_held, 0, self.scale(point, True))
         to_beat = jnp.where(returns, jnp.inf, best - resolution)
         following = self.begun(point, scale, to_beat, from_sample)._replace(returned=returns)
         continued = current._replace(

@@ -23,7 +23,7 @@ SAME_CURVE = 25  # resolutions: two curves within half a standard deviation are 
 AT_REST = 1e-3  # of its lag: with no more left to gain, a descent's end is known well enough
 GIVES_UP = 0.02  # of its lag: with no more recent gain, it would take too long to catch up
 POOR_CURVE = 0.25  # of the lag: poor minima are told apart only coarsely
-UNSEEN = 0.04  # the search ends at this chance of a new minimum, which takes 24 descents or more
+UNSEEN = 0.02  # the search ends at this chance of a new minimum, which takes 49 descents or more
 # Where nothing is left to explain, so many descents at the best point will do. The first sample is
 # too thin for more variables than a spot's three, so they need more.
 HITS, FEW_HITS = 8, 2
