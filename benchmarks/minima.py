@@ -2,278 +2,113 @@
 
 Each run has its own data and key. The best minimum is the lowest of the fit's own, that of a
 descent from the true parameters, and that of a search which spends a long budget. A run is false if
-it has converged more than 0.01 above that in χ². The stopping rule was tuned on the
-families in ``TUNED`` alone.
+it has converged more than 0.01 above that in χ². With ``--without``, one rule of the search is left
+out at a time, to show what it earns.
 """
 
 import argparse
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jocfpa
-from benchmarks.support.common import hardware, table
+from benchmarks.support.common import hardware, stored, table
+from benchmarks.support.families import FAMILIES, GROUPS, LOSSES, fits_of
+from jocfpa.solvers.fit import model, sample, termination
 
-T = np.linspace(0, 1, 100)
-LONG = np.linspace(0, 100, 400)
-UNEVEN = np.sort(np.random.default_rng(0).uniform(0, 100, 60))
-SHUFFLED = np.random.default_rng(1).permutation(T)
-ANGLES, DOSES = np.arange(0, 360, 10.0), np.geomspace(1e-3, 1e3, 24)
-ROW, COLUMN = np.divmod(np.arange(121.0), 11)
+WHOLE = "nothing"
+TRAITS = model.Model.traits
 
 
-class Family(NamedTuple):
-    model: Callable[[Any], Any]
-    box: tuple[list[float], list[float]]
-    truths: tuple[list[float], list[float]]  # the range that they are drawn from
-    noise: float | None  # None for Poisson counts
-    options: dict[str, Any] = {}  # noqa: RUF012
-    extra: Any = 0.0  # a part of the data that the model lacks
+def without_terms(self: model.Model) -> model.Traits:
+    traits = TRAITS(self)
+    return dataclasses.replace(traits, interactions=jnp.ones_like(traits.interactions))
 
 
-def gauss(t: Any, height: Any, centre: Any, width: Any) -> Any:
-    return height * jnp.exp(-0.5 * ((t - centre) / width) ** 2)
-
-
-def lorentz(t: Any, height: Any, centre: Any, width: Any) -> Any:
-    return height / (1 + ((t - centre) / width) ** 2)
-
-
-def spot(p: Any) -> Any:
-    return gauss(ROW, p[0], p[1], p[3]) * gauss(COLUMN, 1, p[2], p[3]) + p[4]
-
-
-TUNED = {
-    "a narrow line beside a broad hump": Family(
-        lambda p: gauss(LONG, *p[:3]) + p[3],
-        ([0, 0, 0.1, -1], [10, 100, 30, 1]),
-        ([3, 60, 0.3, 0], [6, 90, 0.6, 0.1]),
-        0.1,
-        extra=0.4 * np.exp(-0.5 * ((LONG - 30) / 10) ** 2),
-    ),
-    "three peaks": Family(
-        lambda p: gauss(T, *p[:3]) + gauss(T, *p[3:6]) + gauss(T, *p[6:]),
-        ([0, 0, 0.005] * 3, [5, 1, 0.3] * 3),
-        (
-            [0.5, 0.1, 0.02, 0.5, 0.4, 0.02, 0.5, 0.7, 0.02],
-            [3, 0.3, 0.08, 3, 0.6, 0.08, 3, 0.9, 0.08],
-        ),
-        0.05,
-    ),
-    "a damped wave with a phase": Family(
-        lambda p: p[0] * jnp.exp(-p[1] * T) * jnp.cos(p[2] * T + p[3]),
-        ([0, 0, 1, -np.pi], [5, 10, 150, np.pi]),
-        ([1, 0.5, 10, -3.1], [4, 4, 120, 3.1]),
-        0.2,
-    ),
-    "a period at uneven times": Family(
-        lambda p: (
-            p[0] * jnp.sin(2 * np.pi * UNEVEN / p[2]) + p[1] * jnp.cos(2 * np.pi * UNEVEN / p[2])
-        ),
-        ([-5, -5, 1], [5, 5, 100]),
-        ([0.5, 0.5, 1.2], [2, 2, 10]),
-        0.7,
-        {"log_scale": [False, False, True]},
-    ),
-    "two decays in a very wide box": Family(
-        lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] * jnp.exp(-p[3] * T),
-        ([0] * 4, [1e4] * 4),
-        ([1, 1, 1, 10], [3, 3, 3, 40]),
-        0.02,
-    ),
-    "Poisson spots in a wide box": Family(
-        spot,
-        ([0, 0, 0, 0.3, 0], [65535, 10, 10, 5, 65535]),
-        ([8, 2, 2, 0.8, 0.5], [60, 8, 8, 1.5, 3]),
-        None,
-    ),
-    "a narrow and a broad Lorentzian": Family(
-        lambda p: lorentz(LONG, *p[:3]) + lorentz(LONG, *p[3:6]) + p[6],
-        ([0, 0, 0.1, 0, 0, 0.1, -1], [10, 100, 30, 10, 100, 30, 1]),
-        ([0.6, 10, 0.2, 1, 30, 8, 0], [2, 90, 0.6, 3, 70, 20, 0.3]),
-        0.1,
-    ),
-    "an angle near the seam": Family(
-        lambda p: p[0] * jnp.cos(jnp.deg2rad(ANGLES - p[1])) + p[2],
-        ([0, 0, -2], [5, 360, 2]),
-        ([0.7, 0, -1], [2, 4, 1]),
-        0.3,
-    ),
-    "two tones": Family(
-        lambda p: p[0] * jnp.sin(p[1] * T + p[2]) + p[3] * jnp.sin(p[4] * T + p[5]),
-        ([0, 5, 0] * 2, [4, 150, 2 * np.pi] * 2),
-        ([1, 10, 0, 0.2, 70, 0], [3, 60, 6.2, 0.6, 140, 6.2]),
-        0.2,
-    ),
-    "a dose response from a poor x0": Family(
-        lambda p: p[0] + p[1] / (1 + (p[2] / DOSES) ** p[3]),
-        ([-100, -100, 1e-6, 0.1], [100, 100, 1e6, 10]),
-        ([0, 1, 0.05, 0.7], [0.3, 3, 20, 2]),
-        0.05,
-        {"x0": [50, -50, 9e5, 9]},
-    ),
-    "a transit's dip": Family(
-        lambda p: p[0] - p[1] * jax.nn.sigmoid(8 * (1 - ((LONG - p[2]) / p[3]) ** 2)),
-        ([0, 0, 0, 0.3], [2, 1, 100, 20]),
-        ([0.9, 0.03, 10, 0.6], [1.1, 0.08, 90, 2]),
-        0.02,
-    ),
-    "a step and a peak, in no order": Family(
-        lambda p: p[0] * jnp.tanh((SHUFFLED - p[1]) / p[2]) + gauss(SHUFFLED, *p[3:]),
-        ([-5, 0, 0.005, 0, 0, 0.005], [5, 1, 0.5, 5, 1, 0.3]),
-        ([1, 0.2, 0.03, 0.4, 0.6, 0.01], [2, 0.4, 0.1, 1, 0.9, 0.03]),
-        0.08,
-    ),
-    "a peak on a step": Family(
-        lambda p: p[0] * jax.nn.sigmoid((T - p[1]) / p[2]) + lorentz(T, *p[3:]),
-        ([-9, 0, 0.003, 0, 0, 0.003], [9, 1, 0.3, 9, 1, 0.3]),
-        ([1, 0.3, 0.01, 0.5, 0.1, 0.008], [3, 0.7, 0.05, 2, 0.9, 0.04]),
-        0.06,
-    ),
-}
-HELD_OUT = {
-    "a chirp": Family(
-        lambda p: p[0] * jnp.sin(p[1] * T + p[2] * T**2 + p[3]),
-        ([0, 0, 0, 0], [5, 60, 60, 2 * np.pi]),
-        ([0.7, 5, 5, 0], [2, 50, 50, 6.28]),
-        0.3,
-    ),
-    "a narrow dip in a broad line": Family(
-        lambda p: gauss(LONG, *p[:3]) - gauss(LONG, *p[3:]),
-        ([0, 0, 0.2] * 2, [10, 100, 40] * 2),
-        ([2, 40, 12, 0.6, 25, 0.3], [4, 60, 25, 1.5, 75, 1]),
-        0.1,
-    ),
-    "an eclipse with its period": Family(
-        lambda p: p[0] - p[1] * jnp.exp(8 * (jnp.cos(2 * np.pi * (LONG / p[2] - p[3])) - 1)),
-        ([0, 0, 4, 0], [2, 1, 40, 1]),
-        ([0.9, 0.1, 5, 0], [1.1, 0.3, 30, 1]),
-        0.04,
-    ),
-    "a power law in a very wide box": Family(
-        lambda p: p[0] * (T + p[1]) ** -p[2] + p[3],
-        ([0, 1e-3, 0, -1e5], [1e6, 1e3, 8, 1e5]),
-        ([1, 0.05, 0.5, 0], [5, 0.3, 2, 3]),
-        0.1,
-    ),
-    "a rise and a decay from a poor x0": Family(
-        lambda p: (
-            p[0]
-            * jax.nn.sigmoid((LONG - p[1]) / p[2])
-            * jnp.exp(-jnp.maximum(LONG - p[1], 0) / p[3])
-        ),
-        ([0, 0, 0.1, 1], [100, 100, 20, 500]),
-        ([1, 15, 0.5, 5], [4, 70, 3, 30]),
-        0.15,
-        {"x0": [90, 99, 0.2, 2]},
-    ),
-    "a doublet of Poisson counts": Family(
-        lambda p: gauss(T, p[0], p[1], p[4]) + gauss(T, p[2], p[3], p[4]) + p[5],
-        ([0, 0, 0, 0, 0.004, 0], [1e4, 1, 1e4, 1, 0.3, 1e3]),
-        ([30, 0.1, 10, 0.55, 0.01, 1], [90, 0.45, 25, 0.9, 0.04, 4]),
-        None,
-    ),
-    "a resonance with a phase": Family(
-        lambda p: (
-            jnp.real(p[0] * jnp.exp(1j * p[1]) / (1 + 1j * (LONG - p[2]) / p[3]))
-            + p[4]
-            + p[5] * LONG
-        ),
-        ([0, -np.pi, 0, 0.1, -5, -1], [9, np.pi, 100, 30, 5, 1]),
-        ([0.5, -3.14, 10, 0.3, -1, -0.02], [2, 3.14, 90, 3, 1, 0.02]),
-        0.1,
-    ),
-    "a tone and its harmonic": Family(
-        lambda p: p[0] * jnp.sin(p[1] * UNEVEN + p[2]) + p[3] * jnp.sin(2 * p[1] * UNEVEN + p[4]),
-        ([0, 0.05, 0, 0, 0], [5, 3, 2 * np.pi, 5, 2 * np.pi]),
-        ([1, 0.2, 0, 0.4, 0], [2, 2.5, 6.28, 1, 6.28]),
-        0.3,
-    ),
-    "two breaks in a line": Family(
-        lambda p: (
-            p[0] * T
-            + p[1] * jax.nn.softplus(200 * (T - p[2])) / 200
-            + p[3] * jax.nn.softplus(200 * (T - p[4])) / 200
-        ),
-        ([-50, -50, 0, -50, 0], [50, 50, 1, 50, 1]),
-        ([1, -9, 0.2, 3, 0.6], [4, -4, 0.4, 9, 0.8]),
-        0.05,
-    ),
-    "a rotated elliptical spot": Family(
-        lambda p: (
-            p[0]
-            * jnp.exp(
-                -((((ROW - p[1]) * jnp.cos(p[5]) + (COLUMN - p[2]) * jnp.sin(p[5])) / p[3]) ** 2)
-                - (((COLUMN - p[2]) * jnp.cos(p[5]) - (ROW - p[1]) * jnp.sin(p[5])) / p[4]) ** 2
-            )
-        ),
-        ([0, 0, 0, 0.4, 0.4, 0], [100, 10, 10, 8, 8, np.pi / 2]),
-        ([2, 3, 3, 2, 0.8, 0], [6, 7, 7, 3, 1.4, 3.14]),
-        0.15,
-    ),
-    "a stretched decay on a log scale": Family(
-        lambda p: p[0] * jnp.exp(-((DOSES / p[1]) ** p[2])) + p[3],
-        ([1e-6, 1e-8, 0.1, -1e3], [1e6, 1e8, 4, 1e3]),
-        ([1, 0.05, 0.4, 0], [3, 30, 1.5, 1]),
-        0.03,
-        {"log_scale": [True, True, False, False]},
-    ),
+# The owner of a name, the name, and what takes its place.
+ABLATIONS: dict[str, tuple[Any, str, Any]] = {
+    "early-stop": (termination.TerminationTests, "nothing_is_left", lambda *_: jnp.bool_(False)),
+    "noise-test": (termination, "NOISE_SCORE", np.inf),
+    "power-test": (termination, "POWER", -np.inf),
+    "hops": (sample.Sample, "hops", property(lambda _: jnp.bool_(False))),
+    "term-hops": (model.Model, "traits", without_terms),
+    "shrinking": (sample, "toward_zero", lambda problem, point, chances: (point, chances)),
+    "small-rounds": (sample, "SMALL_EVERY", 1),
+    "linear-solve": (model, "linear_parameters", lambda pairs: np.zeros(len(pairs), bool)),
 }
 
 
-def measure(family: Family, runs: int, thorough: int) -> list[str]:
-    rng = np.random.default_rng(0)
-    truths = rng.uniform(*family.truths, (runs, len(family.box[0])))
-    means, options = np.asarray(jax.vmap(family.model)(truths)) + family.extra, family.options
-    if family.noise is None:
-        data, options = rng.poisson(means).astype(float), options | {"loss": "poisson"}
-    else:
-        data = means + family.noise * rng.normal(size=means.shape)
+def measure(name: str, loss: str, without: str, options: argparse.Namespace) -> np.ndarray:
+    """Return four rows: which runs converged, which missed, their descents and evaluations."""
+    box = np.array(FAMILIES[name].box, float)
+    residuals, data, truths, settings = fits_of(FAMILIES[name], loss, options.runs, options.seed)
 
-    def residuals(p: Any, entry: Any) -> Any:
-        return (
-            (family.model(p), entry[0])
-            if family.noise is None
-            else (family.model(p) - entry[0]) / family.noise
-        )
+    def run(key: int, max_evals: int = 10_000 * box.shape[1], tol: float = 1e-8) -> Any:
+        more = {"datasets": data, "max_evals": max_evals, "tol": tol}
+        return jocfpa.ocfpa_fit(residuals, *box, key, **settings | more)
 
-    def run(key: int, **more: Any) -> Any:
-        return jocfpa.ocfpa_run(
-            residuals, *family.box, key, fit=True, datasets=(data, truths), **options | more
-        )
+    def from_truth(y: Any, truth: Any) -> Any:
+        more = {"args": y, "x0": jnp.clip(truth, *box), "starts": 1}
+        return jocfpa.ocfpa_fit(residuals, *box, 1, **settings | more).fun
 
-    fits = run(0)
-    from_truth = run(
-        1,
-        starts=1,
-        per_dataset=lambda entry: {"x0": jnp.clip(entry[1], *map(np.array, family.box))},
-    )
-    best = np.fmin.reduce([fits.fun, from_truth.fun, run(2, tol=0, max_evals=thorough).fun])
-    converged, missed = fits.status == jocfpa.Status.CONVERGED, fits.fun > best + 0.01
-    cells = (converged & missed).sum(), (~converged & missed).sum(), (~converged).sum()
-    return [*map(str, cells), f"{np.median(fits.nit):.0f}", f"{np.median(fits.nfev):,.0f}"]
+    def best() -> np.ndarray:
+        return np.fmin(jax.vmap(from_truth)(data, truths), run(2, options.thorough, 0.0).fun)
+
+    def outcome() -> list[Any]:
+        with contextlib.ExitStack() as stack:
+            if without != WHOLE:
+                jax.clear_caches()
+                stack.callback(jax.clear_caches)
+                stack.enter_context(mock.patch.object(*ABLATIONS[without]))
+            fits = run(0)
+        return [fits.status == jocfpa.Status.CONVERGED, fits.fun, fits.nit, fits.nfev]
+
+    part = f"{name}-{loss}-{options.runs}-{options.seed}.npy"
+    least = stored(options.folder / f"best-of-{options.thorough}" / part, best)
+    found = stored(options.folder / f"without-{without}" / part, outcome)
+    found[1] = found[1] > least + 0.01
+    return found
+
+
+def cells(found: np.ndarray) -> list[str]:
+    (converged, missed), (descents, evaluations) = found[:2].astype(bool), found[2:]
+    counts = (converged & missed).sum(), (~converged & missed).sum(), (~converged).sum()
+    return [*map(str, counts), f"{np.median(descents):.0f}", f"{np.median(evaluations):,.0f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--halves", nargs="+", choices=["tuned", "held-out"], default=["tuned", "held-out"]
-    )
-    parser.add_argument("--only", nargs="+", choices=[*TUNED, *HELD_OUT], help="these families")
+    parser.add_argument("--groups", nargs="+", choices=list(GROUPS), default=list(GROUPS))
+    parser.add_argument("--only", nargs="+", choices=list(FAMILIES), help="these families")
+    parser.add_argument("--losses", nargs="+", choices=LOSSES, default=LOSSES)
+    parser.add_argument("--without", nargs="+", choices=list(ABLATIONS), default=[])
     parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0, help="of the data")
     parser.add_argument("--thorough", type=int, default=6000, help="the long budget")
+    parser.add_argument("--folder", type=Path, default=Path("runs/minima"), help="finished parts")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware(), end="\n\n")
-    for half in options.halves:
-        families = TUNED if half == "tuned" else HELD_OUT
-        names = [name for name in families if name in (options.only or families)]
-        rows = [[name, *measure(families[name], options.runs, options.thorough)] for name in names]
-        header = [half, "False", "Other misses", "Not converged", "Descents", "Evaluations"]
-        print(table(header, rows), flush=True)
+    columns = ["False", "Other misses", "Not converged", "Descents", "Evaluations"]
+    names = [n for g in options.groups for n in GROUPS[g] if n in (options.only or FAMILIES)]
+    cases = [(name, loss) for name in names for loss in options.losses]
+    found = {
+        without: [measure(*case, without, options) for case in cases]
+        for without in (WHOLE, *options.without)
+    }
+    rows = [[*case, *cells(runs)] for case, runs in zip(cases, found[WHOLE], strict=True)]
+    print(table(["Family", "Loss", *columns], rows))
+    rows = [
+        [without, *cells(np.hstack(runs)), max(int(cells(family)[0]) for family in runs)]
+        for without, runs in found.items()
+    ]
+    print(table(["Without", *columns, "False in the worst family"], rows))
 
 
 if __name__ == "__main__":

@@ -212,7 +212,8 @@ HELD_OUT = {
         {"log_scale": [True, True, False, False]},
     ),
 }
-
+GROUPS = {"tuned": TUNED, "held-out": HELD_OUT}
+FAMILIES = {name: family for group in GROUPS.values() for name, family in group.items()}
 
 LOSSES = ("linear", "poisson", "cauchy")
 OUTLIERS, OUTLIER_SIZE = 0.03, 8  # under Cauchy's loss: their share, and their size in deviations
