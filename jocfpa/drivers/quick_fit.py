@@ -25,7 +25,7 @@ from jocfpa.loop.state import State, seed_of
 from jocfpa.loop.task import Task
 from jocfpa.result import Fit
 from jocfpa.solvers.fit.model import Model, Traits
-from jocfpa.solvers.fit.report import fit_result
+from jocfpa.solvers.fit.report import ReportedSearch
 from jocfpa.solvers.fit.search import DESCEND, Exchange, FitSearch, exchanges_for
 from jocfpa.solvers.fit.solver import FitSolver
 from jocfpa.unstable import is_tracing
@@ -111,10 +111,6 @@ def _of_model(task: Task, asked: tuple[Any, ...], answer: Callable[..., Any]) ->
     return answer(Model(task.problem, _solver(task).linear), *asked)
 
 
-def _search(outline: Task, traits: Traits) -> FitSearch:
-    return FitSearch(outline.problem, outline.stopping, _solver(outline).starts, traits)
-
-
 def _next(search: FitSearch, state: State, pause_at: Array) -> tuple[State, Array, Any]:
     """Add which step is due, and the descent's trial, since that is what most steps ask for."""
     due = loop.due(search, state)
@@ -123,25 +119,24 @@ def _next(search: FitSearch, state: State, pause_at: Array) -> tuple[State, Arra
 
 
 def _begin(outline: Task, traits: Traits, pause_at: Array, key: Array, state: State | None) -> Any:
-    search = _search(outline, traits)
+    search = ReportedSearch(outline, traits)
     return _next(search, state or search.start(seed_of(key), outline.solver.signature), pause_at)
 
 
 def _ask(outline: Task, traits: Traits, state: State, exchange: Exchange) -> Any:
     assert exchange.ask is not None
-    return exchange.ask(_search(outline, traits), state)
+    return exchange.ask(ReportedSearch(outline, traits), state)
 
 
 def _tell(
     outline: Task, traits: Traits, pause_at: Array, state: State, answer: Any, exchange: Exchange
 ) -> Any:
-    search = _search(outline, traits)
+    search = ReportedSearch(outline, traits)
     return _next(search, exchange.tell(search, state, *answer), pause_at)
 
 
 def _result(outline: Task, traits: Traits, state: State, unfinished: Array) -> Fit:
-    absolute_sigma = _solver(outline).absolute_sigma
-    return fit_result(_search(outline, traits), state, unfinished, absolute_sigma, None)
+    return ReportedSearch(outline, traits).result(state, unfinished)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,6 +1,7 @@
 """A fit's result: its status, errors and minima. It calls no model."""
 
 import dataclasses
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +9,12 @@ from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.state import State
+from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import choose, feasible_value
 from jocfpa.result import Fit, Minima
 from jocfpa.shapes import Flag, Mask
 from jocfpa.solvers.fit.minima import KEPT
+from jocfpa.solvers.fit.model import Traits
 from jocfpa.solvers.fit.search import FitSearch
 from jocfpa.solvers.fit.termination import SAME_CURVE
 from jocfpa.stats.covariance import errors_of
@@ -19,7 +22,18 @@ from jocfpa.stats.rounding import with_verdict
 from jocfpa.status import Status
 
 
-def fit_result(
+class ReportedSearch(FitSearch):
+    """The search with its result. Neither calls the model."""
+
+    def __init__(self, task: Task, traits: Traits) -> None:
+        self.task, self.solver = task, cast(Any, task.solver)
+        super().__init__(task.problem, task.stopping, self.solver.starts, traits)
+
+    def result(self, state: State, unfinished: Flag) -> Fit:
+        return _result(self, state, unfinished, self.solver.absolute_sigma, self.solver.batch_of)
+
+
+def _result(
     search: FitSearch, state: State, unfinished: Flag, absolute_sigma: bool, batch_of: str | None
 ) -> Fit:
     fit, settled, loss = state.parts["fit"], state.parts["findings"].settled, search.loss

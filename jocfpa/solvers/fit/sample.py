@@ -18,16 +18,14 @@ from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector, Words
+from jocfpa.solvers.fit.termination import FEW_HITS
 from jocfpa.solvers.multistart import hop, toward_zero
 
 Stream = enum.IntEnum("Stream", "POINTS REACH", start=310)
 
 BLOCK = 16  # points that are evaluated together, and that the sample keeps
-# The sample grows with each round, to find ever narrower basins.
-FIRST_BLOCKS, GROWTH = 4, 3
-MOST_BLOCKS = (12, 24, 36, 48)  # by the number of variables that are searched, to suit the budget
+MOST_BLOCKS = 12  # in a round, for each searched variable up to the fourth, to suit the budget
 SMALL_EVERY = 3  # rounds, one draws a single block, to find the basins whose points rank poorly
-FIRST_DESCENTS, MOST_DESCENTS = 2, 8  # each round goes one further down its list than the last
 ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
 
 
@@ -44,9 +42,12 @@ class Sample(NamedTuple):
         return self.round % 2 == 1
 
     def is_whole(self, searched: Mask, evaluations: int) -> Flag:
-        """Tell whether the round has drawn its share, which shrinks if ``evaluations`` are dear."""
-        most = jnp.array(MOST_BLOCKS, jnp.int32)[jnp.minimum(searched.sum(), len(MOST_BLOCKS)) - 1]
-        share = jnp.minimum(FIRST_BLOCKS + GROWTH * self.round, most)
+        """Tell whether the round has drawn its share, which shrinks if ``evaluations`` are dear.
+
+        The share doubles from round to round, to find ever narrower basins.
+        """
+        most = MOST_BLOCKS * jnp.minimum(searched.sum(dtype=jnp.int32), 4)
+        share = jnp.minimum(2 << jnp.minimum(self.round, 8), most)
         return self.blocks * evaluations >= jnp.where(self.round % SMALL_EVERY == 2, 1, share)
 
     @property
@@ -57,7 +58,7 @@ class Sample(NamedTuple):
         self, problem: FlatProblem, seed: Words, best: Vector, searched: Mask, interactions: Array
     ) -> Points:
         """Draw the next block. ``Traits`` explains the last two arguments."""
-        box, serial = problem.box, self.round * max(MOST_BLOCKS) + self.blocks
+        box, serial = problem.box, self.round * 4 * MOST_BLOCKS + self.blocks
         draws = Draws(seed, serial).uniform(Stream.POINTS, (BLOCK, 3, box.dim + 1))
         # The hops of a round are equally long, or the shortest would always rank first.
         reach = Draws(seed, self.round).uniform(Stream.REACH, ()) ** 2
@@ -89,8 +90,11 @@ class Sample(NamedTuple):
         return Sample(points, costs, correlation, self.round, self.blocks + 1, self.descents)
 
     def after_descent(self) -> "Sample":
-        """Strike off the best point. Open the next round if this one has had its descents."""
-        is_over = self.descents + 1 >= jnp.minimum(FIRST_DESCENTS + self.round, MOST_DESCENTS)
+        """Strike off the best point. Open the next round if this one has had its descents.
+
+        Each round goes one further down its list than the last, up to the middle.
+        """
+        is_over = self.descents + 1 >= jnp.minimum(FEW_HITS + self.round, BLOCK // 2)
         return self._replace(
             costs=jnp.where(lax.iota(jnp.int32, BLOCK) == self.place, jnp.inf, self.costs),
             round=self.round + is_over.astype(jnp.int32),

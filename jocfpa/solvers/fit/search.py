@@ -12,7 +12,7 @@ from jocfpa.inputs.objective import Answers
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import Stop
 from jocfpa.local.evaluation import Evaluation, Evaluator
-from jocfpa.local.least_squares import Descent, FitDescent
+from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
@@ -22,47 +22,13 @@ from jocfpa.shapes import Count, Flag, Points, Rows, Scalar, Vector
 from jocfpa.solvers.fit.minima import Found, none_found
 from jocfpa.solvers.fit.model import Model, Traits
 from jocfpa.solvers.fit.sample import BLOCK, Sample, no_sample
+from jocfpa.solvers.fit.state import Current, Findings, FitState
 from jocfpa.solvers.fit.termination import UNSEEN, TerminationTests
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.measures import ErrorEvaluations
 
 FTOL = 1e-12  # of the sum of squares: that leaves the parameters about six digits
 FUTILE = 1000  # evaluations per variable without a finite value, after which the data are at fault
-LEAST_STEPS = 20  # the sample leaves a descent the budget for so many
-
-
-class Current(NamedTuple):
-    """The descent that is under way."""
-
-    descent: Descent
-    stop: Count
-    steps: Count
-    end: Found  # its lowest feasible point
-    from_sample: Flag
-    returned: Flag  # whether it began at the best point
-    to_beat: Scalar  # it leads once its cost is below this
-    held: Count  # the variable that it holds at an edge of the model's domain, or −1
-    held_at: Scalar  # its cost when it began to
-
-
-class FitState(NamedTuple):
-    current: Current
-    given: Count  # how many of the starts from `x0` have been made
-    sample: Sample | None
-    at_best: Evaluation
-    edge: Count  # the variable that an edge of the model's domain holds there, or −1
-    resolution: Scalar  # the least difference of costs that matters
-    measured: Scalar  # the most residuals that were not 0 at any point; −1 for invalid counts
-    measures: Measures
-    has_measures: Flag  # whether those are the best point's
-
-
-class Findings(NamedTuple):
-    """What a fit keeps even if its search begins anew."""
-
-    minima: Found
-    settled: Flag  # whether a descent has converged at the best point
-    converged: Flag  # whether the stopping rule is met
 
 
 class FitSearch(Steps):
@@ -101,9 +67,6 @@ class FitSearch(Steps):
         )
         minima = none_found(point, worst, self.evaluator.blank().sketch)
         return {"fit": fit, "findings": Findings(minima, settled=no, converged=no)}
-
-    def result(self, state: State, unfinished: Flag) -> Any:
-        raise NotImplementedError("`report.fit_result` describes a fit.")
 
     def scale(self, point: Vector, is_own: bool) -> Vector:
         """Return the unit of each variable's steps, which is 0 where it may not move."""
@@ -146,7 +109,8 @@ class FitSearch(Steps):
         samples = ~over & current.from_sample & (current.steps == 0)
         if self.samples:
             samples &= ~fit.sample.is_whole(self.traits.searched, each)
-            samples &= left >= BLOCK * self.traits.evaluations + LEAST_STEPS * each
+            # A block must leave the budget for as many steps as it has points.
+            samples &= left >= BLOCK * (self.traits.evaluations + each)
         measures = ~fit.has_measures & (fit.at_best.cost < jnp.inf)
         wanted = {
             SAMPLE: samples,
@@ -227,69 +191,23 @@ class FitSearch(Steps):
         clock = state.clock._replace(searched=state.clock.nfev)
         return state._replace(clock=clock), feasible_value(batch.score)[0]
 
+    # Between two descents
+
     def restart(self, state: State) -> State:
-        """Count the descent that has ended, apply the stopping rule, and begin the next."""
-        fit, (minima, settled, _) = state.parts["fit"], state.parts["findings"]
-        current, sample, best = fit.current, fit.sample, feasible_value(state.best.score)
-        resolution, end = self.tests.resolution(fit.at_best), current.end
-        goes_on, held = self.along_edge(current, resolution)
-        at_minimum = (current.stop == Stop.CONVERGED) & ~goes_on
-        settles = at_minimum & (end.cost < current.to_beat)
-        settled |= settles
-
-        if sample is not None:
-            is_independent = current.from_sample & ~sample.hops & (sample.blocks > 0)
-            end = end._replace(independent=is_independent.astype(jnp.int32))
-            sample = choose(current.from_sample & ~goes_on, sample.after_descent(), sample)
-        same = self.tests.same_minima(minima, end, at_minimum, fit.at_best)
-        # A descent that has stopped short may count for a known minimum, but is no new one.
-        counts = (at_minimum | same.any()) & ~goes_on & (end.cost < jnp.inf)
-        minima = choose(counts, minima.plus(end, same), minima)
-
-        has_x0 = fit.given < self.previews + self.problem.given
-        if self.starts is None:
-            converged = self.traits.is_convex | (minima.unseen() <= UNSEEN)
-            searched, typical = self.traits.searched, sample.correlation
-            converged |= self.tests.nothing_is_left(minima, fit.at_best, searched, typical)
-            converged &= settled & ~has_x0
-            # Each round, and the descents from `x0`, first finish the descent at the best point.
-            is_due = ((fit.given == self.previews) & (self.previews > 0)) | (
-                current.from_sample & (sample.descents == 0)
-            )
-            returns = is_due & ~settled & (best < jnp.inf) & ~current.returned
-        else:
-            converged, returns = state.clock.nit >= self.starts, jnp.zeros((), bool)
-        is_given, from_sample = has_x0 & ~returns, ~has_x0 & ~returns
-        point = state.best.point
-        if sample is not None:
-            point = jnp.where(from_sample, take(sample.points, sample.place), point)
-        if self.problem.given:
-            x0 = self.problem.space.encode(take(state.x0, fit.given % self.problem.given))
-            point = jnp.where(is_given, self.box.clip(x0), point)
-
-        point = jnp.where(goes_on, current.descent.point, point)
-        is_held = lax.iota(jnp.int32, self.box.dim) == held
-        scale = jnp.where(is_held, 0, self.scale(point, True))
-        to_beat = jnp.where(returns, jnp.inf, best - resolution)
-        following = self.begun(point, scale, to_beat, from_sample)._replace(returned=returns)
-        continued = current._replace(
-            descent=following.descent,
-            stop=following.stop,
-            steps=jnp.int32(1),
-            held=held,
-            held_at=end.cost,
+        """Count the descent that has ended and begin the next, unless it goes on along an edge."""
+        fit, findings = state.parts["fit"], state.parts["findings"]
+        fit = fit._replace(resolution=self.tests.resolution(fit.at_best))
+        goes_on, continued = self.along_edge(fit.current, fit.resolution)
+        counted, found = self.counted(fit, findings)
+        found = found._replace(converged=self.has_converged(counted, found, state.clock.nit))
+        following = self.following(state, counted, found.settled)
+        fit, findings = choose(
+            goes_on, (fit._replace(current=continued), findings), (following, found)
         )
-        fit = fit._replace(
-            current=choose(goes_on, continued, following),
-            given=fit.given + (is_given & ~goes_on).astype(jnp.int32),
-            sample=sample,
-            resolution=resolution,
-            edge=jnp.where(settles, current.held, fit.edge),
-        )
-        return state.with_parts(fit=fit, findings=Findings(minima, settled, converged & ~goes_on))
+        return state.with_parts(fit=fit, findings=findings)
 
-    def along_edge(self, current: Current, resolution: Scalar) -> tuple[Flag, Count]:
-        """Tell whether a descent goes on at an edge of the model's domain, and what it holds then.
+    def along_edge(self, current: Current, resolution: Scalar) -> tuple[Flag, Current]:
+        """Tell whether a descent goes on at an edge of the model's domain, and how.
 
         It holds each variable in turn, until the others converge. If they have gained, all move
         again. If not, the edge holds that variable as a bound would.
@@ -298,7 +216,65 @@ class FitSearch(Steps):
         holds_next = is_blocked & (current.held + 1 < self.box.dim)
         has_gained = (current.held >= 0) & (current.end.cost < current.held_at - resolution)
         lets_go = (current.stop == Stop.CONVERGED) & has_gained
-        return holds_next | lets_go, jnp.where(holds_next, current.held + 1, -1)
+        held, point = jnp.where(holds_next, current.held + 1, -1), current.descent.point
+        scale = jnp.where(lax.iota(jnp.int32, self.box.dim) == held, 0, self.scale(point, True))
+        return holds_next | lets_go, current._replace(
+            descent=self.local.start(point, scale),
+            stop=jnp.int32(Stop.RUNNING),
+            steps=jnp.int32(1),
+            held=held,
+            held_at=current.end.cost,
+        )
+
+    def counted(self, fit: FitState, findings: Findings) -> tuple[FitState, Findings]:
+        """Add the end of the descent to the minima, and strike its start off the sample."""
+        current, sample, end, minima = fit.current, fit.sample, fit.current.end, findings.minima
+        at_minimum = current.stop == Stop.CONVERGED
+        settles = at_minimum & (end.cost < current.to_beat)
+        if sample is not None:
+            is_independent = current.from_sample & ~sample.hops & (sample.blocks > 0)
+            end = end._replace(independent=is_independent.astype(jnp.int32))
+            sample = choose(current.from_sample, sample.after_descent(), sample)
+        same = self.tests.same_minima(minima, end, at_minimum, fit.at_best)
+        # A descent that has stopped short may count for a known minimum, but is no new one.
+        counts = (at_minimum | same.any()) & (end.cost < jnp.inf)
+        minima = choose(counts, minima.plus(end, same), minima)
+        fit = fit._replace(sample=sample, edge=jnp.where(settles, current.held, fit.edge))
+        return fit, findings._replace(minima=minima, settled=findings.settled | settles)
+
+    def has_x0_left(self, fit: FitState) -> Flag:
+        return fit.given < self.previews + self.problem.given
+
+    def has_converged(self, fit: FitState, findings: Findings, descents: Count) -> Flag:
+        """Apply the stopping rule."""
+        if self.starts is not None:
+            return descents >= self.starts
+        assert fit.sample is not None
+        traits, minima, typical = self.traits, findings.minima, fit.sample.correlation
+        is_enough = traits.is_convex | (minima.unseen() <= UNSEEN)
+        is_enough |= self.tests.nothing_is_left(minima, fit.at_best, traits.searched, typical)
+        return is_enough & findings.settled & ~self.has_x0_left(fit)
+
+    def following(self, state: State, fit: FitState, settled: Flag) -> FitState:
+        """Begin a descent: at the best point if that is due, or else from ``x0`` or the sample."""
+        ended, sample, best = fit.current, fit.sample, feasible_value(state.best.score)
+        returns = jnp.zeros((), bool)
+        if sample is not None and self.starts is None:
+            # Each round, and the descents from `x0`, first finish the descent at the best point.
+            after_previews = (fit.given == self.previews) & (self.previews > 0)
+            after_round = ended.from_sample & (sample.descents == 0)
+            returns = (after_previews | after_round) & ~settled & (best < jnp.inf) & ~ended.returned
+        has_x0, point = self.has_x0_left(fit), state.best.point
+        is_given, from_sample = has_x0 & ~returns, ~has_x0 & ~returns
+        if sample is not None:
+            point = jnp.where(from_sample, take(sample.points, sample.place), point)
+        if self.problem.given:
+            x0 = self.problem.space.encode(take(state.x0, fit.given % self.problem.given))
+            point = jnp.where(is_given, self.box.clip(x0), point)
+        to_beat = jnp.where(returns, jnp.inf, best - fit.resolution)
+        current = self.begun(point, self.scale(point, True), to_beat, from_sample)
+        given = fit.given + is_given.astype(jnp.int32)
+        return fit._replace(current=current._replace(returned=returns), given=given)
 
     # The evaluations that only the errors need, and that of a start without its differences
 

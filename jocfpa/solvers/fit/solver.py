@@ -21,9 +21,9 @@ from jocfpa.loop.task import Task
 from jocfpa.result import Fit, Intervals, Uncertainty
 from jocfpa.shapes import Flag, PyTree
 from jocfpa.solvers.fit.model import Model
-from jocfpa.solvers.fit.report import fit_result
+from jocfpa.solvers.fit.report import ReportedSearch
 from jocfpa.solvers.fit.sample import BLOCK
-from jocfpa.solvers.fit.search import Exchange, FitSearch
+from jocfpa.solvers.fit.search import Exchange
 from jocfpa.solvers.fit.termination import TerminationTests
 from jocfpa.stats.intervals import Profiler, intervals_of
 from jocfpa.status import Status
@@ -77,13 +77,12 @@ class FitSolver(Solver):
         return Fitting(Task(problem, self, stopping))
 
 
-class Fitting(FitSearch):
+class Fitting(ReportedSearch):
     """The search, joined to the model for the compiled loop."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.solver = task, cast(FitSolver, task.solver)
-        self.model = Model(task.problem, self.solver.linear)
-        super().__init__(task.problem, task.stopping, self.solver.starts, self.model.traits())
+        self.model = Model(task.problem, cast(FitSolver, task.solver).linear)
+        super().__init__(task, self.model.traits())
         self.steps = [partial(self.step, exchange) for exchange in self.exchanges]
         self.widest, self.copies = self.jacobians.evaluations, self.jacobians.copies
         if self.samples and not on_cpu():
@@ -105,7 +104,7 @@ class Fitting(FitSearch):
 
     def result(self, state: State, unfinished: Flag) -> Fit:
         solver, objective = self.solver, self.problem.objective
-        fit = fit_result(self, state, unfinished, solver.absolute_sigma, solver.batch_of)
+        fit = super().result(state, unfinished)
         if solver.intervals is None:
             return fit
         lanes = lanes_that_fit(objective, self.widest, self.copies)
