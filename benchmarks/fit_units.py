@@ -19,9 +19,15 @@ from jax import Array, lax
 
 import jocfpa
 from benchmarks.support.common import hardware, interleaved, table
-from benchmarks.support.models import MODELS, SPOTS, Model
+from benchmarks.support.models import LIFETIMES, LORENTZIAN, MODELS, SPOTS, Model
 
-CASES = {"spot": (SPOTS, [0, 4]), "peak": (MODELS["peak"], [0, 3]), "wave": (MODELS["wave"], [0])}
+CASES = {
+    "spot": (SPOTS, [0, 4]),
+    "peak": (MODELS["peak"], [0, 3]),
+    "wave": (MODELS["wave"], [0]),
+    "lorentzian": (LORENTZIAN, [0, 3]),
+    "lifetimes": (LIFETIMES, [0, 2]),
+}
 
 
 def bare_fit(model: Model, start: Array, y: Array) -> Array:

@@ -212,7 +212,59 @@ HELD_OUT = {
         {"log_scale": [True, True, False, False]},
     ),
 }
-GROUPS = {"tuned": TUNED, "held-out": HELD_OUT}
+
+
+def lens(p: Any) -> Any:
+    squared = p[1] ** 2 + ((LONG - p[2]) / p[3]) ** 2
+    return p[0] * (squared + 2) / jnp.sqrt(squared * (squared + 4)) + p[4]
+
+
+def relaxations(p: Any) -> Any:
+    return p[0] / (1 + (DOSES * p[1]) ** 2) + p[2] / (1 + (DOSES * p[3]) ** 2) + p[4]
+
+
+# These were written after the last change to the search.
+NEW = {
+    "a Fano line on a slope": Family(
+        lambda p: (
+            p[0] * (p[1] * p[3] + LONG - p[2]) ** 2 / (p[3] ** 2 + (LONG - p[2]) ** 2)
+            + p[4]
+            + p[5] * LONG
+        ),
+        ([0, -5, 0, 0.1, -9, -1], [9, 5, 100, 30, 9, 1]),
+        ([0.3, 0.5, 10, 0.4, 0, -0.01], [1, 2, 90, 2, 1, 0.01]),
+        0.1,
+    ),
+    "the fringes of a thin film": Family(
+        lambda p: p[0] / (1 + p[1] * jnp.sin(p[2] * (1 + T)) ** 2) + p[3],
+        ([0, 0, 2, -2], [5, 30, 60, 2]),
+        ([0.8, 1, 5, 0], [2, 8, 50, 0.3]),
+        0.08,
+    ),
+    "a microlensing event": Family(
+        lens,
+        ([0, 0.01, 0, 0.2, -9], [9, 2, 100, 100, 9]),
+        ([0.3, 0.1, 10, 1, 0], [1, 0.6, 90, 8, 1]),
+        0.08,
+    ),
+    "two relaxations on a log scale": Family(
+        relaxations,
+        ([0, 1e-5, 0, 1e-5, -50], [50, 1e5, 50, 1e5, 50]),
+        ([1, 0.01, 0.3, 2, 0], [3, 0.2, 1, 80, 1]),
+        0.03,
+        {"log_scale": [False, True, False, True, False]},
+    ),
+    "a pulse and its echo": Family(
+        lambda p: (
+            (gauss(LONG, p[0], p[1], p[2]) * jnp.cos(p[3] * (LONG - p[1])))
+            + gauss(LONG, p[4], p[5], p[2]) * jnp.cos(p[3] * (LONG - p[5]))
+        ),
+        ([0, 0, 0.5, 0.2, 0, 0], [9, 100, 15, 4, 9, 100]),
+        ([1.5, 10, 1.5, 1, 0.4, 55], [3, 40, 4, 3, 1, 90]),
+        0.1,
+    ),
+}
+GROUPS = {"tuned": TUNED, "held-out": HELD_OUT, "new": NEW}
 FAMILIES = {name: family for group in GROUPS.values() for name, family in group.items()}
 
 LOSSES = ("linear", "poisson", "cauchy")

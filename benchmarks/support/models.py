@@ -91,3 +91,20 @@ SPOTS = Model(
     np.array([[300, 1.5, 1.5, 0.9, 5], [700, 4.5, 4.5, 1.4, 20]]),
     0,
 )
+
+
+def lorentzian(p: Any, xp: Any) -> Any:
+    return p[0] / (1 + ((PLACES - p[1]) / p[2]) ** 2) + p[3]
+
+
+def lifetimes(p: Any, xp: Any) -> Any:
+    return p[0] * xp.exp(-TIMES / p[1]) + p[2] * xp.exp(-TIMES / p[3])
+
+
+# The fit was not tuned on these.
+LORENTZIAN = _model(
+    lorentzian, 0.05, [0, 0, 0.05, -1], [10, 10, 5, 3], [1, 2, 0.2, 0], [5, 8, 1, 1]
+)
+LIFETIMES = _model(
+    lifetimes, 0.01, [0, 0.02, 0, 0.02], [10, 10, 10, 10], [1, 0.15, 1, 1.2], [3, 0.4, 3, 3]
+)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
@@ -97,7 +96,7 @@ def _minima(search: FitSearch, state: State) -> Minima:
     """List the minima, with the answer first even if no descent has converged there."""
     (found, settled, _), space = state.parts["findings"], search.problem.space
     best, resolution = feasible_value(state.best.score), state.parts["fit"].resolution
-    rows, is_first = (found.point, found.cost, found.descents), np.arange(KEPT) == 0
+    rows, is_first = (found.point, found.cost, found.descents), jnp.arange(KEPT) == 0
     is_new = best < found.cost[0] - SAME_CURVE * resolution
     points, costs, counts = choose(is_new, tuple(jnp.roll(leaf, 1, 0) for leaf in rows), rows)
     points, costs = choose(is_first, (state.best.point, best), (points, costs))
