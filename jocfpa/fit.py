@@ -18,6 +18,7 @@ from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import Functions
+from jocfpa.inputs.precision import allowing_nan
 from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
 from jocfpa.prepare import precision_of, prepare
@@ -65,9 +66,9 @@ def ocfpa_fit(
 ) -> Fit:
     """Find the parameters in a box with the least sum of squared residuals, and their errors.
 
-    It evaluates points all over the box. It then makes descents, which are runs of
-    Levenberg–Marquardt, from the best of those points and from random ones. It stops when enough
-    descents agree. It shares its other arguments with ``ocfpa_solve``, and is also already jitted.
+    It ranks random points from all over the box. It then makes descents, which are runs of
+    Levenberg–Marquardt, from the best of those points. It stops when a new minimum has become
+    unlikely. It shares its other arguments with ``ocfpa_solve``, and is also already jitted.
     Outside ``jit`` and ``vmap`` it computes in float64, unless the bounds or ``x0`` are float32.
 
     >>> import numpy as np
@@ -96,7 +97,7 @@ def ocfpa_fit(
             a leading axis. ``ocfpa_run`` does the same on all cores, a chunk at a time.
         core_dims: The dimensions that make up one data set, as in ``ocfpa_run``.
         shared: Booleans shaped like ``x``: these parameters have one value for all ``datasets``.
-        tol: Stop once enough descents agree on the sum of squares to this relative difference.
+        tol: Sums of squares within this relative difference count as equal.
             The default is 1e-8. Without ``shared``, 0 spends the whole budget.
 
     Returns:
@@ -118,8 +119,7 @@ def ocfpa_fit(
     if datasets is None and core_dims is not None:
         raise ValueError("`core_dims` needs `datasets`.")
     precision = precision_of(variables, functions, state)
-    # A fit meets NaN and infinity by design: in its state, and wherever the model fails.
-    with precision.entered(), jax.debug_nans(False), jax.debug_infs(False):
+    with precision.entered(), allowing_nan():
         if datasets is None:
             task, key = prepare(variables, functions, solver, stopping, key, state)
             return as_given(precision.returned(check_counts(_fit_one(task, key, state, pause_at))))

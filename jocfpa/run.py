@@ -28,6 +28,7 @@ from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared, of_residu
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import Functions, as_tuple
+from jocfpa.inputs.precision import allowing_nan
 from jocfpa.loop.solver import Solver
 from jocfpa.loop.stopping import Stopping
 from jocfpa.prepare import precision_of, prepare
@@ -165,7 +166,7 @@ def ocfpa_run(
     precision = precision_of(variables, functions, state, saved.x64)
     callback = None if callback is None else precision.outside(callback)
     # The runs have devices of their own, so no mesh applies.
-    with precision.entered(), jax.set_mesh(None), ExitStack() as locks:
+    with precision.entered(), allowing_nan(), jax.set_mesh(None), ExitStack() as locks:
         try:
             call = Call(variables, functions, solver, stopping, key)
             if datasets is None:

@@ -108,13 +108,15 @@ def test_a_fits_guarantees_hold_for_any_box_and_budget(dtype, data):
     assert ((lower <= points) & (points <= upper)).all()
     assert len(points) == fit.nfev <= budget
     sums = (residuals.astype(float) ** 2).sum(axis=1)
-    assert fit.success == np.isfinite(sums).any()
-    if fit.success:
+    # A fit that its budget cuts short has an answer, but no success.
+    assert fit.success or fit.status in (Status.BUDGET_USED, Status.NO_FINITE_VALUE)
+    if np.isfinite(sums).any():
         there = sums[(points == np.asarray(fit.x)).all(axis=1)]
         assert fit.fun == fit.history[-1] == pytest.approx(there[0], rel=1e-5)
         assert (fit.history[1:] <= fit.history[:-1]).all()
     else:
-        assert fit.status == Status.NO_FINITE_VALUE and np.isnan(fit.stderr).all()
+        assert fit.status == Status.NO_FINITE_VALUE and not fit.success
+        assert np.isnan(fit.stderr).all()
 
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])

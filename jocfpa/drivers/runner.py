@@ -21,6 +21,7 @@ from jocfpa.checks import x64_is_on
 from jocfpa.drivers.devices import is_local
 from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runs import PerRun, Runs
+from jocfpa.inputs.precision import allowing_nan
 from jocfpa.loop import lanes
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
@@ -322,7 +323,7 @@ def _held(task: Task) -> tuple[State, Array]:
 
 def _timed(program: Any, inputs: Any, x64: bool) -> tuple[Result, float]:
     start = time.monotonic()
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), allowing_nan():
         result = program(*inputs)
     result.nfev.block_until_ready()
     return result, time.monotonic() - start

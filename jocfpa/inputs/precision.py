@@ -64,6 +64,13 @@ def precision_for(wants_x64: bool) -> Precision:
     return Precision(wants_x64 and not x64_is_on() and not is_tracing())
 
 
+@contextmanager
+def allowing_nan() -> Iterator[None]:
+    """Turn off JAX's search for NaN and infinity, which a search's state holds by design."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def chosen_type(*trees: PyTree) -> Any:
     """Return the widest floating type among arrays, or None. Python's numbers choose none."""
     typed = [leaf for leaf in jax.tree.leaves(trees) if _has_type(leaf)]

@@ -103,7 +103,7 @@ def flipped(content):
         (lambda content: rewritten(content, **{"best.point": np.zeros(3)}), "damaged.*best.point"),
         (lambda content: rewritten(content, format_version=2), "damaged.*lacks"),
         (lambda content: rewritten(content, notes=np.array([{}])), "damaged.*pickle"),
-        (lambda content: rewritten(content, format_version=5), "newer format 5.*Upgrade"),
+        (lambda content: rewritten(content, format_version=6), "newer format 6.*Upgrade"),
     ],
 )
 def test_a_bad_file_is_refused_and_left_alone(file, damage, message):

@@ -77,7 +77,7 @@ def test_a_dataset_gives_a_dict_whose_variables_may_lack_dimensions():
         core_dims="t",
     )
     frame = fits.to_frame()
-    assert list(frame) == ["k", "k_stderr", "fun", "dof", "nfev", "status"]
+    assert list(frame) == ["k", "k_stderr", "fun", "dof", "nfev", "ambiguous", "status"]
     assert frame.index.names == ["y", "x"] and frame.loc[(20, "c"), "k"] == pytest.approx(
         RATES[1, 2]
     )

@@ -1,11 +1,13 @@
 """A single fit from Python: it agrees with the compiled loop, and a new model compiles little."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jocfpa import Status, ocfpa_fit
+from jocfpa import Status, ocfpa_fit, ocfpa_run
 from jocfpa.drivers import quick_fit
 from tests.helpers import slow
 
@@ -68,7 +70,8 @@ def test_a_paused_fit_goes_on_to_the_same_end():
 
 
 @pytest.mark.parametrize("setting", [jax.debug_nans, slow(jax.debug_infs)])
-def test_a_clean_fit_works_while_jax_looks_for_bad_numbers(setting):
+@pytest.mark.parametrize("fitter", [ocfpa_fit, slow(partial(ocfpa_run, fit=True))])
+def test_a_clean_fit_works_while_jax_looks_for_bad_numbers(setting, fitter):
     with setting(True):
-        fit = ocfpa_fit(lambda p, y: line(p) - y, *BOX, 0, args=COUNTS)
+        fit = fitter(lambda p, y: line(p) - y, *BOX, 0, args=COUNTS)
     assert fit.status == Status.CONVERGED and fit.x[1] == pytest.approx(4, 0.01)

@@ -102,18 +102,20 @@ class TerminationTests:
 
         ``typical`` is the serial correlation of the residuals at the points of the sample.
         """
-        # A likelihood has no residuals, and a loss that ignores outliers would hide a narrow peak.
-        if not self.loss.is_convex:
+        if not self.squares:  # a likelihood has no residuals
             return jnp.zeros((), bool)
         assert at_best.correlation is not None
         hits, root = found.independent[0], jnp.sqrt(nonzero(at_best.count))
         is_noise = at_best.correlation < NOISE_SCORE / root
-        has_power = at_best.correlation < typical - POWER
+        # A loss that ignores outliers would hide a missed peak from that test.
+        has_power = (at_best.correlation < typical - POWER) & self.loss.is_convex
         # A better fit may lie beyond a bound, as it does for an angle.
         is_free = self.problem.continuous()
         is_inside = ~((self.box.gap(at_best.point) <= 0) & is_free).any()
         errors_in_range = jnp.abs(jnp.diagonal(at_best.derivatives)[:-1]) * root
         is_determined = ((errors_in_range >= FEW_ERRORS * at_best.cost) | ~is_free).all()
-        stands_out = found.cost[1] > STANDS_OUT * at_best.cost
+        is_alone = found.cost[1] == jnp.inf
+        stands_out = (found.cost[1] > STANDS_OUT * at_best.cost) & ~is_alone
+        has_signal = stands_out | (is_determined & (has_power | is_alone))
         needed = jnp.where(has_power & (searched.sum() <= 3), FEW_HITS, HITS)
-        return (hits >= needed) & is_noise & is_inside & (stands_out | (has_power & is_determined))
+        return (hits >= needed) & is_noise & is_inside & has_signal
