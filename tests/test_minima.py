@@ -109,8 +109,9 @@ def test_any_budget_gives_an_answer_within_it(wrap):
     residuals, last = wrap(lambda p: p[0] + p[1] * T - (1 + 2 * T)), np.inf
     for budget in (1, 2, 10, 30):
         fit = ocfpa_fit(residuals, [-9, -9], 9, 0, x0=[1.1, 2.1], max_evals=budget)
-        assert fit.success and 0 < fit.nfev <= budget and fit.fun <= last
+        assert 0 < fit.nfev <= budget and fit.fun <= last and np.isfinite(fit.fun)
         last = fit.fun
+        assert fit.success == (fit.fun < 1e-20)
     np.testing.assert_allclose(fit.x, [1, 2], rtol=1e-6)
 
 

@@ -126,7 +126,8 @@ def test_any_mix(x64, options, problem, maximize, budget, pause):
 @settings(max_examples=20)
 @given(problem=problems(), budget=st.integers(30, 1000), pause=st.floats(0, 1))
 def test_any_mix_in_a_fit(problem, budget, pause):
-    fit, _ = assert_runs_and_resumes(ocfpa_fit, residual_spy, problem, budget, pause)
+    with mock.patch("jocfpa.fit.is_quick", lambda task: False):  # the compiled loop
+        fit, _ = assert_runs_and_resumes(ocfpa_fit, residual_spy, problem, budget, pause)
     assert fit.fun == pytest.approx((wavy_residuals(fit.x, *problem["args"]) ** 2).sum())
     start = np.where(problem["integer"], np.round(problem["x0"]), problem["x0"])
     assert fit.fun <= (wavy_residuals(start, *problem["args"]) ** 2).sum() + 1e-9

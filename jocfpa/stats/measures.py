@@ -20,11 +20,9 @@ from jocfpa.unstable import vary, varying_axes
 
 PROBES = 8
 CORNER = 1e-3  # of the box: how far inside its corners the probes lie
-CHECKS, LONGER, AGREE = (
-    3,
-    8,
-    0.1,
-)  # each has steps so many times longer, and may differ by this share
+# A Jacobian by differences is checked up to so many times. Each check has steps so many times
+# longer, and may differ by this share.
+CHECKS, LONGER, AGREE = 3, 8, 0.1
 
 
 class ErrorEvaluations:

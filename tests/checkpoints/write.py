@@ -14,7 +14,7 @@ from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_run
 FIELDS = ("x", "fun", "nfev", "nit", "history")
 BOX = np.full(3, -5.1), np.full(3, 5.1)
 RUNS = {
-    "paper": {},  # in the releases that wrote these files, the default method was the paper's
+    "paper": {},  # a resumed run takes its method from the file
     "polished": {"polish": True, "seeds": 2},
     "constrained": {"method": "adaptive", "constraints": lambda x, *_: x.sum() - 1},
 }
@@ -79,10 +79,11 @@ def advance(opt, evaluations):
 
 def searches(version):
     folder, expected = Path(__file__).parent, {}
-    for name in RUNS:
-        result = run(name, folder / f"v{version}-run-{name}.npz", pause_at=700)
+    for name, options in RUNS.items():
+        named = {} if "method" in options else {"method": "ocfpa"}
+        result = run(name, folder / f"v{version}-run-{name}.npz", pause_at=700, **named)
         expected |= {f"{name}.{field}": getattr(result, field) for field in FIELDS}
-    expected["paper.end"] = run("paper", None).population
+    expected["paper.end"] = run("paper", None, method="ocfpa").population
     for name, evaluations in WAITING.items():
         advance(opt := optimizer(name), evaluations)
         expected |= {f"{name}.{field}": getattr(opt.result, field) for field in FIELDS}
@@ -105,7 +106,8 @@ def since_version_3(version):
     folder = Path(__file__).parent
     file = folder / f"v{version}-survey-of-fits.npz"
     # With small chunks, some fits have not begun when the callback stops the rest.
-    with mock.patch("jocfpa.host.runner.CPU_CHUNK", 2) if version == 4 else nullcontext():
+    runner = "jocfpa.host.runner" if version == 4 else "jocfpa.drivers.runner"
+    with mock.patch(f"{runner}.CPU_CHUNK", 2) if version >= 4 else nullcontext():
         fits = survey_of_fits(file, callback=lambda so_far: so_far.success.sum() >= 3)
     expected = {f"fits.{name}": leaf for name, leaf in kept_of(fits).items()}
     advance(opt := optimizer("slices"), 502)

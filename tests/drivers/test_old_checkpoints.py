@@ -50,7 +50,7 @@ def test_a_version_1_file_of_ask_tell_opens_whole():
     assert (opt.result.nfev, opt.result.fun) == (28, -20)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("name", [slow(name) if name != "paper" else name for name in write.RUNS])
 def test_a_run_goes_on(version, name, tmp_path):
     file = shutil.copy(FOLDER / f"v{version}-run-{name}.npz", tmp_path)
@@ -67,7 +67,7 @@ def test_a_run_goes_on(version, name, tmp_path):
         np.testing.assert_allclose(finished.population, then[f"{name}.end"], **ROUNDING)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("name", [n if n in ("first", "late") else slow(n) for n in write.WAITING])
 def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_path):
     then = dict(np.load(FOLDER / f"v{version}-expected.npz"))
@@ -83,7 +83,7 @@ def test_a_waiting_batch_is_given_again_and_its_values_count(version, name, tmp_
     assert opt.result.nfev > write.BUDGET - 20
 
 
-@pytest.mark.parametrize("version", [2, slow(3), 4])
+@pytest.mark.parametrize("version", [2, slow(3), 4, 5])
 @pytest.mark.parametrize("name", ["paused", slow("seeds"), "ended"])
 def test_a_fit_goes_on(version, name, tmp_path):
     file = shutil.copy(FOLDER / f"v{version}-fit-{name}.npz", tmp_path)
@@ -103,7 +103,7 @@ def test_a_fit_goes_on(version, name, tmp_path):
         )
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_survey_goes_on(version, tmp_path):
     then = dict(np.load(FOLDER / f"v{version}-fits-expected.npz"))["survey.x"]
     finished, done = (
@@ -114,7 +114,7 @@ def test_a_survey_goes_on(version, tmp_path):
     np.testing.assert_array_equal(finished.x[done], then[done])
 
 
-@pytest.mark.parametrize("version", [3, slow(4)])
+@pytest.mark.parametrize("version", [3, slow(4), slow(5)])
 def test_a_survey_of_fits_keeps_its_finished_fits_and_goes_on(version, tmp_path):
     then = dict(np.load(FOLDER / f"v{version}-more-expected.npz"))
     fits = write.survey_of_fits(shutil.copy(FOLDER / f"v{version}-survey-of-fits.npz", tmp_path))
@@ -128,7 +128,7 @@ def test_a_survey_of_fits_keeps_its_finished_fits_and_goes_on(version, tmp_path)
     assert_same((fits.minima.fun[:, 0], fits.minima.x["decay"][:, 0]), (fits.fun, fits.x["decay"]))
 
 
-@pytest.mark.parametrize("version", [3, slow(4)])
+@pytest.mark.parametrize("version", [3, slow(4), slow(5)])
 def test_a_waiting_slice_is_given_again_and_its_values_count(version):
     then = dict(np.load(FOLDER / f"v{version}-more-expected.npz"))
     opt = write.optimizer("slices").load(FOLDER / f"v{version}-ask-slices.npz")

@@ -174,8 +174,9 @@ def test_the_degrees_of_freedom_do_not_depend_on_the_key():
         np.arange(8)
     )
     assert (fits.dof == 198).all()
-    covariance = optimize.curve_fit(model, T, y, np.asarray(fits.x[0]))[1]
-    np.testing.assert_allclose(fits.stderr, np.tile(np.diag(covariance) ** 0.5, (8, 1)), rtol=5e-3)
+    # There is a minimum on each side of a kink, and they are 0.02 apart in χ².
+    errors = [np.diag(optimize.curve_fit(model, T, y, x)[1]) ** 0.5 for x in np.asarray(fits.x)]
+    np.testing.assert_allclose(fits.stderr, errors, rtol=5e-3)
     by_numpy = band(lambda p: p[0] * np.maximum(T - p[1], 0), fits)
     np.testing.assert_allclose(by_numpy, band(lambda p: model(T, *p), fits), rtol=1e-5, atol=1e-9)
 

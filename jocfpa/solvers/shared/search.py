@@ -95,7 +95,8 @@ class SharedSearch:
         task = task.with_problem(space=space, x0=x[None], valid=problem.valid & (budget > 0))
         state = advance(task, task.begin(words), budget).state
         fit = state.parts["fit"]
-        at_best = fit.at_best._replace(point=jnp.where(held, point, state.best.point))
+        point = jnp.where(held, point, state.best.point)
+        at_best = fit.at_best._replace(point=point, correlation=None, sketch=None)
         return at_best, state.clock.nfev, fit.measured < 0
 
     def run(self) -> SharedState:
