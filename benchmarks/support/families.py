@@ -44,6 +44,20 @@ TUNED = {
         0.1,
         extra=0.4 * np.exp(-0.5 * ((LONG - 30) / 10) ** 2),
     ),
+    "a faint line beside a faint hump": Family(
+        lambda p: gauss(LONG, *p[:3]) + p[3],
+        ([0, 0, 0.1, -5], [9, 100, 30, 5]),
+        ([0.5, 5, 0.25, 0], [0.6, 95, 0.3, 1]),
+        0.1,
+        extra=0.1 * np.exp(-0.5 * ((LONG - 50) / 4) ** 2),
+    ),
+    "a line beside a hump, in no order": Family(
+        lambda p: gauss(SHUFFLED, *p[:3]) + p[3],
+        ([0, 0, 0.001, -5], [50, 1, 0.3, 5]),
+        ([6, 0.6, 0.006, 0], [7, 0.95, 0.007, 1]),
+        0.3,
+        extra=np.exp(-0.5 * ((SHUFFLED - 0.3) / 0.08) ** 2),
+    ),
     "three peaks": Family(
         lambda p: gauss(T, *p[:3]) + gauss(T, *p[3:6]) + gauss(T, *p[6:]),
         ([0, 0, 0.005] * 3, [5, 1, 0.3] * 3),

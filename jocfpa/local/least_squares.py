@@ -12,6 +12,7 @@ from jocfpa.local.marquardt import Marquardt, MarquardtState
 from jocfpa.local.sqp import SQP
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.linear import dot, finite, nonzero
+from jocfpa.numerics.ranking import choose
 from jocfpa.shapes import Count, Factor, Flag, Scalar, Vector
 
 
@@ -22,6 +23,7 @@ class Descent(NamedTuple):
     unit: Scalar | None  # SQP sees the square of the cost over this: the first finite one
     nearby_factor: Factor | None  # for differences: the factor at the accepted point, or zeros
     blocked: Flag  # whether the model has failed at a trial since the last gain
+    begun_at: Scalar | None = None  # for a likelihood: its value when the curvature was last reset
 
     @property
     def trial(self) -> Vector:
@@ -78,10 +80,12 @@ class FitDescent:
             nearby_factor = None
         elif nearby_factor is None:
             nearby_factor = self.evaluator.blank().derivatives
-        return Descent(self.inner.start(point, scale), unit, nearby_factor, jnp.zeros((), bool))
+        inner = self.inner.start(point, scale)
+        begun_at = None if self.evaluator.squares else inner.value
+        return Descent(inner, unit, nearby_factor, jnp.zeros((), bool), begun_at)
 
     def step(self, old: Descent, evaluated: Evaluation) -> Descent:
-        inner, unit, nearby_factor, blocked = old
+        inner, unit, nearby_factor, blocked, begun_at = old
         blocked |= evaluated.cost == jnp.inf
         if self.is_marquardt:
             inner = self.inner.step(inner, evaluated, blocked)
@@ -96,7 +100,19 @@ class FitDescent:
         if nearby_factor is not None:
             accepted = (inner.point == evaluated.point).all()
             nearby_factor = jnp.where(accepted, evaluated.derivatives, nearby_factor)
-        return Descent(inner, unit, nearby_factor, blocked & (inner.failures > 0))
+        new = Descent(inner, unit, nearby_factor, blocked & (inner.failures > 0), begun_at)
+        return new if begun_at is None else self.confirmed(new, begun_at)
+
+    def confirmed(self, descent: Descent, begun_at: Scalar) -> Descent:
+        """Begin anew where a descent is stuck, until that gains nothing.
+
+        The curvature that it has learned far away may be all that stops it.
+        """
+        point, value = descent.point, descent.value
+        has_gained = value < begun_at - jnp.finfo(value.dtype).eps ** 0.5 * (1 + jnp.abs(value))
+        scale = jnp.where(descent.inner.scale > 0, self.problem.box.own_scale(point), 0)
+        anew = descent._replace(inner=self.inner.start(point, scale), begun_at=value)
+        return choose((descent.stop == Stop.CONVERGED) & has_gained, anew, descent)
 
     def linearization(self, evaluated: Evaluation, unit: Scalar | None) -> Linearization:
         value, gradient = evaluated.cost, evaluated.derivatives

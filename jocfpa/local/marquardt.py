@@ -113,7 +113,9 @@ class Marquardt:
     def termination(self, state: MarquardtState, is_stationary: Flag, blocked: Flag) -> Count:
         """Tell why the descent stops, if it does. Damping alone is never the reason."""
         is_negligible = ~(jnp.abs(state.predicted) > self.eps) & ~state.overdamped
-        is_stuck = is_negligible | (state.failures >= MAX_FAILURES)
+        # Steps that were too long prove nothing. Thrice the failures exhaust any damping.
+        is_short = ~(jnp.abs(state.predicted) > self.eps**0.5)
+        is_stuck = is_negligible | (state.failures >= jnp.where(is_short, 1, 3) * MAX_FAILURES)
         tests = {
             Stop.FAILED: (state.value == jnp.inf) | (is_stuck & blocked & ~is_stationary),
             # At a kink, or under noise, a minimum is a point from which no short step gains.

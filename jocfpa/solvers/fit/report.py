@@ -102,6 +102,6 @@ def _minima(search: FitSearch, state: State) -> Minima:
     points, costs = choose(is_first, (state.best.point, best), (points, costs))
     counts = jnp.where(is_first & is_new, settled.astype(jnp.int32), counts)
     x = jnp.where((costs < jnp.inf)[:, None], space.decode(points), jnp.nan)
-    unseen = jnp.where(search.traits.is_convex, 0, found.unseen())
+    unseen = jnp.where(search.traits.is_convex & settled, 0, found.unseen())
     counts = jnp.where(costs < jnp.inf, counts, 0)
     return Minima(space.layout.unflatten(x), search.loss.value_of(costs), counts, unseen)

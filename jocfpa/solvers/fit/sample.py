@@ -18,7 +18,7 @@ from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Mask, Points, Scalar, Vector, Words
-from jocfpa.solvers.fit.termination import FEW_HITS
+from jocfpa.solvers.fit.termination import FEW_HITS, Typical
 from jocfpa.solvers.multistart import hop, toward_zero
 
 Stream = enum.IntEnum("Stream", "POINTS REACH", start=310)
@@ -32,7 +32,7 @@ ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the be
 class Sample(NamedTuple):
     points: Points  # the best so far in each place of a block, with linear parameters solved for
     costs: Array  # infinite for a point that has had its descent
-    correlation: Scalar  # the mean serial correlation of a block's residuals
+    typical: Typical
     round: Count
     blocks: Count  # that this round has drawn
     descents: Count  # that it has begun
@@ -44,10 +44,10 @@ class Sample(NamedTuple):
     def is_whole(self, searched: Mask, evaluations: int) -> Flag:
         """Tell whether the round has drawn its share, which shrinks if ``evaluations`` are dear.
 
-        The share doubles from round to round, to find ever narrower basins.
+        The share grows from round to round, to find ever narrower basins.
         """
         most = MOST_BLOCKS * jnp.minimum(searched.sum(dtype=jnp.int32), 4)
-        share = jnp.minimum(2 << jnp.minimum(self.round, 8), most)
+        share = jnp.minimum(2 * (self.round + 1), most)
         return self.blocks * evaluations >= jnp.where(self.round % SMALL_EVERY == 2, 1, share)
 
     @property
@@ -62,13 +62,21 @@ class Sample(NamedTuple):
         draws = Draws(seed, serial).uniform(Stream.POINTS, (BLOCK, 3, box.dim + 1))
         # The hops of a round are equally long, or the shortest would always rank first.
         reach = Draws(seed, self.round).uniform(Stream.REACH, ()) ** 2
+        is_scale, logs = box.lower > 0, problem.space.log_scale
+        is_scale = is_scale if logs is None else is_scale & ~logs
+        log_ratios = jnp.log(jnp.where(is_scale, box.upper, 1)) - jnp.log(nonzero(box.lower))
 
         def point(draws: Array) -> Vector:
             (shares, chances, shrinking), (share, common, kind) = draws[:, :-1], draws[:, -1]
             shares = jnp.where(self.hops, (shares - ON_BOUNDS) / (1 - 2 * ON_BOUNDS), shares)
+            # A range of positive numbers is often that of a scale, such as a width or a rate.
+            spaced = box.lower * jnp.exp(shares * log_ratios.astype(shares.dtype)).astype(
+                best.dtype
+            )
+            drawn = jnp.where(is_scale & (shrinking < 0.5), spaced, box.at(shares))
             # A third of the points shrink all their variables alike. The rest shrink a few.
             shrinking = jnp.where(kind < 1 / 3, common, shrinking**3)
-            fresh = toward_zero(problem, box.at(shares), shrinking)[0]
+            fresh = toward_zero(problem, box.clip(drawn), shrinking)[0]
             # Half of the hops move one term of the model, such as a peak's centre and width.
             chances = jnp.where(searched, chances, 2)
             term = take(interactions, lax.argmin(chances, 0, jnp.int32)) & searched
@@ -82,12 +90,13 @@ class Sample(NamedTuple):
     def told(self, loss: Loss, points: Points, answers: Array) -> "Sample":
         costs, residuals = jax.vmap(loss.cost)(answers), loss.residuals(answers)
         correlations = finite(jax.vmap(serial_correlation)(residuals, norm(residuals)))
-        correlation = correlations.sum() / nonzero(jnp.isfinite(costs).sum(dtype=costs.dtype))
+        count = nonzero(jnp.isfinite(costs).sum(dtype=costs.dtype))
+        typical = Typical(count / finite(1 / costs).sum(), correlations.sum() / count)
         costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
         replaces = (costs <= self.costs) | (self.blocks == 0)
         points, costs = choose(replaces, (points, costs), (self.points, self.costs))
-        correlation = jnp.where(self.hops, self.correlation, correlation)
-        return Sample(points, costs, correlation, self.round, self.blocks + 1, self.descents)
+        typical = choose(self.hops, self.typical, typical)
+        return Sample(points, costs, typical, self.round, self.blocks + 1, self.descents)
 
     def after_descent(self) -> "Sample":
         """Strike off the best point. Open the next round if this one has had its descents.
@@ -103,6 +112,7 @@ class Sample(NamedTuple):
         )
 
 
-def no_sample(point: Vector, worst: Scalar) -> Sample:
-    points, costs = lax.broadcast(point, (BLOCK,)), lax.broadcast(worst, (BLOCK,))
-    return Sample(points, costs, jnp.zeros_like(worst), *[jnp.int32(0)] * 3)
+def no_sample(points: Points, worst: Scalar) -> Sample:
+    """These ``points`` serve as starts if the budget is too small to rank any."""
+    zero, costs = jnp.zeros_like(worst), jnp.zeros(BLOCK, worst.dtype)
+    return Sample(points, costs, Typical(zero, zero), *[jnp.int32(0)] * 3)

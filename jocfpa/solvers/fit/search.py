@@ -17,13 +17,14 @@ from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.control import first_that_holds
+from jocfpa.numerics.linear import dot, nonzero, row_squares
 from jocfpa.numerics.ranking import better, choose, feasible_value, take
 from jocfpa.shapes import Count, Flag, Points, Rows, Scalar, Vector
 from jocfpa.solvers.fit.minima import Found, none_found
 from jocfpa.solvers.fit.model import Model, Traits
 from jocfpa.solvers.fit.sample import BLOCK, Sample, no_sample
 from jocfpa.solvers.fit.state import Current, Findings, FitState
-from jocfpa.solvers.fit.termination import UNSEEN, TerminationTests
+from jocfpa.solvers.fit.termination import FEW_HITS, UNSEEN, TerminationTests
 from jocfpa.stats.covariance import Measures
 from jocfpa.stats.measures import ErrorEvaluations
 
@@ -57,7 +58,7 @@ class FitSearch(Steps):
         fit = FitState(
             current=self.begun(point, self.scale(point, has_x0), worst, no | (not has_x0)),
             given=jnp.int32(has_x0),
-            sample=no_sample(point, worst) if self.samples else None,
+            sample=no_sample(self.first_points(state.seed, BLOCK), worst) if self.samples else None,
             at_best=blank,
             edge=jnp.int32(-1),
             resolution=blank.count,
@@ -97,8 +98,12 @@ class FitSearch(Steps):
 
     def is_over(self, state: State) -> Flag:
         """Tell whether the fit has ended by its own rule."""
-        converged = state.parts["findings"].converged
-        return converged if self.starts is not None else converged & (self.tol > 0)
+        current = state.parts["fit"].current
+        if self.starts is None:
+            return state.parts["findings"].converged & (self.tol > 0)
+        if not self.restarts:
+            return current.stop != Stop.RUNNING
+        return (state.clock.nit >= self.starts) & (current.steps == 0)
 
     def due(self, state: State) -> Count:
         fit, clock, best = state.parts["fit"], state.clock, state.best.score.value
@@ -177,7 +182,7 @@ class FitSearch(Steps):
             settled=jnp.where(
                 leads, (stop == Stop.CONVERGED) & (current.held < 0), findings.settled
             ),
-            converged=(stop != Stop.RUNNING) & (not self.restarts),
+            converged=jnp.zeros((), bool),
         )
         nit = state.clock.nit + (steps == 1).astype(nfev.dtype)
         clock = state.clock._replace(nit=nit)
@@ -199,7 +204,7 @@ class FitSearch(Steps):
         fit = fit._replace(resolution=self.tests.resolution(fit.at_best))
         goes_on, continued = self.along_edge(fit.current, fit.resolution)
         counted, found = self.counted(fit, findings)
-        found = found._replace(converged=self.has_converged(counted, found, state.clock.nit))
+        found = found._replace(converged=self.has_converged(counted, found))
         following = self.following(state, counted, found.settled)
         fit, findings = choose(
             goes_on, (fit._replace(current=continued), findings), (following, found)
@@ -245,36 +250,54 @@ class FitSearch(Steps):
     def has_x0_left(self, fit: FitState) -> Flag:
         return fit.given < self.previews + self.problem.given
 
-    def has_converged(self, fit: FitState, findings: Findings, descents: Count) -> Flag:
+    def has_converged(self, fit: FitState, findings: Findings) -> Flag:
         """Apply the stopping rule."""
         if self.starts is not None:
-            return descents >= self.starts
+            return jnp.zeros((), bool)
         assert fit.sample is not None
-        traits, minima, typical = self.traits, findings.minima, fit.sample.correlation
-        is_enough = traits.is_convex | (minima.unseen() <= UNSEEN)
+        traits, minima, typical = self.traits, findings.minima, fit.sample.typical
+        # There is only one minimum then, but a single descent might have stalled.
+        is_enough = traits.is_convex & (minima.independent[0] >= FEW_HITS)
+        is_enough |= minima.unseen() <= UNSEEN
         is_enough |= self.tests.nothing_is_left(minima, fit.at_best, traits.searched, typical)
         return is_enough & findings.settled & ~self.has_x0_left(fit)
 
     def following(self, state: State, fit: FitState, settled: Flag) -> FitState:
         """Begin a descent: at the best point if that is due, or else from ``x0`` or the sample."""
         ended, sample, best = fit.current, fit.sample, feasible_value(state.best.score)
-        returns = jnp.zeros((), bool)
+        point, returns, leaps = state.best.point, jnp.zeros((), bool), jnp.zeros((), bool)
         if sample is not None and self.starts is None:
             # Each round, and the descents from `x0`, first finish the descent at the best point.
             after_previews = (fit.given == self.previews) & (self.previews > 0)
             after_round = ended.from_sample & (sample.descents == 0)
             returns = (after_previews | after_round) & ~settled & (best < jnp.inf) & ~ended.returned
-        has_x0, point = self.has_x0_left(fit), state.best.point
-        is_given, from_sample = has_x0 & ~returns, ~has_x0 & ~returns
+            if self.loss.is_squared:
+                has_led = ended.end.cost < jnp.minimum(ended.to_beat, best + fit.resolution)
+                leaps = (ended.stop == Stop.FAILED) & has_led
+                point = jnp.where(leaps, self.beyond_edge(fit.at_best), point)
+        has_x0, is_at_best = self.has_x0_left(fit), returns | leaps
+        is_given, from_sample = has_x0 & ~is_at_best, ~has_x0 & ~is_at_best
         if sample is not None:
             point = jnp.where(from_sample, take(sample.points, sample.place), point)
         if self.problem.given:
             x0 = self.problem.space.encode(take(state.x0, fit.given % self.problem.given))
             point = jnp.where(is_given, self.box.clip(x0), point)
-        to_beat = jnp.where(returns, jnp.inf, best - fit.resolution)
+        to_beat = jnp.where(returns & ~leaps, jnp.inf, best - fit.resolution)
         current = self.begun(point, self.scale(point, True), to_beat, from_sample)
         given = fit.given + is_given.astype(jnp.int32)
         return fit._replace(current=current._replace(returned=returns), given=given)
+
+    def beyond_edge(self, best: Evaluation) -> Vector:
+        """Send the variable that wants to go farthest to its bound.
+
+        A model may fail only in a band, as an ODE does where its solver runs out of steps.
+        """
+        jacobian = best.derivatives[:-1] / nonzero(best.cost)
+        steps = -dot(jacobian, best.derivatives[-1] / nonzero(best.cost))
+        steps /= nonzero(row_squares(jacobian))
+        lengths = jnp.where(self.box.blocks(best.point, steps), 0, jnp.abs(steps))
+        bound = jnp.where(steps > 0, self.box.upper, self.box.lower)
+        return jnp.where(lengths == lengths.max(), bound, best.point)
 
     # The evaluations that only the errors need, and that of a start without its differences
 

@@ -11,6 +11,7 @@ import numpy as np
 from jocfpa.checks import Checks, confidence, flag, is_traced, whole_number
 from jocfpa.inputs.bounds import flat_mask
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.local.base import Stop
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.blocks import in_blocks, lanes_that_fit
@@ -94,13 +95,28 @@ class Fitting(ReportedSearch):
         return exchange.tell(self, state, exchange.answer(self.model, *exchange.ask(self, state)))
 
     def from_best_point(self, state: State) -> State:
-        """Begin a descent there. It is evaluated again for the errors, outside ``nfev``."""
-        fit, point, evals_left = state.parts["fit"], state.best.point, state.clock.max_evals
-        best = self.evaluator.at(point, fit.at_best.derivatives, evals_left)[0]
-        current = self.begun(point, self.scale(point, True), fit.at_best.cost, fit.has_measures)
-        fit = fit._replace(current=current, at_best=best, measured=best.count)
-        measures = self.for_errors.reduced(self.model.measures(best, evals_left)[0])
-        return state.with_parts(fit=fit._replace(measures=measures, has_measures=~fit.has_measures))
+        """Let the last descent go on from there. Its errors are measured outside ``nfev``."""
+        fit, findings, clock = state.parts["fit"], state.parts["findings"], state.clock
+        best = self.evaluator.at(state.best.point, fit.at_best.derivatives, clock.max_evals)[0]
+        no = jnp.zeros((), bool)
+        current = self.begun(best.point, self.scale(best.point, True), fit.at_best.cost, no)
+        # In an older file, `converged` also marks a fit that has made all its `starts`.
+        has_ended = findings.converged
+        current = current._replace(
+            stop=jnp.where(has_ended & (not self.restarts), Stop.CONVERGED.value, current.stop),
+            steps=(~has_ended & (clock.nit > 0)).astype(jnp.int32),
+        )
+        if self.starts is not None:
+            given = jnp.clip(clock.nit.astype(jnp.int32), fit.given, self.problem.given)
+            fit, findings = fit._replace(given=given), findings._replace(converged=no)
+        fit = fit._replace(
+            current=current,
+            at_best=best,
+            measured=best.count,
+            measures=self.for_errors.reduced(self.model.measures(best, clock.max_evals)[0]),
+            has_measures=~no,
+        )
+        return state.with_parts(fit=fit, findings=findings)
 
     def result(self, state: State, unfinished: Flag) -> Fit:
         solver, objective = self.solver, self.problem.objective

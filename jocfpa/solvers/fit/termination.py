@@ -3,6 +3,8 @@
 The constants were tuned on NIST's sets and on the families ``TUNED`` of ``benchmarks.minima``.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,6 +34,13 @@ NEAR = 0.05  # of a variable's size
 NOISE_SCORE = 2.5  # standard deviations, which the correlation of noise exceeds once in 160 fits
 POWER = 0.3  # the test counts only if the sample's residuals are this much more correlated
 FEW_ERRORS = 25  # in a variable's range; those of a term that fits only noise span fewer
+
+
+class Typical(NamedTuple):
+    """What the model gives at random points."""
+
+    cost: Scalar  # their harmonic mean, which a few huge ones do not sway
+    correlation: Scalar  # of each residual with the next
 
 
 class TerminationTests:
@@ -96,26 +105,24 @@ class TerminationTests:
         return (rise <= SAME_CURVE * room + POOR_CURVE * lag) & (rise < jnp.inf)
 
     def nothing_is_left(
-        self, found: Found, at_best: Evaluation, searched: Mask, typical: Scalar
+        self, found: Found, at_best: Evaluation, searched: Mask, typical: Typical
     ) -> Flag:
-        """Tell whether a few descents agree on a fit whose residuals look like noise.
-
-        ``typical`` is the serial correlation of the residuals at the points of the sample.
-        """
+        """Tell whether a few descents agree on a fit whose residuals look like noise."""
         if not self.squares:  # a likelihood has no residuals
             return jnp.zeros((), bool)
         assert at_best.correlation is not None
         hits, root = found.independent[0], jnp.sqrt(nonzero(at_best.count))
         is_noise = at_best.correlation < NOISE_SCORE / root
         # A loss that ignores outliers would hide a missed peak from that test.
-        has_power = (at_best.correlation < typical - POWER) & self.loss.is_convex
+        has_power = (at_best.correlation < typical.correlation - POWER) & self.loss.is_convex
         # A better fit may lie beyond a bound, as it does for an angle.
         is_free = self.problem.continuous()
         is_inside = ~((self.box.gap(at_best.point) <= 0) & is_free).any()
         errors_in_range = jnp.abs(jnp.diagonal(at_best.derivatives)[:-1]) * root
         is_determined = ((errors_in_range >= FEW_ERRORS * at_best.cost) | ~is_free).all()
-        is_alone = found.cost[1] == jnp.inf
-        stands_out = (found.cost[1] > STANDS_OUT * at_best.cost) & ~is_alone
-        has_signal = stands_out | (is_determined & (has_power | is_alone))
+        # A term gains no more elsewhere than is left. So it should explain more than that here.
+        no_term = jnp.where(is_determined, typical.cost, 0)
+        rival = jnp.where(found.cost[1] < jnp.inf, found.cost[1], no_term)
+        has_signal = (rival > STANDS_OUT * at_best.cost) | (is_determined & has_power)
         needed = jnp.where(has_power & (searched.sum() <= 3), FEW_HITS, HITS)
         return (hits >= needed) & is_noise & is_inside & has_signal
