@@ -24,7 +24,10 @@ from jocfpa.solvers.multistart import hop, toward_zero
 Stream = enum.IntEnum("Stream", "POINTS REACH", start=310)
 
 BLOCK = 16  # points that are evaluated together, and that the sample keeps
-MOST_BLOCKS = 12  # in a round, for each searched variable up to the fourth, to suit the budget
+# Blocks that each round adds, over the number of variables that are searched. With many variables
+# a large sample gains little, and the evaluations are better spent on descents.
+GROWTH = 12
+MOST_BLOCKS = 48  # in a round; its eight descents then cost about as much
 SMALL_EVERY = 3  # rounds, one draws a single block, to find the basins whose points rank poorly
 ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
 
@@ -46,8 +49,8 @@ class Sample(NamedTuple):
 
         The share grows from round to round, to find ever narrower basins.
         """
-        most = MOST_BLOCKS * jnp.minimum(searched.sum(dtype=jnp.int32), 4)
-        share = jnp.minimum(2 * (self.round + 1), most)
+        growth = GROWTH * self.round // jnp.maximum(searched.sum(dtype=jnp.int32), 2)
+        share = jnp.minimum(2 + growth, MOST_BLOCKS)
         return self.blocks * evaluations >= jnp.where(self.round % SMALL_EVERY == 2, 1, share)
 
     @property
@@ -58,7 +61,7 @@ class Sample(NamedTuple):
         self, problem: FlatProblem, seed: Words, best: Vector, searched: Mask, interactions: Array
     ) -> Points:
         """Draw the next block. ``Traits`` explains the last two arguments."""
-        box, serial = problem.box, self.round * 4 * MOST_BLOCKS + self.blocks
+        box, serial = problem.box, self.round * MOST_BLOCKS + self.blocks
         draws = Draws(seed, serial).uniform(Stream.POINTS, (BLOCK, 3, box.dim + 1))
         # The hops of a round are equally long, or the shortest would always rank first.
         reach = Draws(seed, self.round).uniform(Stream.REACH, ()) ** 2
