@@ -8,7 +8,7 @@ import numpy as np
 
 from jocfpa.constants import only_arrays
 from jocfpa.status import Missing, Status
-from jocfpa.tables import RIVAL, answers_of, flat, is_fit, names_in, rival_rise
+from jocfpa.tables import RIVAL, answers_of, flat, is_ambiguous, is_fit, names_in, rival_rise
 from jocfpa.unstable import Tracer
 
 STRONG = 0.9  # a correlation that a fit's table lists
@@ -18,7 +18,7 @@ SUMMARIZED = 24  # the most parameters in the summary of a batch
 _REASONS = {
     Missing.NOTHING: "",
     Missing.UNDETERMINED: "the data do not determine it, alone or with others",
-    Missing.LIMITED: "on a bound or where the model ends, or in an active constraint",
+    Missing.LIMITED: "on a bound, or held by a constraint or by the edge of the model's domain",
     Missing.INTEGER: "an integer",
     Missing.TOO_FEW: "too few residuals to tell the noise",
     Missing.ROUNDED: "float32's rounding is as large as the scatter: use float64",
@@ -69,6 +69,8 @@ def _summary(result: Any) -> str:
     head = f"{type(result).__name__} of {' × '.join(map(str, np.shape(result.fun)))} runs"
     head += f", by {result.method}" if result.method else ""
     header = " " * width + "".join(f" {title:>14}" for title in titles)
+    if is_fit(result) and (rivals := is_ambiguous(result).sum()):
+        lines += [f"In {rivals:,} of {ran.sum():,} fits, the data cannot rule out another minimum."]
     return "\n".join([head, header, *lines, statuses(result.status)])
 
 
@@ -92,6 +94,7 @@ def _table(fit: Any) -> str:
         f"{_QUANTITIES.get(fit.loss, 'Loss')} {float(fit.fun):.8g} after {int(fit.nfev):,} "
         f"evaluations. {int(fit.minima.count[0])} of {int(fit.nit)} descents ended here."
     )
+    foot += f"\nDegrees of freedom: {float(fit.dof):,.0f}." if np.isfinite(fit.dof) else ""
     lines += [*_correlations(fit, names), *_warnings(fit), foot, statuses(fit.status)]
     return "\n".join(lines)
 

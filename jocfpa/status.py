@@ -39,7 +39,8 @@ _MESSAGES = {
     Status.PAUSED: "Paused. Pass `state=result.state` to go on.",
     Status.NO_FINITE_VALUE: (
         "No value was finite. Look for NaN in the data, check `fun`, narrow the box or give `x0`. "
-        "If its numbers are beyond the range of float32, turn on `jax_enable_x64`."
+        "If its numbers are beyond the range of float32, turn on `jax_enable_x64`. For a Poisson "
+        "fit, return the expected counts first."
     ),
     Status.INFEASIBLE: "No point was feasible. Check the constraints, or raise `max_evals`.",
     Status.INVALID_INPUT: (

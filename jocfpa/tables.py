@@ -105,11 +105,15 @@ def rival_rise(fit: Any) -> np.ndarray:
         return np.where(second > first, (second - first) / variance, 0 * second)
 
 
+def is_ambiguous(fit: Any) -> np.ndarray:
+    return (rival_rise(fit) < RIVAL) & np.asarray(fit.success)
+
+
 def _variables(result: Any) -> dict[str, np.ndarray]:
     totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
     if is_fit(result):
-        others["ambiguous"] = (rival_rise(result) < RIVAL) & np.asarray(result.success)
+        others["ambiguous"] = is_ambiguous(result)
     others["status"] = np.asarray(result.status)
     fields = {"": only_arrays(result.x)}
     if is_fit(result):

@@ -116,10 +116,10 @@ def test_a_blank_spot_costs_a_limited_multiple_of_a_bright_one():
 
 
 @pytest.mark.parametrize("degree", [1, slow(4)])
-def test_a_linear_model_takes_one_descent(degree):
+def test_a_linear_model_takes_two_descents(degree):
     basis, y = np.vander(T, degree + 1), 1 + 2 * T + noise(40, 0.05)
     fit = ocfpa_fit(lambda p: jnp.dot(basis, p) - y, [-9] * (degree + 1), 9, 0)
-    assert (fit.status, fit.nit, fit.minima.unseen) == (Status.CONVERGED, 1, 0)
+    assert (fit.status, fit.nit, fit.minima.unseen) == (Status.CONVERGED, 2, 0)
     np.testing.assert_allclose(fit.x, np.polyfit(T, y, degree), atol=1e-6)
 
 
@@ -140,7 +140,55 @@ def test_any_number_of_linear_parameters_is_solved_for():
     assert evaluations(18) <= 2 * evaluations(8)
 
 
+def test_a_linear_model_is_searched_beyond_a_start_on_a_plateau():
+    y = 3 * T + 2 + noise(40, 0.1)
+    options = {"x0": [1e-16, 0], "log_scale": [True, False]}
+    fit = ocfpa_fit(lambda p: p[0] * T + p[1] - y, [1e-30, -100], [1e3, 100], 0, **options)
+    np.testing.assert_allclose(fit.x, np.polyfit(T, y, 1), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_linear_model_with_many_active_bounds_matches_nnls():
+    rng, decays = np.random.default_rng(7), np.exp(-np.outer(2.5 * T, np.geomspace(0.05, 10, 12)))
+    data = (rng.random((40, 12)) * (rng.random((40, 12)) < 0.3)) @ decays.T + noise((40, 40), 3e-3)
+    call = lambda p, y: jnp.dot(decays, p) - y, np.zeros(12), 10, 0
+    fits = ocfpa_fit(*call, datasets=data, max_evals=3000)
+    least = np.array([optimize.nnls(decays, y, maxiter=10_000)[1] ** 2 for y in data])
+    converged = np.asarray(fits.status == Status.CONVERGED)
+    assert converged.sum() >= 30
+    np.testing.assert_allclose(fits.fun[converged], least[converged], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_line_is_found_beside_a_hump_in_data_without_order():
+    t = np.random.default_rng(2).permutation(np.linspace(0, 10, 200))
+    centres = t[t > 6][:60]
+    data = np.stack([peak(t, 6.5, c, 0.03) + peak(t, 1, 3, 0.8) for c in centres])
+    call = lambda p, y: peak(t, *p[:3]) + p[3] - y, [0, 0, 0.01, -5], [50, 10, 3, 5], 0
+    fits = ocfpa_fit(*call, datasets=data + noise(data.shape, 0.3))
+    assert ((fits.status == Status.CONVERGED) & (abs(fits.x[:, 1] - centres) > 0.1)).sum() <= 1
+
+
+@pytest.mark.slow
+def test_a_fit_with_starts_goes_on_to_more_starts_or_to_a_search():
+    y = np.sin(9 * T) + noise(40, 0.1)
+    first = fit_of_ripples(y, x0=np.array([[1, 2.0], [1, 3.0]]), starts=2)
+    assert first.x[1] < 5 and fit_of_ripples(y, state=first.state, starts=30).nit == 30
+    searched = fit_of_ripples(y, state=first.state)
+    assert searched.status == Status.CONVERGED and searched.x[1] == pytest.approx(9, abs=0.05)
+
+
 # The list of minima
+
+
+@pytest.mark.slow
+def test_a_likelihood_with_one_minimum_lists_one():
+    def terms(p, waits):
+        return (waits / p[1]) ** p[0] - jnp.log(p[0] / p[1]) - (p[0] - 1) * jnp.log(waits / p[1])
+
+    data = 40 * np.random.default_rng(1).weibull(1.7, (30, 300))
+    fits = ocfpa_fit(terms, [0.1, 0.1], [20, 1000], 0, datasets=data, loss="likelihood")
+    assert (fits.status == Status.CONVERGED).all() and (fits.minima.fun[:, 1] == np.inf).all()
 
 
 @pytest.mark.parametrize("ordered", [False, slow(True)])
@@ -179,6 +227,7 @@ def test_a_rival_minimum_shows_in_the_table():
 
     fits = ocfpa_fit(residuals, -3, 3, 0, datasets=data)
     assert fits.to_frame()["ambiguous"].tolist() == [False, True]
+    assert "In 1 of 2 fits, the data cannot rule out" in repr(fits)
 
 
 # Descents
