@@ -50,7 +50,9 @@ def test_a_start_near_the_answer_is_refined_even_if_random_points_are_better():
     start, upper = TRUTH * [4, 1, 1.02], np.array([50, 1e4, 1e4])
     assert (misfit(start, Y, 1.0) ** 2).sum() > (Y**2).sum()  # worse than no wave at all
     fit = fit_wave(upper=upper, x0=start, max_evals=60)
-    np.testing.assert_allclose(fit.x, curve_fit(wave, T, Y, TRUTH)[0], rtol=1e-5)
+    # The frequency has aliases in so wide a box, so the curves are compared.
+    best = wave(T, *curve_fit(wave, T, Y, TRUTH)[0])
+    np.testing.assert_allclose(wave(T, *fit.x), best, atol=1e-5)
 
 
 def test_masked_points_do_not_count():

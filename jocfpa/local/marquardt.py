@@ -115,6 +115,9 @@ class Marquardt:
         is_negligible = ~(jnp.abs(state.predicted) > self.eps) & ~state.overdamped
         # Steps that were too long prove nothing. Thrice the failures exhaust any damping.
         is_short = ~(jnp.abs(state.predicted) > self.eps**0.5)
+        # At an exact fit, even a step within rounding is predicted to gain all.
+        move = state.trial - state.point
+        is_short |= (jnp.abs(move) <= self.eps**0.5 * jnp.abs(state.point)).all()
         is_stuck = is_negligible | (state.failures >= jnp.where(is_short, 1, 3) * MAX_FAILURES)
         tests = {
             Stop.FAILED: (state.value == jnp.inf) | (is_stuck & blocked & ~is_stationary),

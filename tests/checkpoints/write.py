@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_run
+from jocfpa import AdaptiveOCFPA, AskTell, Status, ocfpa_run
 
 FIELDS = ("x", "fun", "nfev", "nit", "history")
 BOX = np.full(3, -5.1), np.full(3, 5.1)
@@ -106,9 +106,12 @@ def since_version_3(version):
     folder = Path(__file__).parent
     file = folder / f"v{version}-survey-of-fits.npz"
     # With small chunks, some fits have not begun when the callback stops the rest.
+    small = {"CPU_CHUNK": 2} | ({"ROUND_SECONDS": 0} if version > 4 else {})
     runner = "jocfpa.host.runner" if version == 4 else "jocfpa.drivers.runner"
-    with mock.patch(f"{runner}.CPU_CHUNK", 2) if version >= 4 else nullcontext():
-        fits = survey_of_fits(file, callback=lambda so_far: so_far.success.sum() >= 3)
+    with mock.patch.multiple(runner, **small) if version >= 4 else nullcontext():
+        fits = survey_of_fits(
+            file, callback=lambda so_far: (so_far.status == Status.CONVERGED).sum() >= 3
+        )
     expected = {f"fits.{name}": leaf for name, leaf in kept_of(fits).items()}
     advance(opt := optimizer("slices"), 502)
     expected |= {f"slices.{field}": getattr(opt.result, field) for field in FIELDS}

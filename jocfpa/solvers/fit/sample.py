@@ -27,7 +27,7 @@ BLOCK = 16  # points that are evaluated together, and that the sample keeps
 # Blocks that each round adds, over the number of variables that are searched. With many variables
 # a large sample gains little, and the evaluations are better spent on descents.
 GROWTH = 12
-MOST_BLOCKS = 48  # in a round; its eight descents then cost about as much
+MOST_BLOCKS = 48  # in a round; fewer for less than four variables, whose budget is small
 SMALL_EVERY = 3  # rounds, one draws a single block, to find the basins whose points rank poorly
 ON_BOUNDS = 0.05  # the chance of each bound that a hop aims at it, since the best fit may lie there
 
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
         The share grows from round to round, to find ever narrower basins.
         """
         growth = GROWTH * self.round // jnp.maximum(searched.sum(dtype=jnp.int32), 2)
-        share = jnp.minimum(2 + growth, MOST_BLOCKS)
+        share = jnp.minimum(2 + growth, MOST_BLOCKS * min(max(len(searched) - 1, 1), 3) // 3)
         return self.blocks * evaluations >= jnp.where(self.round % SMALL_EVERY == 2, 1, share)
 
     @property
