@@ -57,7 +57,11 @@ def test_two_planets_and_a_rival_period(data):
         seeds=4,
         log_scale=problem.log_scale,
     )
-    assert ((fits.status == Status.CONVERGED) & (fits.fun < problem.solved_at)).sum() >= 3
+    # Few descents end in any one of so many minima, so the fit need not claim to have seen enough.
+    is_solved = fits.fun < problem.solved_at
+    assert (fits.success & is_solved).sum() >= 3 and (
+        fits.status[~is_solved] != Status.CONVERGED
+    ).all()
     problem = datasets.orbits(data, "TOI-141")
     fit = ocfpa_fit(problem.residuals, problem.lower, problem.upper, 0, log_scale=problem.log_scale)
     np.testing.assert_allclose(fit.minima.x[:2, 0], [4.73577, 4.74867], atol=1e-4)
