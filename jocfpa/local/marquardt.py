@@ -113,7 +113,7 @@ class Marquardt:
     def termination(self, state: MarquardtState, is_stationary: Flag, blocked: Flag) -> Count:
         """Tell why the descent stops, if it does. Damping alone is never the reason."""
         is_negligible = ~(jnp.abs(state.predicted) > self.eps) & ~state.overdamped
-        # Steps that were too long prove nothing. Thrice the failures exhaust any damping.
+        # A long step that fails does not show a minimum, so such steps get three times the tries.
         is_short = ~(jnp.abs(state.predicted) > self.eps**0.5)
         # At an exact fit, even a step within rounding is predicted to gain all.
         move = state.trial - state.point

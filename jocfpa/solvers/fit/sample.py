@@ -50,7 +50,8 @@ class Sample(NamedTuple):
         The share grows from round to round, to find ever narrower basins.
         """
         growth = GROWTH * self.round // jnp.maximum(searched.sum(dtype=jnp.int32), 2)
-        share = jnp.minimum(2 + growth, MOST_BLOCKS * min(max(len(searched) - 1, 1), 3) // 3)
+        thirds = min(max(len(searched) - 1, 1), 3)  # all three from four variables on
+        share = jnp.minimum(2 + growth, MOST_BLOCKS * thirds // 3)
         return self.blocks * evaluations >= jnp.where(self.round % SMALL_EVERY == 2, 1, share)
 
     @property
@@ -73,9 +74,8 @@ class Sample(NamedTuple):
             (shares, chances, shrinking), (share, common, kind) = draws[:, :-1], draws[:, -1]
             shares = jnp.where(self.hops, (shares - ON_BOUNDS) / (1 - 2 * ON_BOUNDS), shares)
             # A range of positive numbers is often that of a scale, such as a width or a rate.
-            spaced = box.lower * jnp.exp(shares * log_ratios.astype(shares.dtype)).astype(
-                best.dtype
-            )
+            factors = jnp.exp(shares * log_ratios.astype(shares.dtype))
+            spaced = box.lower * factors.astype(best.dtype)
             drawn = jnp.where(is_scale & (shrinking < 0.5), spaced, box.at(shares))
             # A third of the points shrink all their variables alike. The rest shrink a few.
             shrinking = jnp.where(kind < 1 / 3, common, shrinking**3)

@@ -256,14 +256,18 @@ class FitSearch(Steps):
             return jnp.zeros((), bool)
         assert fit.sample is not None
         traits, minima, typical = self.traits, findings.minima, fit.sample.typical
-        # There is only one minimum then, but a single descent might have stalled.
+        # A convex problem has only one minimum, but a single descent might have stalled.
         is_enough = traits.is_convex & (minima.independent[0] >= FEW_HITS)
         is_enough |= minima.unseen() <= UNSEEN
         is_enough |= self.tests.nothing_is_left(minima, fit.at_best, traits.searched, typical)
         return is_enough & findings.settled & ~self.has_x0_left(fit)
 
     def following(self, state: State, fit: FitState, settled: Flag) -> FitState:
-        """Begin a descent: at the best point if that is due, or else from ``x0`` or the sample."""
+        """Begin the next descent, usually from ``x0`` or the sample.
+
+        It *returns* to the best point if no descent has converged there. It *leaps* from that point
+        if the model's failure has stopped the last descent there.
+        """
         ended, sample, best = fit.current, fit.sample, feasible_value(state.best.score)
         point, returns, leaps = state.best.point, jnp.zeros((), bool), jnp.zeros((), bool)
         if sample is not None and self.starts is None:

@@ -120,9 +120,10 @@ class TerminationTests:
         is_inside = ~((self.box.gap(at_best.point) <= 0) & is_free).any()
         errors_in_range = jnp.abs(jnp.diagonal(at_best.derivatives)[:-1]) * root
         is_determined = ((errors_in_range >= FEW_ERRORS * at_best.cost) | ~is_free).all()
-        # A term gains no more elsewhere than is left. So it should explain more than that here.
-        no_term = jnp.where(is_determined, typical.cost, 0)
-        rival = jnp.where(found.cost[1] < jnp.inf, found.cost[1], no_term)
+        # Another minimum can gain at most the sum of squares that is left, so the fit should
+        # explain more than that. Without a second minimum, a random point serves to compare.
+        at_random = jnp.where(is_determined, typical.cost, 0)
+        rival = jnp.where(found.cost[1] < jnp.inf, found.cost[1], at_random)
         has_signal = (rival > STANDS_OUT * at_best.cost) | (is_determined & has_power)
         needed = jnp.where(has_power & (searched.sum() <= 3), FEW_HITS, HITS)
         return (hits >= needed) & is_noise & is_inside & has_signal
