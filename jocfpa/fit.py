@@ -2,19 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jocfpa.checks import array_module, evaluation_count, flag, is_traced, refuse_given
+from jocfpa.checks import array_module, evaluation_count, flag, is_traced
 from jocfpa.drivers.datasets import Batch, Call, runs_over_data
+from jocfpa.drivers.joint import check_shared, fit_jointly
 from jocfpa.drivers.quick_fit import is_quick, quick_fit
-from jocfpa.drivers.runs import PerRun, Runs
+from jocfpa.drivers.runs import Runs
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import Functions
@@ -25,13 +24,8 @@ from jocfpa.prepare import precision_of, prepare
 from jocfpa.result import Fit
 from jocfpa.shapes import PyTree
 from jocfpa.solve import as_given, solve
-from jocfpa.solvers.fit.solver import fit_solver, static_mask
-from jocfpa.solvers.shared.fit import shared_fit
-from jocfpa.stats.implicit import without_derivatives
+from jocfpa.solvers.fit.solver import fit_solver
 from jocfpa.status import Status
-
-SHARED = "A fit with `shared`"
-SHARED_BUDGET = 5  # times the usual one, for each data set
 
 
 def ocfpa_fit(
@@ -107,11 +101,10 @@ def ocfpa_fit(
     variables = Variables(lower, upper, x0, integer, log_scale)
     functions = Functions(residuals, args, constraints, equalities, equality_tol, batch_size)
     functions = of_residuals(functions, loss, f_scale, absolute_sigma)
-    solver = fit_solver(starts, linear, absolute_sigma, intervals)
+    solver = fit_solver(starts, linear, absolute_sigma, intervals, shared)
     stopping = Stopping(max_evals, target, tol, history)
     if shared is not None:
         check_shared(variables, functions, stopping, datasets)
-        refuse_given(SHARED, state=state, pause_at=pause_at)
     if datasets is not None and (state is not None or pause_at is not None):
         raise ValueError(
             "`datasets` takes no `state` or `pause_at`. Use `ocfpa_run` with a `checkpoint`."
@@ -125,9 +118,7 @@ def ocfpa_fit(
             return as_given(precision.returned(check_counts(_fit_one(task, key, state, pause_at))))
         call = Call(variables, functions, solver, stopping, key)
         runs = runs_over_data(call, Batch(datasets, core_dims, is_joint=shared is not None))
-        fits = (
-            _fit_each(runs) if shared is None else fit_shared(runs, shared, max_evals is not None)
-        )
+        fits = _fit_each(runs) if shared is None else check_counts(fit_jointly(runs))
         if len(runs.shape) > 1:
             fits = jax.tree.map(lambda leaf: leaf.reshape(runs.shape + leaf.shape[1:]), fits)
         return precision.returned(dataclasses.replace(fits, labels=runs.labels))
@@ -172,43 +163,3 @@ def check_counts(fit: Any) -> Any:
             "them second, after the expected ones. Put any background in the model."
         )
     return fit
-
-
-def check_shared(
-    variables: Variables, functions: Functions, stopping: Stopping, datasets: Any
-) -> None:
-    """Refuse what a fit with ``shared`` cannot do."""
-    if datasets is None:
-        raise ValueError(
-            "`shared` marks the parameters that all `datasets` share, so give those too."
-        )
-    refuse_given(
-        SHARED, integer=variables.integer, target=stopping.target, history=stopping.history or None
-    )
-    refuse_given(SHARED, constraints=functions.constraints, equalities=functions.equalities)
-    if functions.loss == "likelihood":
-        raise ValueError(f'{SHARED} does not take `loss="likelihood"`. Choose another loss.')
-    if not is_traced(stopping.tol) and stopping.tol == 0:
-        raise ValueError(f"{SHARED} does not take `tol=0`. Leave it out.")
-
-
-def fit_shared(runs: Runs, shared: PyTree, has_budget: bool) -> Fit:
-    if not runs.count:
-        raise ValueError("`where` leaves no data set to fit the `shared` parameters to.")
-    task, key, own = runs.all_at_once(np.arange(runs.count))
-    if not has_budget:  # the data sets of the sample make many searches
-        usual = jnp.minimum(task.stopping.max_evals, 2**30 // SHARED_BUDGET)
-        task = task.with_budget(SHARED_BUDGET * usual)
-    mask = static_mask("shared", shared, task.problem)
-    if mask is None or not any(mask):
-        raise ValueError(
-            "`shared` marks no parameter. Leave it out to fit each data set by itself."
-        )
-    with own_exceptions():
-        compiled = partial(task.jitted(_fit_shared, "shared"), shared=mask)
-        fit = without_derivatives(compiled, SHARED)(task, key, own)
-        return check_counts(fit if is_traced(fit) else jax.block_until_ready(fit))
-
-
-def _fit_shared(task: Task, key: Array, own: PerRun, shared: tuple[bool, ...]) -> Fit:
-    return shared_fit(task, key, own, lambda own: own.task(task).problem, np.array(shared))

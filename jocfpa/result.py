@@ -177,7 +177,8 @@ class Fit(Result):
         dof: The degrees of freedom: the number of measurements, less the number of parameters that
             they determine. It is NaN if a likelihood's function returns only the sum of its terms.
         aic: Akaike's information criterion. For N residuals and k parameters it is
-            N log(fun / N) + 2 k, as in lmfit. For a likelihood it is 2 (−log L) + 2 k.
+            N log(fun / N) + 2 k, as in lmfit. With ``absolute_sigma`` the noise is not fitted, and
+            it is fun + 2 k. For a likelihood it is 2 (−log L) + 2 k.
         bic: The Bayesian information criterion, which has k log N in the place of 2 k.
         minima: The four best distinct minima: their ``x`` and ``fun``, and the ``count`` of
             descents that ended in each.

@@ -17,14 +17,13 @@ from jocfpa.checkpoint.digests import digest, digest_of
 from jocfpa.checkpoint.file import Checkpoint
 from jocfpa.checkpoint.unsaid import saved_in
 from jocfpa.checks import evaluation_count, flag, is_traced, real_scalar, refuse_given, whole_number
-from jocfpa.drivers import saving
+from jocfpa.drivers import joint, saving
 from jocfpa.drivers.datasets import Batch, Call, runs_over_data
 from jocfpa.drivers.devices import Devices, Sharing, is_same_everywhere, workers_for
 from jocfpa.drivers.progress import progress_bar
-from jocfpa.drivers.results import Results, without_state
 from jocfpa.drivers.runner import MAX_SEEDS, Runner
 from jocfpa.drivers.runs import Runs
-from jocfpa.fit import SHARED, check_counts, check_shared, fit_shared, of_residuals
+from jocfpa.fit import check_counts, of_residuals
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.objective import Functions, as_tuple
@@ -134,7 +133,7 @@ def ocfpa_run(
     if flag("fit", fit):
         refuse_given("A fit", method=method, polish=polish)
         refuse_given("A fit", maximize=bool(maximize), stochastic=bool(stochastic))
-        solver = fit_solver(starts, linear, absolute_sigma, intervals)
+        solver = fit_solver(starts, linear, absolute_sigma, intervals, shared)
         functions = of_residuals(functions, loss, f_scale, absolute_sigma)
     elif (
         absolute_sigma
@@ -150,10 +149,8 @@ def ocfpa_run(
     if is_traced(variables, functions, solver, stopping, key, state, pause_at, datasets):
         raise TypeError("`ocfpa_run` cannot run inside jit, vmap or grad. Use `ocfpa_solve` there.")
     if shared is not None:
-        check_shared(variables, functions, stopping, datasets)
-        refuse_given(SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset)
-        refuse_given(SHARED, callback=callback, max_seconds=max_seconds, checkpoint=checkpoint)
-        refuse_given(SHARED, progress=bool(progress), state=state, pause_at=pause_at)
+        joint.check_shared(variables, functions, stopping, datasets)
+        refuse_given(joint.SHARED, seeds=seeds, devices=devices, per_dataset=per_dataset)
     if datasets is not None and (state is not None or pause_at is not None):
         raise ValueError("`datasets` takes no `state` or `pause_at`. Resume from a `checkpoint`.")
     if datasets is None and not (core_dims is None and where is None and per_dataset is None):
@@ -179,17 +176,15 @@ def ocfpa_run(
                 caller = Caller({"args": digest_of(as_tuple(args))}, args)
                 Checkpoint(Path(checkpoint), caller).read()
             raise
-        if shared is not None:
-            fits = jax.device_get(without_state(fit_shared(runs, shared, max_evals is not None)))
-            results = Results(fits, runs)
-            results.put(np.arange(runs.count), fits)
-            return results.outcome(Status.PAUSED, final=True)
         must_agree = checkpoint is not None or max_seconds is not None
         workers, sharing = workers_for(devices, seeds, datasets is not None, must_agree)
         settings = saving.settings_of(runs, functions) if checkpoint is not None or sharing else {}
         caller = Caller(settings, args, datasets, runs.task.problem.constraint_count)
         file = None if checkpoint is None else Checkpoint(Path(checkpoint), caller)
         stored, joined = _read_together(file, settings, sharing, locks)
+        described: Callable[[Result], Result] = lambda result: result  # noqa: E731
+        if shared is not None:
+            runs, described = joint.as_one_run(runs)
         workers = jax.devices()[:1] if joined and sharing == Sharing.ONE_RUN else workers
         pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
         if file is not None and stored is not None:
@@ -199,10 +194,9 @@ def ocfpa_run(
             saving.resume(file, stored, state, runner)
         elif state is not None:
             runner.resume([saving.states_of(runs, state)])
-        result = _watch(runner, file, progress, callback, deadline)
-        return (
-            result if datasets is not None else as_given(precision.returned(check_counts(result)))
-        )
+        result = _watch(runner, described, file, progress, callback, deadline)
+        result = result if runner.has_data else check_counts(result)
+        return result if datasets is not None else as_given(precision.returned(result))
 
 
 def _read_together(
@@ -234,6 +228,7 @@ def _read_together(
 
 def _watch(
     runner: Runner,
+    described: Callable[[Result], Result],
     file: Checkpoint | None,
     progress: bool,
     callback: Callable[[Result], Any] | None,
@@ -244,7 +239,7 @@ def _watch(
     saver, reason = saving.Saver(file if leads else None), Status.PAUSED
 
     def outcome(final: bool) -> Result:
-        return runner.results_so_far().outcome(reason, final)
+        return described(runner.results_so_far().outcome(reason, final))
 
     rounds: Any = runner.rounds(deadline)
     bar = progress_bar(runner) if progress and leads else nullcontext(lambda: None)

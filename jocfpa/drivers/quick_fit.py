@@ -51,7 +51,7 @@ def quick_fit(task: Task, key: Array, state: State | None, pause_at: Array) -> F
     of_model = _jitted(task, _of_model, "answer")
     task, outline, pause_at = jax.device_put((task, _outline(task), pause_at))
     traits = of_model(task, (), answer=Model.traits)
-    exchanges = exchanges_for(task.problem, _solver(task).starts, traits)
+    exchanges = exchanges_for(task, traits)
     tell, ask = (_jitted(outline, function, "exchange") for function in (_tell, _ask))
     if state is not None:
         state = task.compiled(Task.begin)(key, state)._replace(space=outline.problem.space)

@@ -31,6 +31,7 @@ class Evaluation(NamedTuple):
     correlation: Scalar | None  # of each residual with the next
     sketch: Array | None  # of the residuals, to compare curves by
     at_edge: Mask | None = None  # the variables beyond whose values the model fails, if known
+    terms: Scalar | None = None  # in a joint fit, `Jacobians.terms` of the eliminated variables too
 
 
 class Evaluator:

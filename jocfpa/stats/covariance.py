@@ -132,7 +132,8 @@ def errors_of(
     errors = described(
         evaluator, best.point, analysis, noise._replace(in_model=is_noisy), valid, numbers
     )
-    return errors._replace(**criteria(evaluator, best.cost, measures, analysis.varied, valid))
+    found = criteria(evaluator, best.cost, measures, analysis.varied, absolute_sigma, valid)
+    return errors._replace(**found)
 
 
 def analyse(
@@ -333,7 +334,12 @@ def described(
 
 
 def criteria(
-    evaluator: Evaluator, cost: Scalar, measures: Measures, varied: Scalar, valid: Flag
+    evaluator: Evaluator,
+    cost: Scalar,
+    measures: Measures,
+    varied: Scalar,
+    absolute_sigma: bool,
+    valid: Flag,
 ) -> dict[str, Any]:
     """Return ``dof``, ``aic`` and ``bic``. Like lmfit, they count a parameter on a bound too."""
     count = measures.measurements
@@ -341,6 +347,8 @@ def criteria(
         misfit, count = 2 * cost, count if evaluator.objective.measurements > 1 else count * jnp.nan
     elif isinstance(evaluator.loss, Poisson):
         misfit = cost**2 + 2 * cast(Array, measures.own)
+    elif absolute_sigma:  # the noise is not fitted, so −2 log L is χ² plus a constant
+        misfit = cost**2
     else:
         misfit = count * (2 * jnp.log(cost) - jnp.log(count))
     found = {

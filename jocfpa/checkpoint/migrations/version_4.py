@@ -9,6 +9,7 @@ from jocfpa.checkpoint.contents import Caller, Contents
 Arrays = dict[str, Any]
 
 KEPT, SKETCH = 4, 8  # minima, and numbers that tell their curves apart
+LIKELIHOODS = ("poisson", "likelihood")
 
 
 def to_version_5(old: Contents, caller: Caller) -> Contents:
@@ -26,7 +27,22 @@ def to_version_5(old: Contents, caller: Caller) -> Contents:
     arrays["nit"] = np.asarray(arrays["nit"] + descents, arrays["nit"].dtype)
     if "result.fun" in arrays:
         arrays["result.minima.unseen"] = arrays["result.fun"] * np.nan
+        if old.settings.get("absolute_sigma") and old.settings.get("loss") not in LIKELIHOODS:
+            arrays |= _criteria_with_known_noise(arrays)
     return Contents(old.settings, old.notes | {"solver_version": 2, "migrated": True}, arrays)
+
+
+def _criteria_with_known_noise(arrays: Arrays) -> Arrays:
+    """They were N log(fun / N) + 2 k and the like, which tells the number k of parameters."""
+    fun, dof, aic, bic = (arrays[f"result.{name}"] for name in ("fun", "dof", "aic", "bic"))
+    possible = np.arange(arrays["best.point"].shape[-1] + 1, dtype=fun.dtype)[:, None]
+    with np.errstate(all="ignore"):
+        count = dof + possible
+        misfits = count * np.log(fun / count)
+        errors = abs(misfits + 2 * possible - aic) + abs(misfits + possible * np.log(count) - bic)
+        found = np.nan_to_num(errors, nan=np.inf).argmin(axis=0).astype(fun.dtype)
+        varied = np.where(np.isfinite(aic), found, np.nan)
+        return {"result.aic": fun + 2 * varied, "result.bic": fun + varied * np.log(dof + varied)}
 
 
 def _of_search(arrays: Arrays, starts: int | None) -> tuple[Any, ...]:

@@ -1,19 +1,16 @@
 """A fit's result: its status, errors and minima. It calls no model."""
 
 import dataclasses
-from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.state import State
-from jocfpa.loop.task import Task
 from jocfpa.numerics.ranking import choose, feasible_value
 from jocfpa.result import Fit, Minima
 from jocfpa.shapes import Flag, Mask
 from jocfpa.solvers.fit.minima import KEPT
-from jocfpa.solvers.fit.model import Traits
 from jocfpa.solvers.fit.search import FitSearch
 from jocfpa.solvers.fit.termination import SAME_CURVE
 from jocfpa.stats.covariance import errors_of
@@ -23,10 +20,6 @@ from jocfpa.status import Status
 
 class ReportedSearch(FitSearch):
     """The search with its result. Neither calls the model."""
-
-    def __init__(self, task: Task, traits: Traits) -> None:
-        self.task, self.solver = task, cast(Any, task.solver)
-        super().__init__(task.problem, task.stopping, self.solver.starts, traits)
 
     def result(self, state: State, unfinished: Flag) -> Fit:
         return _result(self, state, unfinished, self.solver.absolute_sigma, self.solver.batch_of)
@@ -67,7 +60,7 @@ def _result(
     described = Fit(
         **vars(result),
         **errors.fields(),
-        minima=_minima(search, state),
+        minima=minima_of(search, state),
         intervals=None,
         loss=str(loss.name),
     )
@@ -92,7 +85,7 @@ def has_too_few(problem: FlatProblem, count: Array, free: Mask, batch_of: str | 
     return count < needed
 
 
-def _minima(search: FitSearch, state: State) -> Minima:
+def minima_of(search: FitSearch, state: State) -> Minima:
     """List the minima, with the answer first even if no descent has converged there."""
     (found, settled, _), space = state.parts["findings"], search.problem.space
     best, resolution = feasible_value(state.best.score), state.parts["fit"].resolution

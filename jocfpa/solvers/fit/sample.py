@@ -90,9 +90,7 @@ class Sample(NamedTuple):
 
         return jax.vmap(point)(draws)
 
-    def told(self, loss: Loss, points: Points, answers: Array) -> "Sample":
-        costs, residuals = jax.vmap(loss.cost)(answers), loss.residuals(answers)
-        correlations = finite(jax.vmap(serial_correlation)(residuals, norm(residuals)))
+    def told(self, points: Points, costs: Array, correlations: Array) -> "Sample":
         count = nonzero(jnp.isfinite(costs).sum(dtype=costs.dtype))
         typical = Typical(count / finite(1 / costs).sum(), correlations.sum() / count)
         costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
@@ -113,6 +111,13 @@ class Sample(NamedTuple):
             blocks=jnp.where(is_over, 0, self.blocks),
             descents=jnp.where(is_over, 0, self.descents + 1),
         )
+
+
+def scores_of(loss: Loss, answers: Array) -> tuple[Array, Array]:
+    """Return the cost of each answer, and the serial correlation of its residuals."""
+    residuals = loss.residuals(answers)
+    correlations = jax.vmap(serial_correlation)(residuals, norm(residuals))
+    return jax.vmap(loss.cost)(answers), finite(correlations)
 
 
 def no_sample(points: Points, worst: Scalar) -> Sample:

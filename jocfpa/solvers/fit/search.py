@@ -2,27 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jocfpa.inputs.objective import Answers
-from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import Stop
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
-from jocfpa.loop.stopping import Stopping
+from jocfpa.loop.task import Task
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.linear import dot, nonzero, row_squares
 from jocfpa.numerics.ranking import better, choose, feasible_value, take
 from jocfpa.shapes import Count, Flag, Points, Rows, Scalar, Vector
 from jocfpa.solvers.fit.minima import Found, none_found
 from jocfpa.solvers.fit.model import Model, Traits
-from jocfpa.solvers.fit.sample import BLOCK, Sample, no_sample
+from jocfpa.solvers.fit.sample import BLOCK, Sample, no_sample, scores_of
 from jocfpa.solvers.fit.state import Current, Findings, FitState
 from jocfpa.solvers.fit.termination import FEW_HITS, UNSEEN, TerminationTests
 from jocfpa.stats.covariance import Measures
@@ -33,16 +32,16 @@ FUTILE = 1000  # evaluations per variable without a finite value, after which th
 
 
 class FitSearch(Steps):
-    def __init__(
-        self, problem: FlatProblem, stopping: Stopping, starts: int | None, traits: Traits
-    ) -> None:
-        self.loss, self.starts, self.traits = problem.objective.loss, starts, traits
+    def __init__(self, task: Task, traits: Traits) -> None:
+        self.task, self.solver, self.traits = task, cast(Any, task.solver), traits
+        problem, stopping, starts = task.problem, task.stopping, self.solver.starts
+        self.loss, self.starts = problem.objective.loss, starts
         if self.loss.is_squared and (target := stopping.target) is not None:
             cost = jnp.sign(target) * jnp.sqrt(jnp.abs(target)) * (1 - jnp.finfo(target.dtype).eps)
             stopping = dataclasses.replace(stopping, target=cost)
         super().__init__(problem, stopping)
         self.tol = jnp.asarray(stopping.tol).astype(problem.dtype)
-        self.exchanges = exchanges_for(problem, starts, traits)
+        self.exchanges = exchanges_for(task, traits)
         self.samples, self.restarts = SAMPLE in self.exchanges, RESTART in self.exchanges
         self.jacobians = traits.jacobians(problem)
         self.evaluator = Evaluator(problem, self.jacobians, sketches=self.restarts)
@@ -135,9 +134,14 @@ class FitSearch(Steps):
         return (sample.asked(self.problem, state.seed, state.best.point, *known),)
 
     def tell_sample(self, state: State, answer: tuple[Points, Array]) -> State:
+        return self.after_sample(state, answer[0], *scores_of(self.loss, answer[1]))
+
+    def after_sample(
+        self, state: State, points: Points, costs: Array, correlations: Array
+    ) -> State:
         """Move the start of the next descent to the sample's best point."""
         fit, clock = state.parts["fit"], state.clock
-        sample = fit.sample.told(self.loss, *answer)
+        sample = fit.sample.told(points, costs, correlations)
         point = take(sample.points, sample.place)
         descent = self.local.start(point, self.scale(point, False))
         fit = fit._replace(sample=sample, current=fit.current._replace(descent=descent))
@@ -151,10 +155,12 @@ class FitSearch(Steps):
         return descent.trial, descent.nearby_factor, self.evals_left(state)
 
     def tell_trial(self, state: State, answer: tuple[Rows, Flag, Count]) -> State:
-        (rows, guessed_steps, nfev), before = answer, state.best.score
+        (rows, guessed_steps, nfev), point = answer, state.parts["fit"].current.descent.trial
+        return self.after_trial(state, self.evaluator.of_rows(point, rows, guessed_steps), nfev)
+
+    def after_trial(self, state: State, evaluation: Evaluation, nfev: Count) -> State:
         fit, findings = state.parts["fit"], state.parts["findings"]
-        current, point = fit.current, fit.current.descent.trial
-        evaluation = self.evaluator.of_rows(point, rows, guessed_steps)
+        current, point, before = fit.current, evaluation.point, state.best.score
         answers = jax.tree.map(lambda leaf: leaf[None], self.evaluator.answers(evaluation))
         state, cost = self.recorded(state, point, answers, nfev)
         is_best = better(state.best.score, before) | (point == state.best.point).all()
@@ -342,14 +348,16 @@ RESTART = Exchange(FitSearch.restart)
 MEASURE = Exchange(FitSearch.tell_measures, FitSearch.ask_measures, Model.measures)
 
 
-def exchanges_for(problem: FlatProblem, starts: int | None, traits: Traits) -> list[Exchange]:
+def exchanges_for(task: Task, traits: Traits) -> list[Exchange]:
     """List the kinds of step that a fit may need. No other is compiled."""
+    solver = cast(Any, task.solver)
+    is_alone = solver.shared is None  # and no part of a joint fit
     is_needed = {
-        START: not traits.jacobians.exact,
-        SAMPLE: starts is None or starts > problem.given,
+        START: is_alone and not traits.jacobians.exact,
+        SAMPLE: solver.starts is None or solver.starts > task.problem.given,
         DESCEND: True,
-        RESTART: starts != 1,
-        MEASURE: True,
+        RESTART: solver.starts != 1,
+        MEASURE: is_alone,
     }
     return [exchange for exchange in is_needed if is_needed[exchange]]
 

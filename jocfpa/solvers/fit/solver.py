@@ -33,6 +33,7 @@ from jocfpa.unstable import on_cpu
 STATE_VERSION = 2  # raise it when the order or the meaning of the arrays of `FitState` changes
 POPULATION = 20  # `Fit.population` repeats the answer this often
 DEFAULT_TOL = 1e-8
+SHARED_BUDGET = 5  # times the usual one, since a data set of a joint fit makes many searches
 MOST_PARAMETERS = 8192  # a D × D matrix then takes 512 MiB, and a fit holds about ten
 MOST_ENTRIES = 2**31  # in the Jacobian
 
@@ -44,6 +45,7 @@ class FitSolver(Solver):
     linear: PyTree  # once it is checked, a flat tuple
     absolute_sigma: bool
     intervals: float | None  # their level
+    shared: PyTree = None  # once it is checked, a flat tuple
     batch_of: Literal["arrays", "groups"] | None = None  # the kind of any `datasets`
     takes_derivatives = True
 
@@ -56,7 +58,8 @@ class FitSolver(Solver):
         return self.starts is not None
 
     def default_stopping(self, dim: int) -> Stopping:
-        return dataclasses.replace(super().default_stopping(dim), tol=DEFAULT_TOL)
+        usual = super().default_stopping(dim).max_evals
+        return Stopping(usual if self.shared is None else SHARED_BUDGET * usual, tol=DEFAULT_TOL)
 
     def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         dim, count = problem.space.layout.dim, problem.objective.count("fun")
@@ -67,11 +70,16 @@ class FitSolver(Solver):
                 'minimize the sum with `ocfpa_solve(..., method="adaptive", polish=True)`.'
             )
         checks.require(stopping.max_evals >= 1, "`max_evals` must be at least 1.")
-        return dataclasses.replace(self, linear=static_mask("linear", self.linear, problem))
+        linear, shared = (_static_mask(n, getattr(self, n), problem) for n in ("linear", "shared"))
+        if self.shared is not None and not any(shared or ()):
+            raise ValueError(
+                "`shared` marks no parameter. Leave it out to fit each data set by itself."
+            )
+        return dataclasses.replace(self, linear=linear, shared=shared)
 
     def settings(self, problem: FlatProblem, keeps_results: bool) -> dict[str, Any]:
         errors = {"absolute_sigma": self.absolute_sigma, "intervals": self.intervals}
-        search = {"fit": True, "starts": self.starts, "linear": self.linear}
+        search = {"fit": True, "starts": self.starts, "linear": self.linear, "shared": self.shared}
         return search | (errors if keeps_results else {})
 
     def bind(self, problem: FlatProblem, stopping: Stopping) -> "Fitting":
@@ -128,29 +136,47 @@ class Fitting(ReportedSearch):
         profile = in_blocks(partial(_intervals, solver.intervals), lanes)
         wanted = fit.success & ~unfinished
         intervals = profile(self.task, state.parts["fit"].at_best, fit.spread, wanted)
-        is_refuted = (fit.status == Status.CONVERGED) & ~jnp.isnan(intervals.lowest)
-        status = jnp.where(is_refuted, Status.LOCAL_MINIMUM.value, fit.status)
-        return dataclasses.replace(fit, intervals=intervals, status=status)
+        return with_intervals(fit, intervals)
 
 
 def _intervals(
     level: float, task: Task, best: Evaluation, spread: Uncertainty, wanted: Flag
 ) -> Intervals:
-    local = FitDescent(Evaluator(task.problem))
+    return profiled(Evaluator(task.problem), task, level, best, spread, wanted)
+
+
+def profiled(
+    evaluator: Evaluator,
+    task: Task,
+    level: float,
+    best: Evaluation,
+    spread: Uncertainty,
+    wanted: Flag,
+) -> Intervals:
+    local = FitDescent(evaluator)
     margin = TerminationTests(local, task.stopping.tol.astype(best.cost.dtype)).precision(best)
     return intervals_of(Profiler(local, best, spread, level), level, margin, wanted)
 
 
-def fit_solver(starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any) -> FitSolver:
+def with_intervals(fit: Fit, intervals: Intervals) -> Fit:
+    is_refuted = (fit.status == Status.CONVERGED) & ~jnp.isnan(intervals.lowest)
+    status = jnp.where(is_refuted, Status.LOCAL_MINIMUM.value, fit.status)
+    return dataclasses.replace(fit, intervals=intervals, status=status)
+
+
+def fit_solver(
+    starts: Any, linear: PyTree, absolute_sigma: Any, intervals: Any, shared: PyTree
+) -> FitSolver:
     return FitSolver(
         starts=None if starts is None else whole_number("starts", starts, 1),
         linear=linear,
         absolute_sigma=flag("absolute_sigma", absolute_sigma),
         intervals=None if intervals is None else confidence("intervals", intervals),
+        shared=shared,
     )
 
 
-def static_mask(name: str, mask: PyTree, problem: FlatProblem) -> tuple[bool, ...] | None:
+def _static_mask(name: str, mask: PyTree, problem: FlatProblem) -> tuple[bool, ...] | None:
     """Flatten booleans shaped like ``x``, which fix the shapes of arrays."""
     if is_traced(mask):
         raise TypeError(f"`{name}` must hold plain (not traced) booleans.")

@@ -55,8 +55,9 @@ class TerminationTests:
         share = jnp.maximum(self.tol, eps**0.6)
         if not self.squares:  # −log L has a unit, but no zero
             return finite(share + 64 * eps * jnp.abs(cost))
-        rounding = eps * self.jacobians.terms(at_best.point, row_sizes(at_best.derivatives[:-1]))
-        return finite(share / 2 * cost + 4 * rounding)
+        if (terms := at_best.terms) is None:
+            terms = self.jacobians.terms(at_best.point, row_sizes(at_best.derivatives[:-1]))
+        return finite(share / 2 * cost + 4 * (eps * terms))
 
     def resolution(self, at_best: Evaluation) -> Scalar:
         """Return the least difference of costs that matters."""

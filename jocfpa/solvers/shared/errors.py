@@ -75,7 +75,7 @@ def shared_errors(
     all_lengths = norm(jnp.where(counts[None], curves.lengths.T, 0))
     noise = covariance.noise_of(evaluator, best, joint, rank, known, all_lengths)
     varied = total(curves.varied) + common.rank + on_bound.sum(dtype=cost.dtype)
-    criteria = covariance.criteria(evaluator, cost, joint, varied, valid)
+    criteria = covariance.criteria(evaluator, cost, joint, varied, absolute_sigma, valid)
 
     numbers = numbers_in(evaluator.objective)
 

@@ -1,240 +1,293 @@
-"""The global search of a fit with shared parameters.
+"""A joint fit's steps: an ordinary search of the shared parameters, whose model is the curves.
 
-An *attempt* holds the shared parameters at a start, lets each curve search for its own, and then
-descends on the joint problem. It repeats the two for as long as a curve finds a better minimum.
-
-The first attempts use a sample of the curves. Their starts are the user's, the values that single
-curves prefer, and random ones. The best distinct minima of the sample then get an attempt on all
-curves.
+The search asks for a trial. The curves are then fitted there, block by block, and the search is
+told their sums. Only sums over the same curves are compared. A trial at which more curves have a
+finite cost outranks all that went before, and one with other curves has failed.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.local.evaluation import Evaluation, Evaluator
-from jocfpa.loop.lanes import advance
+from jocfpa.local.base import Stop
+from jocfpa.loop.solver import Steps
+from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
-from jocfpa.numerics.control import while_loop
+from jocfpa.numerics.control import cond_update, cond_value
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.linear import norm
-from jocfpa.numerics.ranking import choose, take
-from jocfpa.shapes import Count, Flag, Points, Vector, Words
-from jocfpa.solvers.fit.minima import KEPT, Found, none_found
-from jocfpa.solvers.fit.solver import FitSolver
-from jocfpa.solvers.multistart import toward_zero
-from jocfpa.solvers.shared.joint import Blocks, Joint, Solution
-from jocfpa.unstable import vary, varying_axes
+from jocfpa.numerics.linear import finite, nonzero, norm
+from jocfpa.numerics.ranking import Score, Scored, choose, take
+from jocfpa.result import Result
+from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
+from jocfpa.solvers.fit.model import Model
+from jocfpa.solvers.fit.sample import BLOCK, scores_of
+from jocfpa.solvers.fit.search import DESCEND, RESTART, SAMPLE
+from jocfpa.solvers.fit.report import ReportedSearch
+from jocfpa.solvers.fit.solver import SHARED_BUDGET
+from jocfpa.solvers.shared.curves import Curves, Sums, held_at
+from jocfpa.stats.measures import PROBES
+from jocfpa.status import Status
 
-SAMPLE = 16  # curves
-# Attempts on the sample: in all, at the best cost, and without a gain.
-LEAST_ATTEMPTS, HITS, PATIENCE = 12, 4, 48
-CHEAP = 3  # times as many, if the curves' own parameters are linear
-CURVE_STEPS = 385  # the most that a curve of the sample gets for its own search
-ROUNDS = 6  # of an attempt, at most
-RIVAL = 1.2  # a minimum of the sample within this factor of the best gets an attempt on all curves
-FREE, ON_SAMPLE, ON_ALL, DONE = range(4)  # the stages; in the first, no parameter is shared
+SHORT_SEARCH = 385  # Jacobians: the most for a curve's own search, unless the answer may rest on it
 
 
-class SharedState(NamedTuple):
-    stage: Count
-    attempts: Count  # in this stage
-    rounds: Count  # of this attempt
-    points: Points  # where the curves start
-    preferred: Points  # the minima of the sample's curves, each by itself
-    alive: Array  # the curves that have had a finite cost
-    of_sample: Found
-    gained_at: Count  # the attempt that found the sample's best
-    of_all: Found
-    best: Solution
-    counts: Array  # the curves that take part in it
-    nfev: Array
-    is_short: Flag  # whether the budget is all but used up
-    cut_short: Flag  # whether it has ended a stage early
-    invalid: Flag  # whether a Poisson count is negative
+class Fitted(NamedTuple):
+    """All curves, in three *slots*: at the best trial, at the last accepted one, and at the latest."""
+
+    point: Array
+    cost: Array
+    pattern: Array  # the part of the cost that neighbouring residuals have in common
+    effects: Array  # of the shared parameters
 
 
-class SharedSearch:
-    def __init__(
-        self, task: Task, blocks: Blocks, shared: np.ndarray, real: Array, seed: Words
-    ) -> None:
-        """``real`` marks the curves that are no padding."""
-        problem, solver = task.problem, task.solver
-        assert isinstance(solver, FitSolver)
-        self.task, self.problem, self.box = task, problem, problem.box
-        self.blocks, self.shared = blocks, shared
-        self.real, self.seed, self.starts = real, seed, solver.starts
-        self.evaluator = Evaluator(problem)
-        self.joint = Joint(problem, self.evaluator.jacobians, blocks, shared)
-        self.all_blocks = len(real) // blocks.size
-        self.sample_blocks = min(-(-SAMPLE // blocks.size), self.all_blocks)
-        # With linear parameters of its own, a curve has one minimum, and needs no search.
-        loss = problem.objective.loss
-        linear = problem.objective.program.is_linear_in(~shared)
-        self.convex = linear and loss.is_convex
-        starts = None
-        if self.convex or self.starts is not None:
-            one_will_do = (self.convex and loss.name == "linear") or (problem.given and self.starts)
-            starts = 1 if one_will_do else 2
-        self.curve_solver = dataclasses.replace(solver, starts=starts, intervals=None)
-        least_tol = self.evaluator.jacobians.eps**0.5
-        self.tol = jnp.maximum(task.stopping.tol.astype(problem.dtype), least_tol)
+class Joint(NamedTuple):
+    search: State
+    members: Array  # as in `Sums`, of the search's best trial
+    fitted: Fitted
+    best: Count  # a slot
+    accepted: Count  # likewise
+    nfev: Array  # of each curve
+    undecided: Array  # the curves whose own search ran out of budget
+    subset: Array  # the block of curves that ranks the sample
+    sampled: Count  # the most of those that have had a finite cost at one point of the sample
+    sums: Sums  # over the blocks that have been fitted at this trial
+    block: Count  # how many those are
+    searched_at: Scalar  # the descent's cost when the curves last began their own searches
+    confirms: Flag  # whether they are to make those at this trial
 
-    def fit_curve(
-        self, problem: FlatProblem, point: Vector, held: Array, words: Words, budget: Count
-    ) -> tuple[Evaluation, Count, Flag]:
-        space, x = problem.space, problem.space.decode(point)
-        lower, upper = jnp.where(held, x, space.lower), jnp.where(held, x, space.upper)
-        space = space._replace(lower=lower, upper=upper)
-        task = Task(problem, self.curve_solver, self.task.stopping).with_budget(budget)
-        task = task.with_problem(space=space, x0=x[None], valid=problem.valid & (budget > 0))
-        state = advance(task, task.begin(words), budget).state
-        fit = state.parts["fit"]
-        point = jnp.where(held, point, state.best.point)
-        at_best = fit.at_best._replace(point=point, correlation=None, sketch=None)
-        return at_best, state.clock.nfev, fit.measured < 0
 
-    def run(self) -> SharedState:
-        count, zero, dtype = len(self.real), jnp.int32(0), self.problem.dtype
-        blank = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), self.evaluator.blank())
-        points = jnp.broadcast_to(self.start(zero, None), blank.point.shape)
-        nfev = jnp.zeros(count, self.task.stopping.max_evals.dtype)
-        none, no = none_found(points[0], blank.cost[0], None), jnp.zeros((), bool)
-        is_free = not self.convex and self.starts is None
-        first = SharedState(
-            stage=jnp.int32(FREE if is_free else ON_ALL if self.starts == 1 else ON_SAMPLE),
-            attempts=zero,
-            rounds=zero,
-            points=points,
-            preferred=points[: self.sample_blocks * self.blocks.size] + jnp.nan,
-            alive=jnp.zeros(count, bool),
-            of_sample=none,
-            gained_at=zero,
-            of_all=none,
-            best=Solution(blank._replace(point=points), jnp.full((), jnp.inf, dtype), nfev, no),
-            counts=self.real,
-            nfev=nfev,
-            is_short=no,
-            cut_short=no,
-            invalid=no,
+class SharedSearch(ReportedSearch):
+    def first_parts(self, state: State) -> dict[str, Any]:
+        parts = super().first_parts(state)
+        at_best = parts["fit"].at_best._replace(terms=parts["fit"].resolution)
+        return parts | {"fit": parts["fit"]._replace(at_best=at_best)}
+
+
+class JointSteps(Steps):
+    def __init__(self, task: Task, curves: Curves) -> None:
+        super().__init__(task.problem, task.stopping)
+        self.curves, self.shared, traits = curves, curves.shared, curves.model.traits()
+        self.each, budget = curves.model.jacobians.evaluations, curves.task.stopping.max_evals
+        for_errors = jnp.minimum(self.each + PROBES + 1, budget // 4)
+        problem = held_at(self.problem, ~self.shared, self.problem.space.upper)
+        self.search = search = SharedSearch(
+            curves.task._replace(problem=problem).with_budget(budget - for_errors),
+            dataclasses.replace(traits, searched=traits.searched & self.shared),
         )
-        first = vary(first, varying_axes(self.blocks.own, self.task, self.seed))
-        valid = self.problem.valid
-        return while_loop(lambda search: (search.stage != DONE) & valid, self.round, first)
+        steps = {SAMPLE: self.sample, DESCEND: self.fit_block, RESTART: self.restart}
+        self.steps = [*(steps[exchange] for exchange in search.exchanges), self.tell_trial]
+        self.widest, self.copies = curves.size * self.each, curves.model.jacobians.copies
 
-    def start(self, attempt: Count, preferred: Points | None) -> Vector:
-        """Return the user's next point, one that a curve prefers, or a random one."""
-        problem, box = self.problem, self.box
-        draws = Draws(self.seed, attempt).uniform(0, (2, box.dim)).astype(box.lower.dtype)
-        point = toward_zero(
-            problem, box.at(draws[0]), draws[1] * (attempt % 3 == 2).astype(draws.dtype)
-        )[0]
-        if preferred is not None:
-            own = take(preferred, attempt // 2 % len(preferred))
-            is_preferred = (attempt % 2 == 0) & (attempt // 2 < len(preferred)) & ~jnp.isnan(own)
-            point = jnp.where(is_preferred, own, point)
-        if problem.given:
-            x0 = take(problem.x0, jnp.minimum(attempt, problem.given - 1))
-            given = box.clip(problem.space.encode(x0))
-            point = jnp.where(attempt < problem.given, given, point)
-        return point
-
-    def round(self, old: SharedState) -> SharedState:
-        """Let the curves search, and descend on the joint problem."""
-        on_all, is_free, size = old.stage == ON_ALL, old.stage == FREE, self.blocks.size
-        blocks = jnp.where(on_all, jnp.int32(self.all_blocks), self.sample_blocks)
-        used = self.real & (jnp.arange(len(self.real), dtype=jnp.int32) < blocks * size)
-        each = self.evaluator.jacobians.evaluations
-        evals_left = self.task.stopping.max_evals - old.nfev.max() - self.reserve()
-        on_sample = jnp.minimum(evals_left // 8, CURVE_STEPS * each)
-        budget = jnp.where(on_all, evals_left // 3, on_sample)
-        serial = (old.stage * 1024 + old.attempts) * ROUNDS + old.rounds
-        words = Draws(self.seed, serial).bits(1, (len(used), 2))
-        held = jnp.broadcast_to(self.shared & ~is_free, old.points.shape)
-        budget = jnp.where(used, jnp.maximum(budget, jnp.minimum(each, evals_left)), 0)
-        curves, nfev, invalid = self.blocks.map(
-            self.fit_curve, blocks, old.points, held, words, budget
-        )
-        is_finite = used & (curves.cost < jnp.inf)
-        alive, before = old.alive | is_finite, norm(jnp.where(is_finite, curves.cost, 0))
-        budget, moving = jnp.where(is_free, 0, evals_left - nfev.max()), self.problem.continuous()
-        never_gives_up = on_all | (self.starts is not None)
-        to_beat = jnp.where(never_gives_up, jnp.inf, RIVAL * old.of_sample.cost[0])
-        found = self.joint.descend(curves, is_finite, blocks, moving, budget, to_beat)
-        # A curve that fails only at these shared values must not drop out of the sum.
-        has_failed = (used & alive & ~is_finite).any() | ~is_finite.any()
-        cost = jnp.where(has_failed, jnp.inf, found.cost)
-        sample = len(old.preferred)
-        new = old._replace(
-            rounds=old.rounds + 1,
-            points=jnp.where(used[:, None], found.at.point, old.points),
-            preferred=jnp.where(
-                is_free & is_finite[:sample, None], curves.point[:sample], old.preferred
+    def first_parts(self, state: State) -> dict[str, Any]:
+        curves, count, zero = self.curves, self.curves.count, jnp.int32(0)
+        costs = jnp.full((3, count), jnp.inf, self.problem.dtype)
+        effects = jnp.zeros((3, count, int(self.shared.sum())), costs.dtype)
+        chances = Draws(state.seed, zero).uniform(0, (count,))
+        joint = Joint(
+            search=self.search.start(state.seed, state.signature),
+            members=curves.no_sums().members,
+            fitted=Fitted(
+                lax.broadcast(state.best.point, (3, count)), costs, effects[..., 0], effects
             ),
-            alive=alive,
-            nfev=old.nfev + nfev + found.nfev,
-            invalid=old.invalid | (invalid & used).any(),
+            best=zero,
+            accepted=zero,
+            nfev=jnp.zeros(count, state.clock.nfev.dtype),
+            undecided=jnp.zeros(count, bool),
+            subset=lax.top_k(jnp.where(self.are_empty(), 0, chances), curves.size)[1],
+            sampled=zero,
+            sums=curves.no_sums(),
+            block=zero,
+            searched_at=costs[0, 0],
+            confirms=jnp.zeros((), bool),
         )
-        is_whole = on_all | (self.sample_blocks == self.all_blocks) & ~is_free
-        improves = is_whole & (cost <= old.best.cost)
-        best, counts = choose(
-            improves, (found._replace(cost=cost), is_finite), (old.best, old.counts)
+        return {"joint": joint}
+
+    def are_empty(self) -> Array:
+        """Mark the curves that have an array of nothing but NaN."""
+        leaves = (leaf.reshape(self.curves.count, -1) for leaf in self.curves.data.entry)
+        return jnp.stack([jnp.isnan(leaf).all(axis=1) for leaf in leaves]).any(axis=0)
+
+    def on_all(self, state: State) -> Flag:
+        """Tell whether the trials take all curves, and not only the subset."""
+        return jnp.ones((), bool)
+
+    def due(self, state: State) -> Count:
+        joint = state.parts["joint"]
+        is_fitted = joint.block == jnp.where(self.on_all(state), self.curves.blocks, 1)
+        return jnp.where(is_fitted, len(self.search.exchanges), self.search.due(joint.search))
+
+    def counted(self, state: State, joint: Joint, rows: Array, nfev: Array) -> State:
+        """The run's own clock counts the evaluations of all curves, so that it follows the time."""
+        total = state.clock.nfev + nfev.sum(dtype=nfev.dtype)
+        joint = joint._replace(nfev=joint.nfev.at[rows].add(nfev, mode="drop"))
+        return state._replace(clock=state.clock._replace(nfev=total, searched=total)).with_parts(
+            joint=joint
         )
-        is_short = self.task.stopping.max_evals - new.nfev.max() - self.reserve() < 8 * each
-        # The round after a descent checks that no curve has a better minimum at the new values.
-        ends = (old.rounds > 0) & (found.cost >= before * (1 - self.tol))
-        ends |= new.rounds >= jnp.where(on_all, ROUNDS, 2)
-        ends |= is_free | is_short | (cost == jnp.inf) | self.convex | (self.starts is not None)
-        new = new._replace(best=best, counts=counts, is_short=is_short)
-        return choose(ends, self.next_attempt(new, found.at.point[0], cost), new)
 
-    def reserve(self) -> int:
-        """Count the evaluations that a curve keeps for its errors."""
-        return self.evaluator.jacobians.evaluations + 10
+    def sample(self, state: State) -> State:
+        """Rank points by the subset. Each curve solves for all linear parameters, shared or not."""
+        joint, curves, traits = state.parts["joint"], self.curves, self.search.traits
+        search, sample = joint.search, joint.search.parts["fit"].sample
+        known = search.best.point, traits.searched, traits.interactions
+        drawn = sample.asked(self.problem, search.seed, *known)
 
-    def next_attempt(self, old: SharedState, point: Vector, cost: Array) -> SharedState:
-        """Count the attempt that has ended, and choose the next."""
-        stage, attempts, yes = old.stage, old.attempts + 1, jnp.ones((), bool)
-        slack = self.tol * jnp.where(cost < jnp.inf, cost, 0)
+        def scored(problem: FlatProblem, row: Count, best: Vector) -> tuple[Points, Array, Array]:
+            def evaluated() -> tuple[Points, Array, Array]:
+                asked = jnp.where((self.shared | ~sample.hops)[None], drawn, best[None])
+                points, answers = Model(problem, curves.solver.linear).sampled(asked)
+                return points, *scores_of(problem.objective.loss, answers)
 
-        def counted(found: Found, counts: Flag) -> Found:
-            new = Found(point, cost, None, jnp.int32(1), jnp.int32(1))
-            same = jnp.abs(found.cost - cost) <= slack
-            return choose(counts & (cost < jnp.inf), found.plus(new, same), found)
+            nothing = jnp.full(BLOCK, jnp.inf, problem.dtype)
+            return cond_value(problem.valid, evaluated, (drawn, nothing, nothing))
 
-        of_sample = counted(old.of_sample, stage == ON_SAMPLE)
-        of_all = counted(old.of_all, stage == ON_ALL)
-        gained = of_sample.cost[0] < old.of_sample.cost[0] - slack
-        gained_at = jnp.where(gained, attempts, old.gained_at)
-        times = CHEAP if self.convex else 1
-        enough = attempts >= times * LEAST_ATTEMPTS + self.problem.given
-        enough &= of_sample.descents[0] >= HITS
-        enough |= attempts - gained_at >= times * PATIENCE
-        enough = enough if self.starts is None else attempts >= self.starts
-        halfway = old.nfev.max() > self.task.stopping.max_evals // 2
-        rival = take(of_sample.cost, jnp.minimum(attempts, KEPT - 1)) < RIVAL * of_sample.cost[0]
-        rival &= (attempts < KEPT) & (self.sample_blocks < self.all_blocks)
-        moves_on = jnp.select([stage == FREE, stage == ON_SAMPLE], [yes, enough | halfway], ~rival)
-        is_short = old.is_short | (stage == ON_SAMPLE) & halfway & ~enough
-        stage, attempts = stage + moves_on.astype(jnp.int32), jnp.where(moves_on, 0, attempts)
-        start = self.start(attempts, old.preferred)
-        known = take(of_sample.point, jnp.minimum(attempts, KEPT - 1))
-        start = jnp.where((stage == ON_ALL) & ~jnp.isnan(known), known, start)
-        points = jnp.broadcast_to(start, old.points.shape)
-        # The sample's best curves need not be found again.
-        keeps = (stage == ON_ALL) & (attempts == 0) & (old.best.cost < jnp.inf)
-        return old._replace(
-            stage=jnp.where(old.is_short | old.invalid, DONE, stage),
-            attempts=attempts,
-            rounds=jnp.int32(0),
-            points=jnp.where(keeps, old.best.at.point, points),
-            of_sample=of_sample,
-            gained_at=gained_at,
-            of_all=of_all,
-            cut_short=old.cut_short | is_short,
+        points, costs, correlations = curves.each(
+            scored, joint.subset, joint.fitted.point[joint.best, joint.subset]
         )
+        members = jnp.isfinite(costs).sum(axis=0, dtype=jnp.int32)
+        most, total = jnp.maximum(joint.sampled, members.max()), norm(finite(costs).T)
+        shares = (finite(costs) / nonzero(total)[None]) ** 2
+        sample = sample._replace(costs=jnp.where(most > joint.sampled, jnp.inf, sample.costs))
+        search = self.search.after_sample(
+            search.with_parts(fit=search.parts["fit"]._replace(sample=sample)),
+            self.search.box.clip(points[0]),
+            jnp.where((members == most) & (most > 0), total, jnp.inf),
+            (shares * finite(correlations)).sum(axis=0),
+        )
+        nfev = jnp.where(joint.subset < curves.count, BLOCK * traits.evaluations, 0).astype(
+            joint.nfev.dtype
+        )
+        return self.counted(state, joint._replace(search=search, sampled=most), joint.subset, nfev)
+
+    def latest(self, joint: Joint) -> Count:
+        """Return a slot that is free for this trial."""
+        slots = lax.iota(jnp.int32, 3)
+        return lax.argmax((slots != joint.best) & (slots != joint.accepted), 0, jnp.int32)
+
+    def fit_block(self, state: State) -> State:
+        joint, curves, problem = state.parts["joint"], self.curves, self.problem
+        fit, left = joint.search.parts["fit"], self.search.evals_left(joint.search)
+        rows = jnp.where(self.on_all(state), curves.rows(joint.block), joint.subset)
+        current, is_first = fit.current, fit.current.steps == 0
+        starts = joint.fitted.point[jnp.where(is_first, joint.best, joint.accepted), rows]
+        if problem.given:
+            x0 = self.box.clip(
+                problem.space.encode(take(state.x0, (fit.given - 1) % problem.given))
+            )
+            starts = jnp.where(
+                is_first & ~current.from_sample & ~current.returned, x0[None], starts
+            )
+        starts = jnp.where(self.shared[None], current.descent.trial[None], starts)
+        spent = jnp.zeros(curves.size, left.dtype)
+        if curves.are_searched:
+            is_final = (
+                joint.confirms
+                & self.on_all(state)
+                & (current.end.cost <= joint.search.best.score.value + fit.resolution)
+            )
+            budget = jnp.minimum(
+                left // SHARED_BUDGET, jnp.where(is_final, left, SHORT_SEARCH * self.each)
+            )
+            seed = Draws(joint.search.seed, joint.search.clock.nfev).bits(1, (2,))
+
+            def search(old: tuple[Points, Array, Array]) -> tuple[Points, Array, Array]:
+                return curves.each(lambda *own: curves.searched(*own, seed, budget), rows, old[0])
+
+            nothing = starts, spent, jnp.zeros(curves.size, bool)
+            starts, spent, converged = cond_update(is_first | joint.confirms, search, nothing)
+            marked = jnp.where(is_final, rows, curves.count)
+            joint = joint._replace(
+                undecided=joint.undecided.at[marked].set(~converged, mode="drop")
+            )
+        points, sums = curves.each(curves.descended, rows, starts, left - spent)
+        costs = jnp.where(sums.members[:, 0] > 0, sums.cost, jnp.inf)
+        new = Fitted(
+            points, costs, sums.cost * jnp.abs(sums.correlation) ** 0.5, norm(sums.factor[:, :-1])
+        )
+        slot, sums = self.latest(joint), sums._replace(nfev=sums.nfev + spent)
+        fitted = jax.tree.map(
+            lambda old, new: old.at[slot, rows].set(new, mode="drop"), joint.fitted, new
+        )
+        joint = joint._replace(fitted=fitted, sums=joint.sums.plus(sums), block=joint.block + 1)
+        return self.counted(state, joint, rows, sums.nfev)
+
+    def tell_trial(self, state: State) -> State:
+        joint = state.parts["joint"]
+        sums, trial = joint.sums, joint.search.parts["fit"].current.descent.trial
+        has_more = sums.members[0] > joint.members[0]
+        members, old = choose(
+            has_more,
+            (sums.members, self.without_minima(joint.search)),
+            (joint.members, joint.search),
+        )
+        evaluation = self.curves.evaluation(self.search.evaluator, trial, sums)
+        cost = jnp.where((sums.members == members).all(), evaluation.cost, jnp.inf)
+        search = self.search.after_trial(
+            old, evaluation._replace(cost=cost), jnp.maximum(sums.nfev, 1)
+        )
+        current, slot = old.parts["fit"].current, self.latest(joint)
+        is_best = (cost < old.best.score.value) & self.keeps_best(state)
+        joint = joint._replace(
+            search=search,
+            members=members,
+            best=jnp.where(is_best, slot, joint.best),
+            accepted=jnp.where(cost < current.descent.value, slot, joint.accepted),
+            sums=self.curves.no_sums(),
+            block=jnp.int32(0),
+            confirms=jnp.zeros((), bool),
+        )
+        # A checkpoint checks the functions by the run's best point, which is the first curve's.
+        point, cost = (leaf[joint.best, 0] for leaf in joint.fitted[:2])
+        return state._replace(best=Scored(point, Score(cost, None))).with_parts(joint=joint)
+
+    def keeps_best(self, state: State) -> Flag:
+        return jnp.ones((), bool)
+
+    def without_minima(self, search: State) -> State:
+        """Forget all costs, and begin the descent anew at its trial."""
+        fit, worst = search.parts["fit"], self.problem.unscored()
+        descent, end = fit.current.descent, fit.current.end
+        current = fit.current._replace(
+            descent=self.search.local.start(descent.trial, descent.inner.scale),
+            end=end._replace(cost=worst.value),
+            to_beat=worst.value,
+        )
+        findings = search.parts["findings"]
+        findings = findings._replace(
+            minima=findings.minima._replace(cost=findings.minima.cost + jnp.inf)
+        )
+        search = search._replace(best=search.best._replace(score=worst))
+        return search.with_parts(fit=fit._replace(current=current), findings=findings)
+
+    def restart(self, state: State) -> State:
+        """Let the curves search again at a descent's end, until that gains nothing."""
+        joint = state.parts["joint"]
+        search, fit = self.search.restart(joint.search), joint.search.parts["fit"]
+        if not self.curves.are_global:
+            return state.with_parts(joint=joint._replace(search=search))
+        current, point = fit.current, fit.current.descent.point
+        confirms = (current.stop == Stop.CONVERGED) & (
+            current.end.cost < joint.searched_at - self.search.tests.resolution(fit.at_best)
+        )
+        descent = self.search.local.start(point, current.descent.inner.scale)
+        again = current._replace(descent=descent, stop=jnp.int32(Stop.RUNNING), steps=jnp.int32(1))
+        search = choose(confirms, joint.search.with_parts(fit=fit._replace(current=again)), search)
+        searched_at = jnp.where(confirms, current.end.cost, jnp.inf)
+        return state.with_parts(
+            joint=joint._replace(search=search, searched_at=searched_at, confirms=confirms)
+        )
+
+    def on_all_curves(self, state: State) -> tuple[State, Flag]:
+        """Return the search on all curves, and whether the fit has ended by its own rule."""
+        search = state.parts["joint"].search
+        return search, self.search.is_over(search)
+
+    def result(self, state: State, unfinished: Flag) -> Result:
+        """Tell the runner how far the fit is. ``report`` describes the curves."""
+        cost = self.on_all_curves(state)[0].best.score.value
+        result = self.summary(state, {Status.PAUSED: unfinished}, state.best.point[None])
+        status = jnp.where(unfinished, jnp.int32(Status.PAUSED), Status.BUDGET_USED.value)
+        return dataclasses.replace(result, fun=cost**2, success=cost < jnp.inf, status=status)

@@ -1,0 +1,155 @@
+"""The search of a joint fit whose curves fill more than one block.
+
+A subset of the curves makes the global search, and its minima are *candidates* for descents on all
+curves. The first subset is random. Each later one holds the curves that another minimum would
+matter to. The fit ends when such a subset has led to no lower minimum.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jocfpa.loop.solver import FINISHED
+from jocfpa.loop.state import State
+from jocfpa.loop.task import Task
+from jocfpa.numerics.control import first_that_holds
+from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.ranking import choose, take
+from jocfpa.shapes import Count, Flag, Scalar, Vector
+from jocfpa.solvers.fit.minima import KEPT
+from jocfpa.solvers.fit.termination import SAME_CURVE, STANDS_OUT
+from jocfpa.solvers.shared.curves import Curves
+from jocfpa.solvers.shared.search import JointSteps
+
+
+class Stage(NamedTuple):
+    on_all: Flag
+    waiting: tuple[State, Array]  # the other search, with its members
+    candidates: Array  # which of the subset's minima are still to be tried
+    known: Scalar  # the subset's cost at the minimum that the best joint point leads to
+    searched_for: tuple[Scalar, Count]  # the best joint cost and its curves, at the last search
+
+
+class SubsetSteps(JointSteps):
+    def __init__(self, task: Task, curves: Curves) -> None:
+        super().__init__(task, curves)
+        self.steps += [self.to_subset, self.to_all, self.to_candidate]
+
+    def first_parts(self, state: State) -> dict[str, Any]:
+        joint = super().first_parts(state)["joint"]
+        nothing, waiting = joint.searched_at, (joint.search, joint.members)
+        never = nothing + jnp.nan, joint.members[0]
+        stage = Stage(jnp.ones((), bool), waiting, jnp.zeros(KEPT, bool), nothing, never)
+        return {"joint": joint, "stage": stage}
+
+    def on_all(self, state: State) -> Flag:
+        return state.parts["stage"].on_all
+
+    def keeps_best(self, state: State) -> Flag:
+        stage = state.parts["stage"]
+        return stage.on_all | (stage.searched_for[0] == jnp.inf)
+
+    def needs_start(self, state: State) -> tuple[Flag, Flag]:
+        """Tell whether the search on all curves waits for a start, and whether it is to get one."""
+        joint, stage = state.parts["joint"], state.parts["stage"]
+        fit, (cost, members) = joint.search.parts["fit"], stage.searched_for
+        is_searched = joint.search.best.score.value >= cost - SAME_CURVE * fit.resolution
+        waits = stage.on_all & fit.current.from_sample & (fit.current.steps == 0)
+        return waits, stage.candidates.any() | ~is_searched | (joint.members[0] > members)
+
+    def due(self, state: State) -> Count:
+        stage, due, first = state.parts["stage"], super().due(state), len(self.steps) - 3
+        waits, gets_one = self.needs_start(state)
+        waits &= due != FINISHED
+        tests = {
+            first + 1: ~stage.on_all & (due == FINISHED),
+            first + 2: waits & stage.candidates.any(),
+            first: waits & gets_one,
+        }
+        return jnp.where(waits | (due == FINISHED), first_that_holds(tests, FINISHED), due)
+
+    def starting_at(self, search: State, point: Vector, descents: Count) -> State:
+        fit, no = search.parts["fit"], jnp.zeros((), bool)
+        to_beat = search.best.score.value - fit.resolution
+        current = self.search.begun(point, self.search.scale(point, True), to_beat, no)
+        current = current._replace(returned=~no, end=current.end._replace(descents=descents))
+        return search.with_parts(fit=fit._replace(current=current))
+
+    def to_subset(self, state: State) -> State:
+        """Begin a search with half of the budget that is left, and a descent from the best point."""
+        joint, stage = state.parts["joint"], state.parts["stage"]
+        (point, (cost, _)), clock = joint.search.best, joint.search.clock
+        search = self.search.start(
+            Draws(state.seed, clock.max_evals).bits(2, (2,)), state.signature
+        )
+        search = search._replace(
+            clock=search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
+        )
+        fit = search.parts["fit"]._replace(given=joint.search.parts["fit"].given)
+        search = search.with_parts(fit=fit)
+        from_best = self.starting_at(search, point, jnp.int32(1)), self.telling_curves(state)
+        search, subset = choose(cost < jnp.inf, from_best, (search, joint.subset))
+        stage = stage._replace(
+            on_all=jnp.zeros((), bool),
+            waiting=(joint.search, joint.members),
+            searched_for=(cost, joint.members[0]),
+        )
+        joint = joint._replace(
+            search=search, members=0 * joint.members, subset=subset, sampled=jnp.int32(0)
+        )
+        return state.with_parts(joint=joint, stage=stage)
+
+    def telling_curves(self, state: State) -> Array:
+        """Choose the curves that have failed, leave the most to explain, or tell the most.
+
+        Each of these reasons has its share of the block, so that noisy curves crowd out no others.
+        """
+        joint, size, count = state.parts["joint"], self.curves.size, self.curves.count
+        _, cost, pattern, effects = take(joint.fitted, joint.best)
+        has_failed = ((cost == jnp.inf) & ~self.are_empty()).astype(cost.dtype)
+        reasons = jnp.vstack([has_failed, jnp.where(cost < jnp.inf, cost, 0), pattern, effects.T])
+        rows = lax.top_k(reasons, -(-size // len(reasons)))[1].T.ravel()[:size]
+        return jnp.where(jnp.tril(rows[:, None] == rows[None], -1).any(axis=1), count, rows)
+
+    def restart(self, state: State) -> State:
+        stage, search = state.parts["stage"], state.parts["joint"].search
+        is_from_best = ~stage.on_all & (search.clock.nit == 1) & (stage.searched_for[0] < jnp.inf)
+        known = jnp.where(is_from_best, search.best.score.value, stage.known)
+        return super().restart(state).with_parts(stage=stage._replace(known=known))
+
+    def to_all(self, state: State) -> State:
+        """List the minima that are new, and that the subset cannot rule out."""
+        joint, stage = state.parts["joint"], state.parts["stage"]
+        (search, members), subset = stage.waiting, joint.search
+        costs = subset.parts["findings"].minima.cost.at[0].set(subset.best.score.value)
+        is_known = jnp.abs(costs - stage.known) <= SAME_CURVE * subset.parts["fit"].resolution
+        is_low = (costs < STANDS_OUT * costs[0]) | (lax.iota(jnp.int32, KEPT) == 0)
+        clock = search.clock._replace(
+            max_evals=search.clock.max_evals - subset.clock.nfev,
+            nit=search.clock.nit + subset.clock.nit,
+        )
+        stage = stage._replace(
+            on_all=jnp.ones((), bool),
+            waiting=(subset, joint.members),
+            candidates=is_low & ~is_known,
+        )
+        return state.with_parts(
+            joint=joint._replace(search=search._replace(clock=clock), members=members), stage=stage
+        )
+
+    def to_candidate(self, state: State) -> State:
+        joint, stage = state.parts["joint"], state.parts["stage"]
+        subset, place = stage.waiting[0], lax.argmax(stage.candidates, 0, jnp.int32)
+        found = take(subset.parts["findings"].minima, place)
+        search = self.starting_at(
+            joint.search, jnp.where(place == 0, subset.best.point, found.point), found.descents + 1
+        )
+        stage = stage._replace(candidates=stage.candidates.at[place].set(False))
+        return state.with_parts(joint=joint._replace(search=search), stage=stage)
+
+    def on_all_curves(self, state: State) -> tuple[State, Flag]:
+        stage, (waits, gets_one) = state.parts["stage"], self.needs_start(state)
+        both = state.parts["joint"].search, stage.waiting[0]
+        search, subset = choose(stage.on_all, both, both[::-1])
+        return search, waits & ~gets_one & self.search.is_over(subset)
