@@ -71,6 +71,11 @@ def _summary(result: Any) -> str:
     header = " " * width + "".join(f" {title:>14}" for title in titles)
     if is_fit(result) and (rivals := is_ambiguous(result).sum()):
         lines += [f"In {rivals:,} of {ran.sum():,} fits, the data cannot rule out another minimum."]
+    left_out = (np.asarray(result.status) == Status.NO_FINITE_VALUE).sum()
+    if is_fit(result) and result.method and left_out:
+        lines += [
+            f"{left_out:,} of {ran.sum():,} data sets have no finite value, and are left out."
+        ]
     return "\n".join([head, header, *lines, statuses(result.status)])
 
 

@@ -39,7 +39,8 @@ class Result:
         history: The best feasible value at evenly spaced points of the budget. It is
             infinite until a point is feasible, and constant after the run has stopped.
         state: Pass it as ``state`` to go on. What it holds is not public.
-        method: What ran, in words, such as "OCFPA with the polish". It is empty for a fit.
+        method: What ran, in words, such as "OCFPA with the polish". It is empty for a fit
+            without ``shared``.
     """
 
     x: PyTree

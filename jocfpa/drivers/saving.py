@@ -18,6 +18,7 @@ from jocfpa.drivers.runs import PerRun, Runs
 from jocfpa.inputs.objective import Functions
 from jocfpa.loop.state import State, same_types
 from jocfpa.loop.task import Task
+from jocfpa.solvers.shared.solver import JointSolver
 
 
 def settings_of(runs: Runs, functions: Functions) -> dict[str, Any]:
@@ -114,11 +115,14 @@ def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> 
     task, own = _on_the_host(runs, checked.numbers[:1])
     problem = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf[0]), own).task(task).problem
     check_functions(checked.states, problem, file.source(stored), Checks())
+    has_edit = file.source(stored).same_versions and is_edited(checked.states, problem)
+    if has_edit and isinstance(task.solver, JointSolver):  # only one curve has been checked
+        raise file.refusal(OTHER_FUNCTIONS)
     if not has_data:
         runner.resume([_in_full_form(runs, earlier)])
         return
     ended, parts = _restore_results(file, stored, runner), []
-    if file.source(stored).same_versions and is_edited(checked.states, problem):
+    if has_edit:
         _check_finished(file, runner, np.flatnonzero(ended))
     for numbers in runs.parts(earlier.numbers):
         part = _in_full_form(runs, earlier.at(np.isin(earlier.numbers, numbers)))

@@ -119,11 +119,7 @@ def errors_of(
     valid: Flag,
     numbers: Numbers | None,
 ) -> Errors:
-    count, is_noisy = measures.measurements, jnp.zeros((), bool)
-    if measures.factor is not None:
-        is_checked, is_noisy = measures.factor[-1, -1] > 0, jnp.isnan(measures.factor[-1, -1])
-        factor = jnp.where(is_checked, measures.factor, best.derivatives)
-        best = best._replace(derivatives=factor, guessed_steps=best.guessed_steps & ~is_checked)
+    (best, is_noisy), count = checked(best, measures), measures.measurements
     known = absolute_sigma or evaluator.loss.has_known_noise
     one = jnp.ones_like(count)
     rough_noise = best.cost / jnp.sqrt(nonzero(count)) if evaluator.squares else one
@@ -134,6 +130,17 @@ def errors_of(
     )
     found = criteria(evaluator, best.cost, measures, analysis.varied, absolute_sigma, valid)
     return errors._replace(**found)
+
+
+def checked(best: Evaluation, measures: Measures) -> tuple[Evaluation, Flag]:
+    """Put in the Jacobian by differences that was checked. Also tell whether it was all noise."""
+    if measures.factor is None:
+        return best, jnp.zeros((), bool)
+    is_checked, is_noisy = measures.factor[-1, -1] > 0, jnp.isnan(measures.factor[-1, -1])
+    factor = jnp.where(is_checked, measures.factor, best.derivatives)
+    return best._replace(
+        derivatives=factor, guessed_steps=best.guessed_steps & ~is_checked
+    ), is_noisy
 
 
 def analyse(

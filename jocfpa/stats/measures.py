@@ -26,9 +26,9 @@ CHECKS, LONGER, AGREE = 3, 8, 0.1
 
 
 class ErrorEvaluations:
-    def __init__(self, evaluator: Evaluator, checks: bool = True) -> None:
-        """If it ``checks``, a Jacobian by differences is compared with one over longer steps."""
-        self.checks = checks and evaluator.jacobians.needs_nearby_factor
+    def __init__(self, evaluator: Evaluator) -> None:
+        # A Jacobian by differences is compared with one over longer steps.
+        self.checks = evaluator.jacobians.needs_nearby_factor
         self.evaluator, self.jacobians = evaluator, evaluator.jacobians
         self.objective, self.box = evaluator.objective, evaluator.problem.box
         self.loss = evaluator.loss

@@ -38,7 +38,7 @@ CPU_BLOCK, ACCELERATOR_BLOCK = 32, 4096
 
 
 class Sums(NamedTuple):
-    """What a trial gives for one curve, or for several together. A curve that fails adds nothing."""
+    """What a trial gives for one curve, or for several. A curve that fails adds nothing."""
 
     cost: Scalar
     factor: Factor  # of the shared parameters and the residuals
@@ -72,7 +72,7 @@ def held_at(problem: FlatProblem, held: Mask, x: Vector) -> FlatProblem:
 
 class Curves:
     def __init__(self, task: Task, data: Any) -> None:
-        """``task`` is that of one curve. Each row of ``data`` has a method to put itself into it."""
+        """``task`` is that of one curve. ``data`` is a ``PerRun`` with a row for each."""
         self.task, self.data, self.solver = task, data, cast(FitSolver, task.solver)
         self.shared, self.count = np.array(self.solver.shared), len(data.key)
         self.model, objective = Model(task.problem, self.solver.linear), task.problem.objective
@@ -108,12 +108,14 @@ class Curves:
         nfev = jnp.zeros_like(self.task.stopping.max_evals)
         return Sums(zero, factor, zero, zero, sketch, zero, jnp.zeros(2, jnp.uint32), nfev)
 
-    def evaluation(self, evaluator: Evaluator, point: Vector, sums: Sums) -> Evaluation:
-        """Give the sums over the curves the form that an ordinary fit takes."""
+    def evaluation(
+        self, evaluator: Evaluator, point: Vector, sums: Sums, is_whole: Flag
+    ) -> Evaluation:
+        """Give the sums over the curves the form that an ordinary fit takes, if none is missing."""
         blank, places = evaluator.blank(), np.append(np.flatnonzero(self.shared), len(point))
         return blank._replace(
             point=point,
-            cost=jnp.where(sums.members[0] > 0, sums.cost, jnp.inf),
+            cost=jnp.where(is_whole & (sums.members[0] > 0), sums.cost, jnp.inf),
             derivatives=blank.derivatives.at[np.ix_(places, places)].set(sums.factor),
             count=jnp.maximum(sums.residuals, -1),
             correlation=sums.correlation if evaluator.sketches else None,

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.evaluation import Evaluation, Evaluator
 from jocfpa.loop import loop
 from jocfpa.loop.solver import FINISHED
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
-from jocfpa.numerics.control import cond_value, first_that_holds, fori_loop
+from jocfpa.numerics.control import first_that_holds, fori_loop
 from jocfpa.numerics.ranking import take
 from jocfpa.result import Fit
 from jocfpa.shapes import Count, Factor, Points, PyTree, Vector
@@ -21,109 +20,77 @@ from jocfpa.solvers.fit.solver import POPULATION, profiled, with_intervals
 from jocfpa.solvers.shared.curves import Sums
 from jocfpa.solvers.shared.errors import shared_errors
 from jocfpa.solvers.shared.search import JointSteps
-from jocfpa.stats.covariance import Measures
-from jocfpa.stats.measures import ErrorEvaluations
 from jocfpa.stats.rounding import with_verdict
 from jocfpa.status import Status
 
 
 def joint_fit_of(task: Task, state: State) -> Fit:
-    steps, joint = cast(JointSteps, task.bind()), state.parts["joint"]
-    curves, solver, problem = steps.curves, steps.curves.solver, task.problem
-    (search, is_over), (points, costs, _, _) = (
-        steps.on_all_curves(state),
-        take(joint.fitted, joint.best),
-    )
-    fit, settled = search.parts["fit"], search.parts["findings"].settled
+    """Describe a state. Once the fit has ended, that evaluates each curve for its errors."""
+    steps, joint, problem = cast(JointSteps, task.bind()), state.parts["joint"], task.problem
+    curves, solver, unflatten = steps.curves, steps.curves.solver, problem.space.layout.unflatten
+    search, deciding = steps.searches(state)
+    points, costs, *_ = take(joint.fitted, joint.best)
+    best, settled = steps.search.at_best(search), search.parts["findings"].settled
     has_ended, counts = loop.due(steps, state) == FINISHED, costs < jnp.inf
-    is_valid = problem.valid & (fit.measured >= 0)
-    for_errors, left = (
-        ErrorEvaluations(curves.model.evaluator, checks=False),
-        curves.task.stopping.max_evals - joint.nfev,
-    )
-    is_sound = is_valid & has_ended & settled & (left.min() >= steps.each + for_errors.least)
-
-    def measured(
-        problem: FlatProblem, row: Count, point: Vector, left: Count
-    ) -> tuple[Evaluation, Measures, Count]:
-        def evaluated() -> tuple[Evaluation, Measures, Count]:
-            own = ErrorEvaluations(Evaluator(problem), checks=False)
-            at, nfev = own.evaluator.at(point, own.evaluator.blank().derivatives, left - own.least)
-            measures, more = own.evaluated(at, left - nfev)
-            return at, own.reduced(measures), nfev + more
-
-        blank = for_errors.evaluator.blank()._replace(point=point), for_errors.blank(), 0 * left
-        return cond_value(is_sound & counts[row], evaluated, blank)
-
-    at, measures, nfev = curves.each(measured, lax.iota(jnp.int32, curves.count), points, left)
-    errors = shared_errors(
-        for_errors.evaluator, at, measures, counts, curves.shared, solver.absolute_sigma, is_sound
-    )
-    x, space = problem.space.decode(points), problem.space
-    x = jnp.where(
-        counts[:, None],
-        x,
-        jnp.where(curves.shared & counts.any(), x[counts.argmax()], jnp.nan)[None],
-    )
-    escapes = jax.vmap(space.escapes)(points) & counts
+    is_valid = problem.valid & (search.parts["fit"].measured >= 0)
+    left = curves.task.stopping.max_evals - joint.nfev
+    has_errors = is_valid & has_ended & settled
+    has_errors &= left.min() >= steps.each + steps.search.for_errors.least
+    errors, measurements, nfev = shared_errors(curves, best, points, counts & has_errors, left)
+    x = problem.space.decode(points)
+    left_out = jnp.where(curves.shared & counts.any(), x[counts.argmax()], jnp.nan)
+    x = jnp.where(counts[:, None], x, left_out[None])
+    escapes = jax.vmap(problem.space.escapes)(points) & counts
     verdicts = {
         Status.INVALID_INPUT: ~is_valid,
         Status.PAUSED: ~has_ended,
-        Status.NO_FINITE_VALUE: ~counts & (search.clock.nit > 0) & (joint.nfev > 0),
+        Status.NO_FINITE_VALUE: ~counts & (joint.nfev > 0),
         Status.UNBOUNDED: escapes,
-        Status.BUDGET_USED: ~is_over | joint.undecided,
+        Status.BUDGET_USED: ~steps.search.is_over(deciding) | joint.undecided,
         Status.STALLED: ~settled,
     }
-    success = is_valid & settled & counts & ~escapes
+    ending = Status.CONVERGED if solver.starts is None else Status.LOCAL_MINIMUM
 
     def in_each(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: lax.broadcast(jnp.asarray(leaf), (curves.count,)), tree)
+        return jax.tree.map(lambda leaf: lax.broadcast(leaf, (curves.count,)), tree)
 
-    def only_shared(tree: PyTree, otherwise: PyTree = None) -> PyTree:
-        mask = space.layout.unflatten(jnp.asarray(curves.shared))
-        return jax.tree.map(
-            lambda leaf, shared: jnp.where(jnp.broadcast_to(shared, leaf.shape), leaf, jnp.nan),
-            tree,
-            mask,
-        )
+    def only_shared(tree: PyTree) -> PyTree:
+        def masked(leaf: Array, is_shared: Array) -> Array:
+            return jnp.where(jnp.broadcast_to(is_shared, leaf.shape), leaf, jnp.nan)
 
-    minima, answer = minima_of(steps.search, search), space.layout.unflatten(x)
-    minima = in_each(minima._replace(x=only_shared(minima.x)))
-    fits = Fit(
-        x=answer,
+        return jax.tree.map(masked, tree, unflatten(jnp.asarray(curves.shared)))
+
+    minima, unseen = minima_of(steps.search, search), minima_of(steps.search, deciding).unseen
+    minima = in_each(minima._replace(x=only_shared(minima.x), unseen=unseen))
+    listed = jax.tree.map(lambda rows, own: rows.at[:, 0].set(own), minima.x, unflatten(x))
+    fit = Fit(
+        x=unflatten(x),
         fun=costs**2,
         nfev=joint.nfev + nfev,
         nit=in_each(search.clock.nit),
-        status=first_that_holds(
-            verdicts, Status.CONVERGED if solver.starts is None else Status.LOCAL_MINIMUM
-        ),
-        success=success,
+        status=first_that_holds(verdicts, ending),
+        success=is_valid & settled & counts & ~escapes,
         violation=jnp.zeros_like(costs),
-        population=space.layout.unflatten(
-            jnp.broadcast_to(x[:, None], (len(x), POPULATION, x.shape[1]))
-        ),
+        population=unflatten(jnp.repeat(x[:, None], POPULATION, axis=1)),
         history=in_each(state.history),
         state=None,
         **errors.fields(),
-        minima=minima._replace(
-            x=jax.tree.map(lambda all, own: all.at[:, 0].set(own), minima.x, answer)
-        ),
+        minima=minima._replace(x=listed),
         intervals=None,
         loss=str(problem.objective.loss.name),
         method="a joint fit",
     )
-    if solver.intervals is not None:
-        evaluator, spread = (
-            JointEvaluator(steps, points, counts),
-            take(errors.spread, counts.argmax()),
+    if (level := solver.intervals) is not None:
+        spread = take(errors.spread, counts.argmax())
+        found = profiled(
+            JointEvaluator(steps, points, counts), task, level, best, spread, has_errors
         )
-        found = profiled(evaluator, task, solver.intervals, fit.at_best, spread, is_sound)
         ends = {name: only_shared(getattr(found, name)) for name in ("lower", "upper", "lowest_at")}
-        fits = with_intervals(fits, in_each(found._replace(**ends)))
+        fit = with_intervals(fit, in_each(found._replace(**ends)))
     own_parameters = (problem.box.width > 0) & ~curves.shared
-    too_few = has_too_few(problem, measures.measurements, own_parameters, solver.batch_of)
-    fits = with_verdict(fits, Status.ROUNDED, errors.spoilt)
-    return with_verdict(fits, Status.UNDERDETERMINED, too_few & is_sound)
+    too_few = has_too_few(problem, measurements, own_parameters, solver.batch_of) & has_errors
+    fit = with_verdict(fit, Status.ROUNDED, errors.spoilt)
+    return with_verdict(fit, Status.UNDERDETERMINED, too_few)
 
 
 class JointEvaluator(Evaluator):
@@ -145,5 +112,5 @@ class JointEvaluator(Evaluator):
             return sums.plus(curves.each(curves.descended, rows, starts, budgets)[1])
 
         sums = fori_loop(curves.blocks, add, curves.no_sums())
-        members = jnp.where(sums.members[0] == self.counts.sum(dtype=jnp.uint32), sums.members, 0)
-        return curves.evaluation(self, point, sums._replace(members=members)), sums.nfev
+        has_all = sums.members[0] == self.counts.sum(dtype=jnp.uint32)
+        return curves.evaluation(self, point, sums, has_all), sums.nfev

@@ -22,21 +22,21 @@ from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero, norm
 from jocfpa.numerics.ranking import Score, Scored, choose, take
 from jocfpa.result import Result
-from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
+from jocfpa.shapes import Count, Flag, Points, Scalar, Vector, Words
 from jocfpa.solvers.fit.model import Model
+from jocfpa.solvers.fit.report import ReportedSearch
 from jocfpa.solvers.fit.sample import BLOCK, scores_of
 from jocfpa.solvers.fit.search import DESCEND, RESTART, SAMPLE
-from jocfpa.solvers.fit.report import ReportedSearch
 from jocfpa.solvers.fit.solver import SHARED_BUDGET
 from jocfpa.solvers.shared.curves import Curves, Sums, held_at
 from jocfpa.stats.measures import PROBES
 from jocfpa.status import Status
 
-SHORT_SEARCH = 385  # Jacobians: the most for a curve's own search, unless the answer may rest on it
+SHORT_SEARCH = 160  # Jacobians: the most for a curve's own search, unless the answer may rest on it
 
 
 class Fitted(NamedTuple):
-    """All curves, in three *slots*: at the best trial, at the last accepted one, and at the latest."""
+    """All curves, in three *slots*: at the best trial, the last accepted one, and the latest."""
 
     point: Array
     cost: Array
@@ -60,13 +60,6 @@ class Joint(NamedTuple):
     confirms: Flag  # whether they are to make those at this trial
 
 
-class SharedSearch(ReportedSearch):
-    def first_parts(self, state: State) -> dict[str, Any]:
-        parts = super().first_parts(state)
-        at_best = parts["fit"].at_best._replace(terms=parts["fit"].resolution)
-        return parts | {"fit": parts["fit"]._replace(at_best=at_best)}
-
-
 class JointSteps(Steps):
     def __init__(self, task: Task, curves: Curves) -> None:
         super().__init__(task.problem, task.stopping)
@@ -74,7 +67,7 @@ class JointSteps(Steps):
         self.each, budget = curves.model.jacobians.evaluations, curves.task.stopping.max_evals
         for_errors = jnp.minimum(self.each + PROBES + 1, budget // 4)
         problem = held_at(self.problem, ~self.shared, self.problem.space.upper)
-        self.search = search = SharedSearch(
+        self.search = search = ReportedSearch(
             curves.task._replace(problem=problem).with_budget(budget - for_errors),
             dataclasses.replace(traits, searched=traits.searched & self.shared),
         )
@@ -88,7 +81,7 @@ class JointSteps(Steps):
         effects = jnp.zeros((3, count, int(self.shared.sum())), costs.dtype)
         chances = Draws(state.seed, zero).uniform(0, (count,))
         joint = Joint(
-            search=self.search.start(state.seed, state.signature),
+            search=self.new_search(state, state.seed),
             members=curves.no_sums().members,
             fitted=Fitted(
                 lax.broadcast(state.best.point, (3, count)), costs, effects[..., 0], effects
@@ -105,6 +98,13 @@ class JointSteps(Steps):
             confirms=jnp.zeros((), bool),
         )
         return {"joint": joint}
+
+    def new_search(self, state: State, seed: Words) -> State:
+        search = self.search.start(seed, state.signature)
+        fit = search.parts["fit"]
+        return search.with_parts(
+            fit=fit._replace(at_best=fit.at_best._replace(terms=fit.resolution))
+        )
 
     def are_empty(self) -> Array:
         """Mark the curves that have an array of nothing but NaN."""
@@ -183,11 +183,7 @@ class JointSteps(Steps):
         starts = jnp.where(self.shared[None], current.descent.trial[None], starts)
         spent = jnp.zeros(curves.size, left.dtype)
         if curves.are_searched:
-            is_final = (
-                joint.confirms
-                & self.on_all(state)
-                & (current.end.cost <= joint.search.best.score.value + fit.resolution)
-            )
+            is_final = joint.confirms & self.on_all(state) & (current.end.cost < current.to_beat)
             budget = jnp.minimum(
                 left // SHARED_BUDGET, jnp.where(is_final, left, SHORT_SEARCH * self.each)
             )
@@ -223,11 +219,10 @@ class JointSteps(Steps):
             (sums.members, self.without_minima(joint.search)),
             (joint.members, joint.search),
         )
-        evaluation = self.curves.evaluation(self.search.evaluator, trial, sums)
-        cost = jnp.where((sums.members == members).all(), evaluation.cost, jnp.inf)
-        search = self.search.after_trial(
-            old, evaluation._replace(cost=cost), jnp.maximum(sums.nfev, 1)
-        )
+        is_whole = (sums.members == members).all()
+        evaluation = self.curves.evaluation(self.search.evaluator, trial, sums, is_whole)
+        search = self.search.after_trial(old, evaluation, jnp.maximum(sums.nfev, 1))
+        cost = evaluation.cost
         current, slot = old.parts["fit"].current, self.latest(joint)
         is_best = (cost < old.best.score.value) & self.keeps_best(state)
         joint = joint._replace(
@@ -280,14 +275,13 @@ class JointSteps(Steps):
             joint=joint._replace(search=search, searched_at=searched_at, confirms=confirms)
         )
 
-    def on_all_curves(self, state: State) -> tuple[State, Flag]:
-        """Return the search on all curves, and whether the fit has ended by its own rule."""
-        search = state.parts["joint"].search
-        return search, self.search.is_over(search)
+    def searches(self, state: State) -> tuple[State, State]:
+        """Return the search on all curves, and the one whose stopping rule decides."""
+        return state.parts["joint"].search, state.parts["joint"].search
 
     def result(self, state: State, unfinished: Flag) -> Result:
         """Tell the runner how far the fit is. ``report`` describes the curves."""
-        cost = self.on_all_curves(state)[0].best.score.value
+        cost = self.searches(state)[0].best.score.value
         result = self.summary(state, {Status.PAUSED: unfinished}, state.best.point[None])
         status = jnp.where(unfinished, jnp.int32(Status.PAUSED), Status.BUDGET_USED.value)
         return dataclasses.replace(result, fun=cost**2, success=cost < jnp.inf, status=status)

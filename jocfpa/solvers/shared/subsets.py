@@ -77,12 +77,10 @@ class SubsetSteps(JointSteps):
         return search.with_parts(fit=fit._replace(current=current))
 
     def to_subset(self, state: State) -> State:
-        """Begin a search with half of the budget that is left, and a descent from the best point."""
+        """Begin a search with half of the budget, and with a descent from any best point."""
         joint, stage = state.parts["joint"], state.parts["stage"]
         (point, (cost, _)), clock = joint.search.best, joint.search.clock
-        search = self.search.start(
-            Draws(state.seed, clock.max_evals).bits(2, (2,)), state.signature
-        )
+        search = self.new_search(state, Draws(state.seed, clock.max_evals).bits(2, (2,)))
         search = search._replace(
             clock=search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
         )
@@ -148,8 +146,8 @@ class SubsetSteps(JointSteps):
         stage = stage._replace(candidates=stage.candidates.at[place].set(False))
         return state.with_parts(joint=joint._replace(search=search), stage=stage)
 
-    def on_all_curves(self, state: State) -> tuple[State, Flag]:
+    def searches(self, state: State) -> tuple[State, State]:
         stage, (waits, gets_one) = state.parts["stage"], self.needs_start(state)
         both = state.parts["joint"].search, stage.waiting[0]
         search, subset = choose(stage.on_all, both, both[::-1])
-        return search, waits & ~gets_one & self.search.is_over(subset)
+        return search, choose(waits & ~gets_one, subset, search)
