@@ -22,13 +22,14 @@ from jocfpa.local.least_squares import FitDescent
 from jocfpa.loop import loop
 from jocfpa.loop.blocks import lanes_that_fit
 from jocfpa.loop.task import Task
-from jocfpa.numerics.control import while_loop
+from jocfpa.numerics.control import cond_value, while_loop
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_sizes
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.shapes import Count, Factor, Flag, Mask, Scalar, Vector, Words
+from jocfpa.shapes import Count, Factor, Flag, Mask, Points, Scalar, Vector, Words
 from jocfpa.solvers.fit.model import Model
+from jocfpa.solvers.fit.sample import scores_of
 from jocfpa.solvers.fit.search import FTOL
 from jocfpa.solvers.fit.solver import FitSolver
 from jocfpa.unstable import on_cpu, vary, varying_axes
@@ -41,6 +42,7 @@ class Sums(NamedTuple):
     """What a trial gives for one curve, or for several. A curve that fails adds nothing."""
 
     cost: Scalar
+    gain: Scalar  # the fall in the sum of squares from an earlier trial, as a share of it
     factor: Factor  # of the shared parameters and the residuals
     correlation: Scalar
     terms: Scalar
@@ -54,6 +56,7 @@ class Sums(NamedTuple):
         cost, columns = norm(parts.cost), jnp.moveaxis(parts.factor, 0, 1)
         return Sums(
             cost=cost,
+            gain=parts.gain.sum(),
             factor=qr_factor(columns.reshape(len(columns), -1)),
             correlation=dot((parts.cost / nonzero(cost)) ** 2, parts.correlation),
             terms=norm(parts.terms),
@@ -62,6 +65,23 @@ class Sums(NamedTuple):
             members=parts.members.sum(axis=0, dtype=jnp.uint32),
             nfev=parts.nfev.max(),
         )
+
+    def against(self, costs: Array, total: Scalar) -> "Sums":
+        """Compare a block with its ``costs`` at an earlier trial, whose cost was ``total``."""
+        gains = (costs - self.cost) / total * (costs + self.cost) / total
+        return self._replace(gain=jnp.where(self.members[:, 0] > 0, finite(gains), 0))
+
+    def beside(self, total: Scalar, has_all: Flag) -> "Sums":
+        """Make the cost fit to compare with that ``total``. Unless it ``has_all`` curves, it fails.
+
+        In float32, the rounding of a long sum would hide a gain of several standard errors. The
+        curves' own gains show it.
+        """
+        near = total - total * self.gain / (1 + jnp.sqrt(1 - self.gain))
+        near = jnp.where(self.gain > 0, jnp.minimum(near, jnp.nextafter(total, 0 * total)), near)
+        is_near = jnp.abs(self.cost - total) < jnp.finfo(total.dtype).eps ** 0.5 * total
+        cost = jnp.where(is_near, near, self.cost)
+        return self._replace(cost=jnp.where(has_all & (self.members[0] > 0), cost, jnp.inf))
 
 
 def held_at(problem: FlatProblem, held: Mask, x: Vector) -> FlatProblem:
@@ -102,20 +122,23 @@ class Curves:
 
         return lax.map(one, (rows, *inputs), batch_size=self.lanes)
 
+    def are_empty(self) -> Array:
+        """Mark the curves that have an array of nothing but NaN."""
+        leaves = (leaf.reshape(self.count, -1) for leaf in self.data.entry)
+        return jnp.stack([jnp.isnan(leaf).all(axis=1) for leaf in leaves]).any(axis=0)
+
     def no_sums(self) -> Sums:
         zero, size = jnp.zeros((), self.task.problem.dtype), int(self.shared.sum()) + 1
         factor, sketch = jnp.zeros((size, size), zero.dtype), jnp.zeros(SKETCH, zero.dtype)
         nfev = jnp.zeros_like(self.task.stopping.max_evals)
-        return Sums(zero, factor, zero, zero, sketch, zero, jnp.zeros(2, jnp.uint32), nfev)
+        return Sums(zero, zero, factor, zero, zero, sketch, zero, jnp.zeros(2, jnp.uint32), nfev)
 
-    def evaluation(
-        self, evaluator: Evaluator, point: Vector, sums: Sums, is_whole: Flag
-    ) -> Evaluation:
-        """Give the sums over the curves the form that an ordinary fit takes, if none is missing."""
+    def evaluation(self, evaluator: Evaluator, point: Vector, sums: Sums) -> Evaluation:
+        """Give the sums over the curves the form that an ordinary fit takes."""
         blank, places = evaluator.blank(), np.append(np.flatnonzero(self.shared), len(point))
         return blank._replace(
             point=point,
-            cost=jnp.where(is_whole & (sums.members[0] > 0), sums.cost, jnp.inf),
+            cost=sums.cost,
             derivatives=blank.derivatives.at[np.ix_(places, places)].set(sums.factor),
             count=jnp.maximum(sums.residuals, -1),
             correlation=sums.correlation if evaluator.sketches else None,
@@ -123,8 +146,18 @@ class Curves:
             terms=sums.terms,
         )
 
+    def sampled(self, problem: FlatProblem, row: Count, points: Points) -> tuple[Array, ...]:
+        """Score points of the sample. A curve solves for all linear parameters, shared or not."""
+
+        def evaluated() -> tuple[Array, ...]:
+            solved, answers = Model(problem, self.solver.linear).sampled(points)
+            return solved, *scores_of(problem.objective.loss, answers)
+
+        nothing = jnp.full(len(points), jnp.inf, problem.dtype)
+        return cond_value(row < self.count, evaluated, (points, nothing, nothing))
+
     def searched(
-        self, problem: FlatProblem, row: Count, start: Vector, seed: Words, budget: Count
+        self, seed: Words, budget: Count, problem: FlatProblem, row: Count, start: Vector
     ) -> tuple[Vector, Count, Flag]:
         """Make an ordinary fit of a curve's own parameters. Also tell whether it has converged."""
         x = problem.space.decode(start)
@@ -162,6 +195,7 @@ class Curves:
         bits = Draws(jnp.zeros(2, jnp.uint32), row).bits(0, (SKETCH,))
         found = Sums(
             cost=best.cost,
+            gain=none.gain,
             factor=factor,
             correlation=best.correlation,
             terms=jacobians.terms(best.point, row_sizes(best.derivatives[:-1])),

@@ -46,7 +46,7 @@ def shared_errors(
 
     def of_curve(problem: FlatProblem, row: Count, point: Vector, left: Count) -> Any:
         def evaluated() -> Any:
-            """Also return each shared parameter's effect and error, and the move that follows it."""
+            """Include each shared parameter's effect and error, and the move that follows it."""
             extra = ErrorEvaluations(Evaluator(problem))
             at, nfev = extra.evaluator.at(point, 0 * best.derivatives, left - extra.least)
             measures, more = extra.evaluated(at, left - nfev)

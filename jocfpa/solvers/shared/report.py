@@ -14,7 +14,7 @@ from jocfpa.loop.task import Task
 from jocfpa.numerics.control import first_that_holds, fori_loop
 from jocfpa.numerics.ranking import take
 from jocfpa.result import Fit
-from jocfpa.shapes import Count, Factor, Points, PyTree, Vector
+from jocfpa.shapes import Count, Factor, Points, PyTree, Scalar, Vector
 from jocfpa.solvers.fit.report import has_too_few, minima_of
 from jocfpa.solvers.fit.solver import POPULATION, profiled, with_intervals
 from jocfpa.solvers.shared.curves import Sums
@@ -83,7 +83,7 @@ def joint_fit_of(task: Task, state: State) -> Fit:
     if (level := solver.intervals) is not None:
         spread = take(errors.spread, counts.argmax())
         found = profiled(
-            JointEvaluator(steps, points, counts), task, level, best, spread, has_errors
+            JointEvaluator(steps, points, costs, best.cost), task, level, best, spread, has_errors
         )
         ends = {name: only_shared(getattr(found, name)) for name in ("lower", "upper", "lowest_at")}
         fit = with_intervals(fit, in_each(found._replace(**ends)))
@@ -96,21 +96,23 @@ def joint_fit_of(task: Task, state: State) -> Fit:
 class JointEvaluator(Evaluator):
     """For the profiles: at each point, the curves that count descend from their best points."""
 
-    def __init__(self, steps: JointSteps, points: Points, counts: Array) -> None:
+    def __init__(self, steps: JointSteps, points: Points, costs: Array, total: Scalar) -> None:
         super().__init__(steps.search.problem, steps.search.jacobians)
-        self.curves, self.points, self.counts = steps.curves, points, counts
+        self.curves, self.points, self.costs, self.total = steps.curves, points, costs, total
 
     def at(
         self, point: Vector, nearby_factor: Factor | None, evals_left: Count
     ) -> tuple[Evaluation, Count]:
-        curves = self.curves
+        curves, counts = self.curves, self.costs < jnp.inf
 
         def add(block: Count, sums: Sums) -> Sums:
             rows = curves.rows(block)
             starts = jnp.where(curves.shared[None], point[None], self.points[rows])
-            budgets = jnp.where(self.counts[rows], evals_left, 0)
-            return sums.plus(curves.each(curves.descended, rows, starts, budgets)[1])
+            _, new = curves.each(
+                curves.descended, rows, starts, jnp.where(counts[rows], evals_left, 0)
+            )
+            return sums.plus(new.against(self.costs[rows], self.total))
 
         sums = fori_loop(curves.blocks, add, curves.no_sums())
-        has_all = sums.members[0] == self.counts.sum(dtype=jnp.uint32)
-        return curves.evaluation(self, point, sums, has_all), sums.nfev
+        sums = sums.beside(self.total, has_all=sums.members[0] == counts.sum(dtype=jnp.uint32))
+        return curves.evaluation(self, point, sums), sums.nfev

@@ -20,7 +20,7 @@ from jocfpa.shapes import Count, Flag, Scalar, Vector
 from jocfpa.solvers.fit.minima import KEPT
 from jocfpa.solvers.fit.termination import SAME_CURVE, STANDS_OUT
 from jocfpa.solvers.shared.curves import Curves
-from jocfpa.solvers.shared.search import JointSteps
+from jocfpa.solvers.shared.search import Joint, JointSteps, with_fit
 
 
 class Stage(NamedTuple):
@@ -70,42 +70,36 @@ class SubsetSteps(JointSteps):
         return jnp.where(waits | (due == FINISHED), first_that_holds(tests, FINISHED), due)
 
     def starting_at(self, search: State, point: Vector, descents: Count) -> State:
-        fit, no = search.parts["fit"], jnp.zeros((), bool)
-        to_beat = search.best.score.value - fit.resolution
+        to_beat, no = search.best.score.value - search.parts["fit"].resolution, jnp.zeros((), bool)
         current = self.search.begun(point, self.search.scale(point, True), to_beat, no)
         current = current._replace(returned=~no, end=current.end._replace(descents=descents))
-        return search.with_parts(fit=fit._replace(current=current))
+        return with_fit(search, current=current)
 
     def to_subset(self, state: State) -> State:
         """Begin a search with half of the budget, and with a descent from any best point."""
         joint, stage = state.parts["joint"], state.parts["stage"]
         (point, (cost, _)), clock = joint.search.best, joint.search.clock
         search = self.new_search(state, Draws(state.seed, clock.max_evals).bits(2, (2,)))
-        search = search._replace(
-            clock=search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
-        )
-        fit = search.parts["fit"]._replace(given=joint.search.parts["fit"].given)
-        search = search.with_parts(fit=fit)
-        from_best = self.starting_at(search, point, jnp.int32(1)), self.telling_curves(state)
+        half = search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
+        search = with_fit(search._replace(clock=half), given=joint.fit.given)
+        from_best = self.starting_at(search, point, jnp.int32(1)), self.telling_curves(joint)
         search, subset = choose(cost < jnp.inf, from_best, (search, joint.subset))
         stage = stage._replace(
             on_all=jnp.zeros((), bool),
             waiting=(joint.search, joint.members),
             searched_for=(cost, joint.members[0]),
         )
-        joint = joint._replace(
-            search=search, members=0 * joint.members, subset=subset, sampled=jnp.int32(0)
-        )
-        return state.with_parts(joint=joint, stage=stage)
+        joint = joint._replace(members=0 * joint.members, sampled=0 * joint.sampled)
+        return state.with_parts(joint=joint._replace(search=search, subset=subset), stage=stage)
 
-    def telling_curves(self, state: State) -> Array:
+    def telling_curves(self, joint: Joint) -> Array:
         """Choose the curves that have failed, leave the most to explain, or tell the most.
 
         Each of these reasons has its share of the block, so that noisy curves crowd out no others.
         """
-        joint, size, count = state.parts["joint"], self.curves.size, self.curves.count
+        size, count = self.curves.size, self.curves.count
         _, cost, pattern, effects = take(joint.fitted, joint.best)
-        has_failed = ((cost == jnp.inf) & ~self.are_empty()).astype(cost.dtype)
+        has_failed = ((cost == jnp.inf) & ~self.curves.are_empty()).astype(cost.dtype)
         reasons = jnp.vstack([has_failed, jnp.where(cost < jnp.inf, cost, 0), pattern, effects.T])
         rows = lax.top_k(reasons, -(-size // len(reasons)))[1].T.ravel()[:size]
         return jnp.where(jnp.tril(rows[:, None] == rows[None], -1).any(axis=1), count, rows)
@@ -123,28 +117,23 @@ class SubsetSteps(JointSteps):
         costs = subset.parts["findings"].minima.cost.at[0].set(subset.best.score.value)
         is_known = jnp.abs(costs - stage.known) <= SAME_CURVE * subset.parts["fit"].resolution
         is_low = (costs < STANDS_OUT * costs[0]) | (lax.iota(jnp.int32, KEPT) == 0)
-        clock = search.clock._replace(
-            max_evals=search.clock.max_evals - subset.clock.nfev,
-            nit=search.clock.nit + subset.clock.nit,
+        budget, nit = (
+            search.clock.max_evals - subset.clock.nfev,
+            search.clock.nit + subset.clock.nit,
         )
-        stage = stage._replace(
-            on_all=jnp.ones((), bool),
-            waiting=(subset, joint.members),
-            candidates=is_low & ~is_known,
-        )
-        return state.with_parts(
-            joint=joint._replace(search=search._replace(clock=clock), members=members), stage=stage
-        )
+        search = search._replace(clock=search.clock._replace(max_evals=budget, nit=nit))
+        stage = stage._replace(on_all=~stage.on_all, waiting=(subset, joint.members))
+        stage = stage._replace(candidates=is_low & ~is_known)
+        return state.with_parts(joint=joint._replace(search=search, members=members), stage=stage)
 
     def to_candidate(self, state: State) -> State:
         joint, stage = state.parts["joint"], state.parts["stage"]
         subset, place = stage.waiting[0], lax.argmax(stage.candidates, 0, jnp.int32)
         found = take(subset.parts["findings"].minima, place)
-        search = self.starting_at(
-            joint.search, jnp.where(place == 0, subset.best.point, found.point), found.descents + 1
-        )
+        point = jnp.where(place == 0, subset.best.point, found.point)
+        joint = joint._replace(search=self.starting_at(joint.search, point, found.descents + 1))
         stage = stage._replace(candidates=stage.candidates.at[place].set(False))
-        return state.with_parts(joint=joint._replace(search=search), stage=stage)
+        return state.with_parts(joint=joint, stage=stage)
 
     def searches(self, state: State) -> tuple[State, State]:
         stage, (waits, gets_one) = state.parts["stage"], self.needs_start(state)
