@@ -182,9 +182,7 @@ def ocfpa_run(
         caller = Caller(settings, args, datasets, runs.task.problem.constraint_count)
         file = None if checkpoint is None else Checkpoint(Path(checkpoint), caller)
         stored, joined = _read_together(file, settings, sharing, locks)
-        described: Callable[[Result], Result] = lambda result: result  # noqa: E731
-        if shared is not None:
-            runs, described = joint.as_one_run(runs)
+        runs, described = (runs, None) if shared is None else joint.as_one_run(runs)
         workers = jax.devices()[:1] if joined and sharing == Sharing.ONE_RUN else workers
         pause = None if pause_at is None else int(evaluation_count("pause_at", pause_at))
         if file is not None and stored is not None:
@@ -228,7 +226,7 @@ def _read_together(
 
 def _watch(
     runner: Runner,
-    described: Callable[[Result], Result],
+    described: Callable[[Result], Result] | None,
     file: Checkpoint | None,
     progress: bool,
     callback: Callable[[Result], Any] | None,
@@ -239,7 +237,8 @@ def _watch(
     saver, reason = saving.Saver(file if leads else None), Status.PAUSED
 
     def outcome(final: bool) -> Result:
-        return described(runner.results_so_far().outcome(reason, final))
+        result = runner.results_so_far().outcome(reason, final)
+        return result if described is None else described(result)
 
     rounds: Any = runner.rounds(deadline)
     bar = progress_bar(runner) if progress and leads else nullcontext(lambda: None)

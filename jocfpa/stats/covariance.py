@@ -138,9 +138,8 @@ def checked(best: Evaluation, measures: Measures) -> tuple[Evaluation, Flag]:
         return best, jnp.zeros((), bool)
     is_checked, is_noisy = measures.factor[-1, -1] > 0, jnp.isnan(measures.factor[-1, -1])
     factor = jnp.where(is_checked, measures.factor, best.derivatives)
-    return best._replace(
-        derivatives=factor, guessed_steps=best.guessed_steps & ~is_checked
-    ), is_noisy
+    guessed_steps = best.guessed_steps & ~is_checked
+    return best._replace(derivatives=factor, guessed_steps=guessed_steps), is_noisy
 
 
 def analyse(

@@ -27,7 +27,7 @@ from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.gram_schmidt import qr_factor
 from jocfpa.numerics.linear import dot, finite, nonzero, norm, row_sizes
 from jocfpa.numerics.ranking import choose, take
-from jocfpa.shapes import Count, Factor, Flag, Mask, Points, Scalar, Vector, Words
+from jocfpa.shapes import Count, Factor, Flag, Points, Scalar, Vector, Words
 from jocfpa.solvers.fit.model import Model
 from jocfpa.solvers.fit.sample import scores_of
 from jocfpa.solvers.fit.search import FTOL
@@ -84,7 +84,7 @@ class Sums(NamedTuple):
         return self._replace(cost=jnp.where(has_all & (self.members[0] > 0), cost, jnp.inf))
 
 
-def held_at(problem: FlatProblem, held: Mask, x: Vector) -> FlatProblem:
+def held_at(problem: FlatProblem, held: np.ndarray, x: Vector) -> FlatProblem:
     space = problem.space
     lower, upper = jnp.where(held, x, space.lower), jnp.where(held, x, space.upper)
     return dataclasses.replace(problem, space=space._replace(lower=lower, upper=upper))
@@ -192,6 +192,7 @@ class Curves:
         none, descent = self.no_sums(), local.start(start, jnp.where(self.shared, 0, scale))
         first = descent, evaluator.blank(), none.factor, none.nfev, ~problem.valid
         _, best, factor, nfev, _ = while_loop(goes_on, step, vary(first, varying_axes(problem)))
+        assert best.correlation is not None and best.sketch is not None
         bits = Draws(jnp.zeros(2, jnp.uint32), row).bits(0, (SKETCH,))
         found = Sums(
             cost=best.cost,

@@ -82,9 +82,8 @@ def joint_fit_of(task: Task, state: State) -> Fit:
     )
     if (level := solver.intervals) is not None:
         spread = take(errors.spread, counts.argmax())
-        found = profiled(
-            JointEvaluator(steps, points, costs, best.cost), task, level, best, spread, has_errors
-        )
+        evaluator = JointEvaluator(steps, points, costs, best.cost)
+        found = profiled(evaluator, task, level, best, spread, has_errors)
         ends = {name: only_shared(getattr(found, name)) for name in ("lower", "upper", "lowest_at")}
         fit = with_intervals(fit, in_each(found._replace(**ends)))
     own_parameters = (problem.box.width > 0) & ~curves.shared

@@ -186,9 +186,8 @@ class JointSteps(Steps):
         points, sums = curves.each(curves.descended, rows, starts, left - spent)
         sums = sums.against(old.cost[joint.accepted, rows], current.descent.value)
         pattern, effects = sums.cost * jnp.abs(sums.correlation) ** 0.5, norm(sums.factor[:, :-1])
-        new = Fitted(
-            points, jnp.where(sums.members[:, 0] > 0, sums.cost, jnp.inf), pattern, effects
-        )
+        costs = jnp.where(sums.members[:, 0] > 0, sums.cost, jnp.inf)
+        new = Fitted(points, costs, pattern, effects)
         fitted = jax.tree.map(lambda a, b: a.at[joint.latest, rows].set(b), old, new)
         sums = sums._replace(nfev=sums.nfev + spent)
         joint = joint._replace(fitted=fitted, sums=joint.sums.plus(sums), block=joint.block + 1)
@@ -221,15 +220,12 @@ class JointSteps(Steps):
         current, findings = search.parts["fit"].current, search.parts["findings"]
         worst, minima = self.problem.unscored(), findings.minima
         descent = self.search.local.start(current.descent.trial, current.descent.inner.scale)
-        end, minima = (
-            current.end._replace(cost=worst.value),
-            minima._replace(cost=minima.cost + jnp.inf),
-        )
+        end = current.end._replace(cost=worst.value)
+        minima = minima._replace(cost=minima.cost + jnp.inf)
         search = search._replace(best=search.best._replace(score=worst))
         search = search.with_parts(findings=findings._replace(minima=minima))
-        return with_fit(
-            search, current=current._replace(descent=descent, end=end, to_beat=end.cost)
-        )
+        current = current._replace(descent=descent, end=end, to_beat=end.cost)
+        return with_fit(search, current=current)
 
     def restart(self, state: State) -> State:
         """Let the curves search again at a descent's end, until that gains nothing."""

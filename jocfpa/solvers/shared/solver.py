@@ -39,6 +39,5 @@ def joint_task(task: Task, data: Any) -> Task:
     """Turn one curve's task into the joint one, whose budget is that of all curves together."""
     each, count = jnp.asarray(task.stopping.max_evals), len(data.key)
     total = jnp.minimum(each, jnp.iinfo(each.dtype).max // count - 1) * count + 1
-    return task._replace(solver=JointSolver(cast(FitSolver, task.solver), data, each)).with_budget(
-        total
-    )
+    solver = JointSolver(cast(FitSolver, task.solver), data, each)
+    return task._replace(solver=solver).with_budget(total)

@@ -117,10 +117,8 @@ class SubsetSteps(JointSteps):
         costs = subset.parts["findings"].minima.cost.at[0].set(subset.best.score.value)
         is_known = jnp.abs(costs - stage.known) <= SAME_CURVE * subset.parts["fit"].resolution
         is_low = (costs < STANDS_OUT * costs[0]) | (lax.iota(jnp.int32, KEPT) == 0)
-        budget, nit = (
-            search.clock.max_evals - subset.clock.nfev,
-            search.clock.nit + subset.clock.nit,
-        )
+        budget = search.clock.max_evals - subset.clock.nfev
+        nit = search.clock.nit + subset.clock.nit
         search = search._replace(clock=search.clock._replace(max_evals=budget, nit=nit))
         stage = stage._replace(on_all=~stage.on_all, waiting=(subset, joint.members))
         stage = stage._replace(candidates=is_low & ~is_known)
