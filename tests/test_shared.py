@@ -66,8 +66,54 @@ def test_it_matches_a_dense_fit_and_a_bad_row_spoils_no_other():
         fits.fun[good], (found.fun.reshape(19, -1) ** 2).sum(axis=1), rtol=1e-5
     )
     assert (fits.dof == 19 * 28 - 1).all() and np.isnan(fits.x[~good, :2]).all()
+    assert "2 of 21 data sets have no finite value, and are left out." in str(fits)
     lower, upper = band(lambda p: p[2], fits)
     np.testing.assert_allclose((upper - lower)[good], 2 * 1.9645 * fits.stderr[good, 2], rtol=1e-3)
+
+
+def test_more_curves_than_one_block_match_a_dense_fit():
+    data = curves(70)
+    fits = fit(data)
+    found, covariance = dense(data, fits.x)
+    assert (fits.status == Status.CONVERGED).all() and "left out" not in str(fits)
+    np.testing.assert_allclose(fits.x, rows_of(found.x), rtol=1e-6)
+    np.testing.assert_allclose(fits.stderr, rows_of(np.diag(covariance) ** 0.5), rtol=1e-4)
+
+
+@pytest.mark.parametrize("budget", [1, 2, 5, 12])
+def test_a_short_budget_is_kept_and_does_not_blame_the_data(budget):
+    fits = fit(curves(70), max_evals=budget)
+    assert (fits.status == Status.BUDGET_USED).all() and fits.nfev.max() <= budget
+
+
+@pytest.mark.slow
+def test_known_noise_gives_criteria_from_chi_squared():
+    data = curves(5)
+    fits = ocfpa_fit(
+        lambda p, y: (decay(p) - y) / 0.2,
+        *BOX,
+        0,
+        datasets=data,
+        shared=SHARED,
+        absolute_sigma=True,
+    )
+    np.testing.assert_allclose(fits.aic, fits.fun.sum() + 2 * 11)
+    np.testing.assert_allclose(fits.bic, fits.fun.sum() + 11 * np.log(data.size))
+
+
+@pytest.mark.slow
+def test_float32_resolves_what_many_curves_determine():
+    data, times = curves(20_000), np.float32(T)
+    rough = ocfpa_fit(
+        lambda p, y: p[0] * jnp.exp(-times / p[2]) + p[1] - y,
+        *np.float32(BOX),
+        0,
+        datasets=np.float32(data),
+        shared=SHARED,
+    )
+    exact = fit(data)
+    assert rough.x.dtype == np.float32 and (rough.status == Status.CONVERGED).all()
+    assert abs(float(rough.x[0, 2]) - exact.x[0, 2]) < 0.2 * exact.stderr[0, 2]
 
 
 def test_a_row_that_does_not_determine_its_own_parameters_is_flagged():
@@ -177,7 +223,7 @@ def test_theophylline_has_a_solution_in_each_box(data):
         ({"loss": "likelihood"}, 'does not take `loss="likelihood"`'),
         ({"constraints": lambda p, y: p[0]}, "does not take `constraints`"),
         ({"seeds": 2}, "does not take `seeds`"),
-        ({"checkpoint": "never.npz"}, "does not take `checkpoint`"),
+        ({"devices": 1}, "does not take `devices`"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(options, message):

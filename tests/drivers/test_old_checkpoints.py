@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jocfpa import AskTell, Status, ocfpa_run
-from tests.checkpoints import write, write_groups, write_unsaid
+from tests.checkpoints import write, write_fits, write_groups, write_unsaid
 from tests.helpers import LOWER, ROOT, UPPER, assert_same, rugged, slow
 
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -169,3 +169,19 @@ def test_a_survey_of_groups_that_were_padded_to_one_length_goes_on(tmp_path):
         assert_same(fits.x["a"][ended], stored["result.x['a']"][ended])
     assert (fits.status == Status.LOCAL_MINIMUM).all()
     np.testing.assert_allclose(fits.x["a"], write_groups.survey(None).x["a"], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_finished_fits_with_known_noise_get_the_criteria_of_today(tmp_path):
+    fits = write_fits.known_noise(shutil.copy(write_fits.KNOWN_NOISE, tmp_path))
+    with np.load(write_fits.KNOWN_NOISE) as stored:
+        assert_same(fits.x, stored["result.x"])
+    np.testing.assert_allclose(fits.aic, fits.fun + 2 * 3)
+    np.testing.assert_allclose(fits.bic, write_fits.known_noise(None).bic)
+
+
+@pytest.mark.slow
+def test_a_joint_fit_goes_on(tmp_path):
+    fits, anew = write_fits.joint(shutil.copy(write_fits.JOINT, tmp_path)), write_fits.joint(None)
+    assert (fits.status == Status.CONVERGED).all()
+    np.testing.assert_allclose(fits.x, anew.x, atol=1e-6)
