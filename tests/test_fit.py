@@ -43,6 +43,8 @@ def test_it_matches_curve_fit_without_its_start(absolute_sigma):
         np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-4)
         np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=1e-4)
         assert fit.fun == pytest.approx((((wave(T, *x) - Y) / sigma) ** 2).sum())
+    misfit = fit.fun if absolute_sigma else len(T) * np.log(fit.fun / len(T))
+    np.testing.assert_allclose([fit.aic, fit.bic], misfit + 3 * np.array([2, np.log(len(T))]))
 
 
 @pytest.mark.slow

@@ -23,12 +23,12 @@ def logarithm(p, d):
     return p["a"] * jnp.log(d["t"] - p["t0"]) - d["y"]
 
 
-def rare_waves(seed, carriers, amplitude):
+def rare_waves(seed, carriers, amplitude, count=300):
     """Of the curves that carry no wave, three in ten are three times as noisy."""
-    rng, amplitudes = np.random.default_rng(seed), np.zeros((300, 1))
-    amplitudes[rng.permutation(300)[:carriers]], frequency = amplitude, rng.uniform(1, 13)
-    noise = np.where((rng.random((300, 1)) < 0.3) & (amplitudes == 0), 0.3, 0.1)
-    data = amplitudes * np.sin(frequency * T) + noise * rng.normal(size=(300, len(T)))
+    rng, amplitudes = np.random.default_rng(seed), np.zeros((count, 1))
+    amplitudes[rng.permutation(count)[:carriers]], frequency = amplitude, rng.uniform(1, 13)
+    noise = np.where((rng.random((count, 1)) < 0.3) & (amplitudes == 0), 0.3, 0.1)
+    data = amplitudes * np.sin(frequency * T) + noise * rng.normal(size=(count, len(T)))
     return frequency, amplitudes[:, 0], data
 
 
@@ -42,12 +42,22 @@ def test_a_frequency_that_acts_on_three_curves_of_300(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
-def test_a_frequency_that_three_curves_of_300_turn_out_to_have(seed):
-    frequency, _, y = rare_waves(seed, 3, 0.6)
+@pytest.mark.parametrize(("seed", "amplitude"), [(0, 0.6), (1, 0.3)])
+def test_a_frequency_that_three_curves_turn_out_to_have(seed, amplitude):
+    """With the weaker wave, the noisy curves leave more to explain than those three."""
+    frequency, _, y = rare_waves(seed, 3, amplitude, count=100)
     box = [0.1, -5, -5], [14, 5, 5]
     fits = ocfpa_fit(free_wave, *box, seed, datasets=y, shared=[True, False, False])
     assert fits.x[0, 0] == pytest.approx(frequency, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_faint_wave_in_every_curve_is_searched_on_a_subset():
+    y = 0.05 * np.sin(6 * T) + np.random.default_rng(0).normal(0, 0.1, (2000, len(T)))
+    fits = ocfpa_fit(
+        free_wave, [0.1, -5, -5], [14, 5, 5], 0, datasets=y, shared=[True, False, False]
+    )
+    assert abs(fits.x[0, 0] - 6) < 0.01 and np.median(fits.nfev) < 500
 
 
 @pytest.mark.slow

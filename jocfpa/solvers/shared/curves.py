@@ -84,6 +84,30 @@ class Sums(NamedTuple):
         return self._replace(cost=jnp.where(has_all & (self.members[0] > 0), cost, jnp.inf))
 
 
+class Scores(NamedTuple):
+    """What some points of the sample give for one curve, or for several."""
+
+    points: Points  # with the linear parameters of the first curve that has a finite cost
+    costs: Array
+    correlations: Array
+    members: Array  # the number of curves that have a finite cost
+
+    def plus(self, block: "Scores") -> "Scores":
+        parts = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many]), self, block)
+        first, costs = (parts.members > 0).argmax(axis=0), norm(parts.costs.T)
+        return Scores(
+            points=parts.points[first, np.arange(len(costs))],
+            costs=costs,
+            correlations=((parts.costs / nonzero(costs)[None]) ** 2 * parts.correlations).sum(0),
+            members=parts.members.sum(axis=0, dtype=jnp.int32),
+        )
+
+
+def no_scores(points: Points, dtype: Any) -> Scores:
+    zeros = jnp.zeros(len(points), dtype)
+    return Scores(points, zeros, zeros, zeros.astype(jnp.int32))
+
+
 def held_at(problem: FlatProblem, held: np.ndarray, x: Vector) -> FlatProblem:
     space = problem.space
     lower, upper = jnp.where(held, x, space.lower), jnp.where(held, x, space.upper)
@@ -146,15 +170,17 @@ class Curves:
             terms=sums.terms,
         )
 
-    def sampled(self, problem: FlatProblem, row: Count, points: Points) -> tuple[Array, ...]:
+    def sampled(self, problem: FlatProblem, row: Count, points: Points) -> Scores:
         """Score points of the sample. A curve solves for all linear parameters, shared or not."""
 
-        def evaluated() -> tuple[Array, ...]:
+        def evaluated() -> Scores:
             solved, answers = Model(problem, self.solver.linear).sampled(points)
-            return solved, *scores_of(problem.objective.loss, answers)
+            costs, correlations = scores_of(problem.objective.loss, answers)
+            return Scores(
+                solved, finite(costs), correlations, jnp.isfinite(costs).astype(jnp.int32)
+            )
 
-        nothing = jnp.full(len(points), jnp.inf, problem.dtype)
-        return cond_value(row < self.count, evaluated, (points, nothing, nothing))
+        return cond_value(row < self.count, evaluated, no_scores(points, problem.dtype))
 
     def searched(
         self, seed: Words, budget: Count, problem: FlatProblem, row: Count, start: Vector

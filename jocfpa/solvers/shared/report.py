@@ -29,7 +29,7 @@ def joint_fit_of(task: Task, state: State) -> Fit:
     steps, joint, problem = cast(JointSteps, task.bind()), state.parts["joint"], task.problem
     curves, solver, unflatten = steps.curves, steps.curves.solver, problem.space.layout.unflatten
     search, deciding = steps.searches(state)
-    points, costs, *_ = take(joint.fitted, joint.best)
+    points, costs, _ = take(joint.fitted, joint.best)
     best, settled = steps.search.at_best(search), search.parts["findings"].settled
     has_ended, counts = loop.due(steps, state) == FINISHED, costs < jnp.inf
     is_valid = problem.valid & (search.parts["fit"].measured >= 0)

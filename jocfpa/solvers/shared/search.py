@@ -17,9 +17,9 @@ from jocfpa.local.base import Stop
 from jocfpa.loop.solver import Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
-from jocfpa.numerics.control import cond_update
+from jocfpa.numerics.control import cond_update, fori_loop
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.linear import finite, nonzero, norm
+from jocfpa.numerics.linear import norm
 from jocfpa.numerics.ranking import Score, Scored, choose, take
 from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Scalar, Words
@@ -28,9 +28,10 @@ from jocfpa.solvers.fit.sample import BLOCK
 from jocfpa.solvers.fit.search import DESCEND, RESTART, SAMPLE
 from jocfpa.solvers.fit.solver import SHARED_BUDGET
 from jocfpa.solvers.fit.state import FitState
-from jocfpa.solvers.shared.curves import Curves, Sums, held_at
+from jocfpa.solvers.shared.curves import Curves, Scores, Sums, held_at, no_scores
 from jocfpa.stats.measures import PROBES
 from jocfpa.status import Status
+from jocfpa.unstable import vary, varying_axes
 
 SHORT_SEARCH = 160  # Jacobians: the most for a curve's own search, unless the answer may rest on it
 
@@ -40,7 +41,6 @@ class Fitted(NamedTuple):
 
     point: Array
     cost: Array
-    pattern: Array  # the part of the cost that neighbouring residuals have in common
     effects: Array  # of the shared parameters
 
 
@@ -52,8 +52,7 @@ class Joint(NamedTuple):
     accepted: Count  # likewise
     nfev: Array  # of each curve
     undecided: Array  # the curves whose own search ran out of budget
-    subset: Array  # the block of curves that ranks the sample
-    sampled: Count  # the most of those that have had a finite cost at one point of the sample
+    sampled: Count  # the most curves that have had a finite cost at one point of the sample
     sums: Sums  # over the blocks that have been fitted at this trial
     block: Count  # how many those are
     searched_at: Scalar  # the descent's cost when the curves last began their own searches
@@ -95,16 +94,14 @@ class JointSteps(Steps):
         points = lax.broadcast(state.best.point, (3, count))
         zeros = jnp.zeros((3, count), self.problem.dtype)
         effects = jnp.zeros((3, count, int(self.shared.sum())), zeros.dtype)
-        chances = Draws(state.seed, zero).uniform(0, (count,))
         joint = Joint(
             search=self.new_search(state, state.seed),
             members=curves.no_sums().members,
-            fitted=Fitted(points, zeros + jnp.inf, zeros, effects),
+            fitted=Fitted(points, zeros + jnp.inf, effects),
             best=zero,
             accepted=zero,
             nfev=jnp.zeros(count, state.clock.nfev.dtype),
             undecided=jnp.zeros(count, bool),
-            subset=lax.top_k(jnp.where(curves.are_empty(), 0, chances), curves.size)[1],
             sampled=zero,
             sums=curves.no_sums(),
             block=zero,
@@ -122,47 +119,56 @@ class JointSteps(Steps):
         """Tell whether the trials take all curves, and not only the subset."""
         return jnp.ones((), bool)
 
+    def blocks(self, state: State) -> Count:
+        return jnp.where(self.on_all(state), jnp.int32(self.curves.blocks), 1)
+
+    def rows(self, state: State, block: Count) -> Array:
+        return self.curves.rows(block)
+
     def keeps_best(self, state: State) -> Flag:
         """Tell whether the best trial of this search is the fit's answer so far."""
         return jnp.ones((), bool)
 
     def due(self, state: State) -> Count:
         joint = state.parts["joint"]
-        is_fitted = joint.block == jnp.where(self.on_all(state), self.curves.blocks, 1)
+        is_fitted = joint.block == self.blocks(state)
         return jnp.where(is_fitted, len(self.search.exchanges), self.search.due(joint.search))
 
-    def counted(self, state: State, joint: Joint, rows: Array, nfev: Array) -> State:
+    def counted(self, state: State, joint: Joint, rows: Array | slice, nfev: Array) -> State:
         """The run's own clock counts the evaluations of all curves, so that it follows the time."""
         total = state.clock.nfev + nfev.sum(dtype=nfev.dtype)
         state = state._replace(clock=state.clock._replace(nfev=total, searched=total))
         return state.with_parts(joint=joint._replace(nfev=joint.nfev.at[rows].add(nfev)))
 
     def sample(self, state: State) -> State:
-        """Rank points by the subset. A hop keeps each curve's own parameters at their best."""
-        joint, traits = state.parts["joint"], self.search.traits
-        search, sample, rows = joint.search, joint.fit.sample, joint.subset
+        """Rank points by their sums. A hop keeps each curve's own parameters at their best."""
+        joint, traits, curves = state.parts["joint"], self.search.traits, self.curves
+        search, sample = joint.search, joint.fit.sample
         known = search.best.point, traits.searched, traits.interactions
         drawn = sample.asked(self.problem, search.seed, *known)
-        best = joint.fitted.point[joint.best, rows][:, None]
-        asked = jnp.where((self.shared | ~sample.hops)[None, None], drawn[None], best)
-        points, costs, correlations = self.curves.each(self.curves.sampled, rows, asked)
-        members, total = jnp.isfinite(costs).sum(axis=0, dtype=jnp.int32), norm(finite(costs).T)
-        most, shares = jnp.maximum(joint.sampled, members.max()), costs / nonzero(total)[None]
+
+        def add(block: Count, carry: tuple[Array, Scores]) -> tuple[Array, Scores]:
+            rows = self.rows(state, block)
+            best = joint.fitted.point[joint.best, rows][:, None]
+            asked = jnp.where((self.shared | ~sample.hops)[None, None], drawn[None], best)
+            scores = carry[1].plus(curves.each(curves.sampled, rows, asked))
+            nfev = (rows < curves.count).astype(joint.nfev.dtype) * BLOCK * traits.evaluations
+            return carry[0].at[rows].add(nfev), scores
+
+        nothing = vary((0 * joint.nfev, no_scores(drawn, self.problem.dtype)), varying_axes(state))
+        nfev, (points, costs, correlations, members) = fori_loop(self.blocks(state), add, nothing)
+        most = jnp.maximum(joint.sampled, members.max())
         sample = sample._replace(costs=jnp.where(most > joint.sampled, jnp.inf, sample.costs))
-        search = self.search.after_sample(
-            with_fit(search, sample=sample),
-            self.search.box.clip(points[0]),
-            jnp.where((members == most) & (most > 0), total, jnp.inf),
-            finite(shares**2 * correlations).sum(axis=0),
-        )
-        nfev = (rows < self.curves.count).astype(joint.nfev.dtype) * BLOCK * traits.evaluations
-        return self.counted(state, joint._replace(search=search, sampled=most), rows, nfev)
+        costs = jnp.where((members == most) & (most > 0), costs, jnp.inf)
+        search = with_fit(search, sample=sample)
+        search = self.search.after_sample(search, self.search.box.clip(points), costs, correlations)
+        return self.counted(state, joint._replace(search=search, sampled=most), slice(None), nfev)
 
     def fit_block(self, state: State) -> State:
         """Fit the next block of curves at the trial, from where the last accepted one left them."""
         joint, curves = state.parts["joint"], self.curves
         current, left = joint.fit.current, self.search.evals_left(joint.search)
-        rows = jnp.where(self.on_all(state), curves.rows(joint.block), joint.subset)
+        rows = self.rows(state, joint.block)
         is_first, old = current.steps == 0, joint.fitted
         starts = old.point[jnp.where(is_first, joint.best, joint.accepted), rows]
         if given := self.problem.given:
@@ -185,9 +191,8 @@ class JointSteps(Steps):
             joint = joint._replace(undecided=joint.undecided.at[marked].set(~converged))
         points, sums = curves.each(curves.descended, rows, starts, left - spent)
         sums = sums.against(old.cost[joint.accepted, rows], current.descent.value)
-        pattern, effects = sums.cost * jnp.abs(sums.correlation) ** 0.5, norm(sums.factor[:, :-1])
         costs = jnp.where(sums.members[:, 0] > 0, sums.cost, jnp.inf)
-        new = Fitted(points, costs, pattern, effects)
+        new = Fitted(points, costs, norm(sums.factor[:, :-1]))
         fitted = jax.tree.map(lambda a, b: a.at[joint.latest, rows].set(b), old, new)
         sums = sums._replace(nfev=sums.nfev + spent)
         joint = joint._replace(fitted=fitted, sums=joint.sums.plus(sums), block=joint.block + 1)

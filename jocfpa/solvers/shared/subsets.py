@@ -2,7 +2,8 @@
 
 A subset of the curves makes the global search, and its minima are *candidates* for descents on all
 curves. The first subset is random. Each later one holds the curves that another minimum would
-matter to. The fit ends when such a subset has led to no lower minimum.
+matter to. The fit ends when such a subset has led to no lower minimum. If every subset had more
+minima than it could list or rule out, the search goes on with all curves instead.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
 from jocfpa.numerics.control import first_that_holds
 from jocfpa.numerics.draws import Draws
+from jocfpa.numerics.linear import nonzero
 from jocfpa.numerics.ranking import choose, take
 from jocfpa.shapes import Count, Flag, Scalar, Vector
 from jocfpa.solvers.fit.minima import KEPT
@@ -25,8 +27,10 @@ from jocfpa.solvers.shared.search import Joint, JointSteps, with_fit
 
 class Stage(NamedTuple):
     on_all: Flag
+    subset: Array  # a block of curves
     waiting: tuple[State, Array]  # the other search, with its members
     candidates: Array  # which of the subset's minima are still to be tried
+    has_too_many: Flag  # whether every subset has had more minima than it could list or rule out
     known: Scalar  # the subset's cost at the minimum that the best joint point leads to
     searched_for: tuple[Scalar, Count]  # the best joint cost and its curves, at the last search
 
@@ -40,11 +44,17 @@ class SubsetSteps(JointSteps):
         joint = super().first_parts(state)["joint"]
         nothing, waiting = joint.searched_at, (joint.search, joint.members)
         never = nothing + jnp.nan, joint.members[0]
-        stage = Stage(jnp.ones((), bool), waiting, jnp.zeros(KEPT, bool), nothing, never)
+        yes = jnp.ones((), bool)
+        chances = Draws(state.seed, jnp.int32(0)).uniform(0, (self.curves.count,))
+        subset = lax.top_k(jnp.where(self.curves.are_empty(), 0, chances), self.curves.size)[1]
+        stage = Stage(yes, subset, waiting, jnp.zeros(KEPT, bool), yes, nothing, never)
         return {"joint": joint, "stage": stage}
 
     def on_all(self, state: State) -> Flag:
         return state.parts["stage"].on_all
+
+    def rows(self, state: State, block: Count) -> Array:
+        return jnp.where(self.on_all(state), self.curves.rows(block), state.parts["stage"].subset)
 
     def keeps_best(self, state: State) -> Flag:
         stage = state.parts["stage"]
@@ -56,7 +66,8 @@ class SubsetSteps(JointSteps):
         fit, (cost, members) = joint.search.parts["fit"], stage.searched_for
         is_searched = joint.search.best.score.value >= cost - SAME_CURVE * fit.resolution
         waits = stage.on_all & fit.current.from_sample & (fit.current.steps == 0)
-        return waits, stage.candidates.any() | ~is_searched | (joint.members[0] > members)
+        gets_one = stage.candidates.any() | ~is_searched | (joint.members[0] > members)
+        return waits & (gets_one | ~stage.has_too_many), gets_one
 
     def due(self, state: State) -> Count:
         stage, due, first = state.parts["stage"], super().due(state), len(self.steps) - 3
@@ -83,14 +94,15 @@ class SubsetSteps(JointSteps):
         half = search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
         search = with_fit(search._replace(clock=half), given=joint.fit.given)
         from_best = self.starting_at(search, point, jnp.int32(1)), self.telling_curves(joint)
-        search, subset = choose(cost < jnp.inf, from_best, (search, joint.subset))
+        search, subset = choose(cost < jnp.inf, from_best, (search, stage.subset))
         stage = stage._replace(
             on_all=jnp.zeros((), bool),
+            subset=subset,
             waiting=(joint.search, joint.members),
             searched_for=(cost, joint.members[0]),
         )
         joint = joint._replace(members=0 * joint.members, sampled=0 * joint.sampled)
-        return state.with_parts(joint=joint._replace(search=search, subset=subset), stage=stage)
+        return state.with_parts(joint=joint._replace(search=search), stage=stage)
 
     def telling_curves(self, joint: Joint) -> Array:
         """Choose the curves that have failed, leave the most to explain, or tell the most.
@@ -98,9 +110,9 @@ class SubsetSteps(JointSteps):
         Each of these reasons has its share of the block, so that noisy curves crowd out no others.
         """
         size, count = self.curves.size, self.curves.count
-        _, cost, pattern, effects = take(joint.fitted, joint.best)
+        _, cost, effects = take(joint.fitted, joint.best)
         has_failed = ((cost == jnp.inf) & ~self.curves.are_empty()).astype(cost.dtype)
-        reasons = jnp.vstack([has_failed, jnp.where(cost < jnp.inf, cost, 0), pattern, effects.T])
+        reasons = jnp.vstack([has_failed, jnp.where(cost < jnp.inf, cost, 0), effects.T])
         rows = lax.top_k(reasons, -(-size // len(reasons)))[1].T.ravel()[:size]
         return jnp.where(jnp.tril(rows[:, None] == rows[None], -1).any(axis=1), count, rows)
 
@@ -117,12 +129,17 @@ class SubsetSteps(JointSteps):
         costs = subset.parts["findings"].minima.cost.at[0].set(subset.best.score.value)
         is_known = jnp.abs(costs - stage.known) <= SAME_CURVE * subset.parts["fit"].resolution
         is_low = (costs < STANDS_OUT * costs[0]) | (lax.iota(jnp.int32, KEPT) == 0)
+        # Noise moves a sum of squares by this share. Curves that were chosen favour the best point.
+        spread = jnp.sqrt(2 / nonzero(subset.parts["fit"].at_best.count))
+        ratio = jnp.where(stage.searched_for[0] == jnp.inf, jnp.sqrt(1 + spread), STANDS_OUT)
+        has_too_many = stage.has_too_many & (costs[-1] < ratio * costs[0])
         budget = search.clock.max_evals - subset.clock.nfev
         nit = search.clock.nit + subset.clock.nit
         search = search._replace(clock=search.clock._replace(max_evals=budget, nit=nit))
         stage = stage._replace(on_all=~stage.on_all, waiting=(subset, joint.members))
-        stage = stage._replace(candidates=is_low & ~is_known)
-        return state.with_parts(joint=joint._replace(search=search, members=members), stage=stage)
+        stage = stage._replace(candidates=is_low & ~is_known, has_too_many=has_too_many)
+        joint = joint._replace(search=search, members=members, sampled=0 * joint.sampled)
+        return state.with_parts(joint=joint, stage=stage)
 
     def to_candidate(self, state: State) -> State:
         joint, stage = state.parts["joint"], state.parts["stage"]
