@@ -98,6 +98,36 @@ def test_curves_that_fail_on_the_way_count_at_the_answer(count, options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("order", [1, -1])
+def test_curves_with_gaps_do_not_hide_one_that_could_count(order):
+    """The last curve has a value only for an onset below 0.1, and the others prefer 0.3."""
+    rng = np.random.default_rng(2)
+    t = np.linspace(1, 7, 90)[:, None] + np.linspace(0, 6, 25)
+    y = rng.uniform(1, 3, (90, 1)) * np.log(t - 0.3) + rng.normal(0, 0.02, t.shape)
+    y[:30, 4], t[-1, 0] = np.nan, 0.1
+    box, data = ({"a": 0, "t0": -4}, {"a": 10, "t0": 6.5}), {"t": t[::order], "y": y[::order]}
+    for key in range(3):
+        fits = ocfpa_fit(logarithm, *box, key, datasets=data, shared={"t0": True})
+        assert (fits.success == (np.arange(90) >= 30)[::order]).all()
+
+
+@pytest.mark.slow
+def test_a_worse_descent_to_the_same_shared_bound_does_not_change_the_errors():
+    y = np.sin(3 * T) + np.random.default_rng(0).normal(0, 0.05, (8, len(T)))
+
+    def residuals(p, y):
+        return jnp.sin(p[0] * T) + p[1] - y
+
+    options, starts = {"datasets": y, "shared": [False, True]}, np.array([[3, 0.5], [9, 0.5]])
+    first, last = (
+        ocfpa_fit(residuals, [0.5, 0.1], [14, 1], 0, starts=2, x0=x0, **options)
+        for x0 in (starts, starts[::-1])
+    )
+    np.testing.assert_allclose(first.stderr, last.stderr, rtol=1e-6)
+    np.testing.assert_allclose(first.aic, y.size * np.log(first.fun.sum() / y.size) + 2 * 9)
+
+
+@pytest.mark.slow
 def test_exact_data_on_a_large_offset_have_one_minimum():
     rng = np.random.default_rng(0)
     y = rng.uniform(1, 3, (50, 1)) * np.exp(-T / 2) + rng.uniform(1e6, 2e6, (50, 1))

@@ -58,9 +58,16 @@ def as_one_run(runs: Runs) -> tuple[Runs, Callable[[Result], Result]]:
     """Return the run for the runner, and a function that turns its result into the user's."""
     task, key = _task_of(runs)
 
+    at_the_end: list[Fit] = []  # its errors evaluate the model, so they are found only once
+
     def described(result: Result) -> Result:
-        with own_exceptions():
-            fits = jax.device_get(without_state(task.compiled(joint_fit_of)(result.state)))
+        if at_the_end:
+            fits = at_the_end[0]
+        else:
+            with own_exceptions():
+                fits = jax.device_get(without_state(task.compiled(joint_fit_of)(result.state)))
+        if not (fits.status == Status.PAUSED).any():
+            at_the_end[:] = [fits]
         results = Results(fits, runs)
         results.put(np.arange(runs.count), fits)
         return results.outcome(Status(int(result.status)), final=True)

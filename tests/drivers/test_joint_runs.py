@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jocfpa import Status, ocfpa_run
+from jocfpa import Status, black_box, ocfpa_run
 from tests.helpers import ROOT, assert_same
 from tests.test_shared import BOX, SHARED, curves, decay
 
@@ -54,6 +54,7 @@ def test_a_callback_and_a_progress_bar_follow_the_total(unbroken, capsys):
     watched = run(progress=True, callback=lambda so_far: totals.append(so_far.fun.sum()))
     assert_same(watched, unbroken)
     assert len(totals) > 1 and totals == sorted(totals, reverse=True)
+    assert totals[-1] == unbroken.fun.sum()
     assert f"best={unbroken.fun.sum():.6g}" in capsys.readouterr().err
 
 
@@ -93,3 +94,29 @@ def test_a_killed_fit_ends_as_the_unbroken_one(unbroken, tmp_path):
     assert victim.returncode == -signal.SIGKILL
     assert COUNT <= saved_evaluations() < unbroken.nfev.sum() - 2 * COUNT
     assert_same(run(checkpoint=file), unbroken)
+
+
+@pytest.mark.slow
+def test_own_searches_go_on_alike_after_every_round(tmp_path):
+    """Only the offset is shared, so each curve has to search for its lifetime."""
+    options = {"datasets": curves(1500), "shared": [False, True, False]}
+    file, stops = tmp_path / "joint.npz", 0
+    while (fits := run(checkpoint=file, max_seconds=0, **options)).status[0] == Status.TIME_LIMIT:
+        stops += 1
+    assert stops > 2
+    assert_same(fits, run(**options))
+
+
+@pytest.mark.slow
+def test_a_callback_costs_no_evaluations():
+    calls = []
+
+    def counted(p, y):
+        calls.append(p)
+        return decay(p, np) - y
+
+    options = {"datasets": curves(3), "starts": 1, "x0": [9.0, 1.0, 1.0]}
+    fun = black_box(counted)
+    run(fun, **options)  # this also finds the shape of the residuals
+    calls.clear()
+    assert run(fun, callback=lambda so_far: False, **options).nfev.sum() == len(calls)

@@ -163,7 +163,9 @@ class FitSearch(Steps):
         current, point, before = fit.current, evaluation.point, state.best.score
         answers = jax.tree.map(lambda leaf: leaf[None], self.evaluator.answers(evaluation))
         state, cost = self.recorded(state, point, answers, nfev)
-        is_best = better(state.best.score, before) | (point == state.best.point).all()
+        is_best = better(state.best.score, before)
+        if self.solver.shared is None:  # the point of a joint fit lacks the curves' own parameters
+            is_best |= (point == state.best.point).all()
 
         descent, steps = self.local.step(current.descent, evaluation), current.steps + 1
         end = current.end._replace(point=point, cost=cost, sketch=evaluation.sketch)

@@ -66,12 +66,12 @@ class Sums(NamedTuple):
             nfev=parts.nfev.max(),
         )
 
-    def against(self, costs: Array, total: Scalar) -> "Sums":
+    def with_gains(self, costs: Array, total: Scalar) -> "Sums":
         """Compare a block with its ``costs`` at an earlier trial, whose cost was ``total``."""
         gains = (costs - self.cost) / total * (costs + self.cost) / total
         return self._replace(gain=jnp.where(self.members[:, 0] > 0, finite(gains), 0))
 
-    def beside(self, total: Scalar, has_all: Flag) -> "Sums":
+    def comparable_with(self, total: Scalar, has_all: Flag) -> "Sums":
         """Make the cost fit to compare with that ``total``. Unless it ``has_all`` curves, it fails.
 
         In float32, the rounding of a long sum would hide a gain of several standard errors. The
@@ -146,10 +146,14 @@ class Curves:
 
         return lax.map(one, (rows, *inputs), batch_size=self.lanes)
 
-    def are_empty(self) -> Array:
-        """Mark the curves that have an array of nothing but NaN."""
-        leaves = (leaf.reshape(self.count, -1) for leaf in self.data.entry)
-        return jnp.stack([jnp.isnan(leaf).all(axis=1) for leaf in leaves]).any(axis=0)
+    def in_random_order(self, draws: Draws) -> Array:
+        """Give each curve a positive priority. It is lower if gaps may make it fail everywhere."""
+        priority = draws.uniform(0, (self.count,)).astype(self.task.problem.dtype) + 1
+        gaps = [~jnp.isfinite(leaf.reshape(self.count, -1)) for leaf in self.data.entry]
+        for reduction in (jnp.any, jnp.all):
+            has_gaps = jnp.stack([reduction(leaf, axis=1) for leaf in gaps]).any(axis=0)
+            priority = jnp.where(has_gaps, priority, priority + 1)
+        return priority
 
     def no_sums(self) -> Sums:
         zero, size = jnp.zeros((), self.task.problem.dtype), int(self.shared.sum()) + 1

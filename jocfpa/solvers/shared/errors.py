@@ -30,14 +30,14 @@ from jocfpa.unstable import zeros_for
 
 
 def shared_errors(
-    curves: Curves, best: Evaluation, points: Points, counts: Array, evals_left: Array
+    curves: Curves, best: Evaluation, points: Points, is_kept: Array, evals_left: Array
 ) -> tuple[Errors, Array, Array]:
-    """Evaluate the curves that ``counts`` marks. ``best`` is the evaluation of their sum.
+    """Evaluate the curves that ``is_kept`` marks. ``best`` is the evaluation of their sum.
 
     Also return each curve's number of measurements, and its evaluations.
     """
-    needed = counts.any()  # a callback is told of an unfinished fit many times, so skip the work
-    errors, *rest = _or_zeros(needed, partial(_errors, curves, best, points, counts, evals_left))
+    needed = is_kept.any()  # a callback is told of an unfinished fit many times, so skip the work
+    errors, *rest = _or_zeros(needed, partial(_errors, curves, best, points, is_kept, evals_left))
     blank = {"f": jnp.nan, "i": Missing.NOT_TAKEN.value, "b": False}
     return jax.tree.map(lambda leaf: jnp.where(needed, leaf, blank[leaf.dtype.kind]), errors), *rest
 
@@ -48,11 +48,11 @@ def _or_zeros(holds: Flag, compute: Callable[[], Any]) -> Any:
 
 
 def _errors(
-    curves: Curves, best: Evaluation, points: Points, counts: Array, evals_left: Array
+    curves: Curves, best: Evaluation, points: Points, is_kept: Array, evals_left: Array
 ) -> tuple[Errors, Array, Array]:
     evaluator, shared = curves.model.evaluator, curves.shared
     places, free = np.flatnonzero(shared), evaluator.jacobians.free
-    rows, absolute_sigma = lax.iota(jnp.int32, len(counts)), curves.solver.absolute_sigma
+    rows, absolute_sigma = lax.iota(jnp.int32, len(is_kept)), curves.solver.absolute_sigma
     rough_noise = best.cost / jnp.sqrt(nonzero(best.count))
 
     def of_curve(problem: FlatProblem, row: Count, point: Vector, left: Count) -> Any:
@@ -72,7 +72,7 @@ def _errors(
             effects = dot(moves, matrix), norm(moves * error[None])
             return analysis, moves, *effects, count, own, is_noisy, nfev + more
 
-        return _or_zeros(counts[row], evaluated)
+        return _or_zeros(is_kept[row], evaluated)
 
     analyses, moves, effects, errors, weights, own, is_noisy, nfev = curves.each(
         of_curve, rows, points, evals_left
@@ -93,12 +93,12 @@ def _errors(
         own = own.sum()
     joint, rank = Measures(count, own), analyses.directions.rank.sum() + common.rank
     known = absolute_sigma or evaluator.loss.has_known_noise
-    example = best._replace(point=points[counts.argmax()])
+    example = best._replace(point=points[is_kept.argmax()])
     noise = covariance.noise_of(evaluator, example, joint, rank, known, lengths)
     noise = noise._replace(in_model=is_noisy.any())
     varied = analyses.varied.sum() + common.rank + on_bound.sum(dtype=count.dtype)
     criteria = covariance.criteria(
-        evaluator, best.cost, joint, varied, absolute_sigma, counts.any()
+        evaluator, best.cost, joint, varied, absolute_sigma, is_kept.any()
     )
 
     def marginal(
@@ -118,7 +118,7 @@ def _errors(
             limited=jnp.where(shared, on_bound, curve.limited),
         )
         numbers = numbers_in(problem.objective)
-        errors = covariance.described(evaluator, point, analysis, noise, counts[row], numbers)
+        errors = covariance.described(evaluator, point, analysis, noise, is_kept[row], numbers)
         return errors._replace(**criteria)
 
     return curves.each(marginal, rows, points, analyses, moves), weights, nfev

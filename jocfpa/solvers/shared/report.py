@@ -31,20 +31,20 @@ def joint_fit_of(task: Task, state: State) -> Fit:
     search, deciding = steps.searches(state)
     points, costs, _ = take(joint.fitted, joint.best)
     best, settled = steps.search.at_best(search), search.parts["findings"].settled
-    has_ended, counts = loop.due(steps, state) == FINISHED, costs < jnp.inf
+    has_ended, is_kept = loop.due(steps, state) == FINISHED, costs < jnp.inf
     is_valid = problem.valid & (search.parts["fit"].measured >= 0)
     left = curves.task.stopping.max_evals - joint.nfev
     has_errors = is_valid & has_ended & settled
     has_errors &= left.min() >= steps.each + steps.search.for_errors.least
-    errors, measurements, nfev = shared_errors(curves, best, points, counts & has_errors, left)
+    errors, measurements, nfev = shared_errors(curves, best, points, is_kept & has_errors, left)
     x = problem.space.decode(points)
-    left_out = jnp.where(curves.shared & counts.any(), x[counts.argmax()], jnp.nan)
-    x = jnp.where(counts[:, None], x, left_out[None])
-    escapes = jax.vmap(problem.space.escapes)(points) & counts
+    left_out = jnp.where(curves.shared & is_kept.any(), x[is_kept.argmax()], jnp.nan)
+    x = jnp.where(is_kept[:, None], x, left_out[None])
+    escapes = jax.vmap(problem.space.escapes)(points) & is_kept
     verdicts = {
         Status.INVALID_INPUT: ~is_valid,
         Status.PAUSED: ~has_ended,
-        Status.NO_FINITE_VALUE: ~counts & (joint.nfev > 0),
+        Status.NO_FINITE_VALUE: ~is_kept & (joint.nfev > 0),
         Status.UNBOUNDED: escapes,
         Status.BUDGET_USED: ~steps.search.is_over(deciding) | joint.undecided,
         Status.STALLED: ~settled,
@@ -69,7 +69,7 @@ def joint_fit_of(task: Task, state: State) -> Fit:
         nfev=joint.nfev + nfev,
         nit=in_each(search.clock.nit),
         status=first_that_holds(verdicts, ending),
-        success=is_valid & settled & counts & ~escapes,
+        success=is_valid & settled & is_kept & ~escapes,
         violation=jnp.zeros_like(costs),
         population=unflatten(jnp.repeat(x[:, None], POPULATION, axis=1)),
         history=in_each(state.history),
@@ -81,7 +81,7 @@ def joint_fit_of(task: Task, state: State) -> Fit:
         method="a joint fit",
     )
     if (level := solver.intervals) is not None:
-        spread = take(errors.spread, counts.argmax())
+        spread = take(errors.spread, is_kept.argmax())
         evaluator = JointEvaluator(steps, points, costs, best.cost)
         found = profiled(evaluator, task, level, best, spread, has_errors)
         ends = {name: only_shared(getattr(found, name)) for name in ("lower", "upper", "lowest_at")}
@@ -102,16 +102,18 @@ class JointEvaluator(Evaluator):
     def at(
         self, point: Vector, nearby_factor: Factor | None, evals_left: Count
     ) -> tuple[Evaluation, Count]:
-        curves, counts = self.curves, self.costs < jnp.inf
+        curves, is_kept = self.curves, self.costs < jnp.inf
 
         def add(block: Count, sums: Sums) -> Sums:
             rows = curves.rows(block)
             starts = jnp.where(curves.shared[None], point[None], self.points[rows])
             _, new = curves.each(
-                curves.descended, rows, starts, jnp.where(counts[rows], evals_left, 0)
+                curves.descended, rows, starts, jnp.where(is_kept[rows], evals_left, 0)
             )
-            return sums.plus(new.against(self.costs[rows], self.total))
+            return sums.plus(new.with_gains(self.costs[rows], self.total))
 
         sums = fori_loop(curves.blocks, add, curves.no_sums())
-        sums = sums.beside(self.total, has_all=sums.members[0] == counts.sum(dtype=jnp.uint32))
+        sums = sums.comparable_with(
+            self.total, has_all=sums.members[0] == is_kept.sum(dtype=jnp.uint32)
+        )
         return curves.evaluation(self, point, sums), sums.nfev

@@ -136,7 +136,8 @@ class JointSteps(Steps):
 
     def counted(self, state: State, joint: Joint, rows: Array | slice, nfev: Array) -> State:
         """The run's own clock counts the evaluations of all curves, so that it follows the time."""
-        total = state.clock.nfev + nfev.sum(dtype=nfev.dtype)
+        room = state.clock.max_evals - 1 - state.clock.nfev  # only the curves' budgets end the fit
+        total = state.clock.nfev + jnp.minimum(nfev.sum(dtype=nfev.dtype), room)
         state = state._replace(clock=state.clock._replace(nfev=total, searched=total))
         return state.with_parts(joint=joint._replace(nfev=joint.nfev.at[rows].add(nfev)))
 
@@ -179,6 +180,7 @@ class JointSteps(Steps):
         spent = jnp.zeros(curves.size, left.dtype)
         if curves.are_searched:
             is_final = joint.confirms & self.on_all(state) & (current.end.cost < current.to_beat)
+            is_final &= curves.are_global
             budget = jnp.where(is_final, left, SHORT_SEARCH * self.each)
             seed = Draws(joint.search.seed, joint.search.clock.nfev).bits(1, (2,))
             search = partial(curves.searched, seed, jnp.minimum(budget, left // SHARED_BUDGET))
@@ -190,7 +192,7 @@ class JointSteps(Steps):
             marked = jnp.where(is_final, rows, curves.count)  # JAX drops writes out of range
             joint = joint._replace(undecided=joint.undecided.at[marked].set(~converged))
         points, sums = curves.each(curves.descended, rows, starts, left - spent)
-        sums = sums.against(old.cost[joint.accepted, rows], current.descent.value)
+        sums = sums.with_gains(old.cost[joint.accepted, rows], current.descent.value)
         costs = jnp.where(sums.members[:, 0] > 0, sums.cost, jnp.inf)
         new = Fitted(points, costs, norm(sums.factor[:, :-1]))
         fitted = jax.tree.map(lambda a, b: a.at[joint.latest, rows].set(b), old, new)
@@ -204,7 +206,7 @@ class JointSteps(Steps):
         has_more = sums.members[0] > joint.members[0]
         members, old = choose(has_more, (sums.members, anew), (joint.members, joint.search))
         descent = old.parts["fit"].current.descent
-        sums = sums.beside(descent.value, has_all=(sums.members == members).all())
+        sums = sums.comparable_with(descent.value, has_all=(sums.members == members).all())
         evaluation = self.curves.evaluation(self.search.evaluator, descent.trial, sums)
         is_best = (sums.cost < old.best.score.value) & self.keeps_best(state)
         joint = joint._replace(
@@ -214,6 +216,7 @@ class JointSteps(Steps):
             accepted=jnp.where(sums.cost < descent.value, joint.latest, joint.accepted),
             sums=self.curves.no_sums(),
             block=jnp.int32(0),
+            searched_at=jnp.where(has_more, jnp.inf, joint.searched_at),
             confirms=jnp.zeros((), bool),
         )
         # A checkpoint checks the functions by the run's best point, which is the first curve's.
@@ -236,7 +239,7 @@ class JointSteps(Steps):
         """Let the curves search again at a descent's end, until that gains nothing."""
         joint = state.parts["joint"]
         search, current = self.search.restart(joint.search), joint.fit.current
-        if self.curves.are_global:
+        if self.curves.are_searched:
             gain, old = joint.searched_at - current.end.cost, current.descent
             confirms = gain > self.search.tests.resolution(joint.fit.at_best)
             confirms &= current.stop == Stop.CONVERGED

@@ -32,7 +32,9 @@ class Stage(NamedTuple):
     candidates: Array  # which of the subset's minima are still to be tried
     has_too_many: Flag  # whether every subset has had more minima than it could list or rule out
     known: Scalar  # the subset's cost at the minimum that the best joint point leads to
-    searched_for: tuple[Scalar, Count]  # the best joint cost and its curves, at the last search
+    count: Count  # of the subsets so far
+    cost: Scalar  # the best one on all curves, when this subset was chosen
+    members: Count  # the number of curves that counted then
 
 
 class SubsetSteps(JointSteps):
@@ -42,12 +44,18 @@ class SubsetSteps(JointSteps):
 
     def first_parts(self, state: State) -> dict[str, Any]:
         joint = super().first_parts(state)["joint"]
-        nothing, waiting = joint.searched_at, (joint.search, joint.members)
-        never = nothing + jnp.nan, joint.members[0]
-        yes = jnp.ones((), bool)
-        chances = Draws(state.seed, jnp.int32(0)).uniform(0, (self.curves.count,))
-        subset = lax.top_k(jnp.where(self.curves.are_empty(), 0, chances), self.curves.size)[1]
-        stage = Stage(yes, subset, waiting, jnp.zeros(KEPT, bool), yes, nothing, never)
+        order = self.curves.in_random_order(Draws(state.seed, jnp.int32(0)))
+        stage = Stage(
+            on_all=jnp.ones((), bool),
+            subset=lax.top_k(order, self.curves.size)[1],
+            waiting=(joint.search, joint.members),
+            candidates=jnp.zeros(KEPT, bool),
+            has_too_many=jnp.ones((), bool),
+            known=joint.searched_at,
+            count=jnp.int32(0),
+            cost=joint.searched_at,
+            members=joint.members[0],
+        )
         return {"joint": joint, "stage": stage}
 
     def on_all(self, state: State) -> Flag:
@@ -58,25 +66,26 @@ class SubsetSteps(JointSteps):
 
     def keeps_best(self, state: State) -> Flag:
         stage = state.parts["stage"]
-        return stage.on_all | (stage.searched_for[0] == jnp.inf)
+        return stage.on_all | (stage.cost == jnp.inf)
 
     def needs_start(self, state: State) -> tuple[Flag, Flag]:
         """Tell whether the search on all curves waits for a start, and whether it is to get one."""
         joint, stage = state.parts["joint"], state.parts["stage"]
-        fit, (cost, members) = joint.search.parts["fit"], stage.searched_for
-        is_searched = joint.search.best.score.value >= cost - SAME_CURVE * fit.resolution
+        fit = joint.fit
+        has_gained = joint.search.best.score.value < stage.cost - SAME_CURVE * fit.resolution
+        has_gained |= joint.members[0] > stage.members
         waits = stage.on_all & fit.current.from_sample & (fit.current.steps == 0)
-        gets_one = stage.candidates.any() | ~is_searched | (joint.members[0] > members)
+        gets_one = stage.candidates.any() | has_gained | (stage.count == 0)
         return waits & (gets_one | ~stage.has_too_many), gets_one
 
     def due(self, state: State) -> Count:
-        stage, due, first = state.parts["stage"], super().due(state), len(self.steps) - 3
+        stage, due, number = state.parts["stage"], super().due(state), self.steps.index
         waits, gets_one = self.needs_start(state)
         waits &= due != FINISHED
         tests = {
-            first + 1: ~stage.on_all & (due == FINISHED),
-            first + 2: waits & stage.candidates.any(),
-            first: waits & gets_one,
+            number(self.to_all): ~stage.on_all & (due == FINISHED),
+            number(self.to_candidate): waits & stage.candidates.any(),
+            number(self.to_subset): waits & gets_one,
         }
         return jnp.where(waits | (due == FINISHED), first_that_holds(tests, FINISHED), due)
 
@@ -93,32 +102,35 @@ class SubsetSteps(JointSteps):
         search = self.new_search(state, Draws(state.seed, clock.max_evals).bits(2, (2,)))
         half = search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
         search = with_fit(search._replace(clock=half), given=joint.fit.given)
-        from_best = self.starting_at(search, point, jnp.int32(1)), self.telling_curves(joint)
+        telling = self.telling_curves(joint, Draws(state.seed, stage.count))
+        from_best = self.starting_at(search, point, jnp.int32(1)), telling
         search, subset = choose(cost < jnp.inf, from_best, (search, stage.subset))
         stage = stage._replace(
             on_all=jnp.zeros((), bool),
             subset=subset,
             waiting=(joint.search, joint.members),
-            searched_for=(cost, joint.members[0]),
+            count=stage.count + 1,
+            cost=cost,
+            members=joint.members[0],
         )
         joint = joint._replace(members=0 * joint.members, sampled=0 * joint.sampled)
         return state.with_parts(joint=joint._replace(search=search), stage=stage)
 
-    def telling_curves(self, joint: Joint) -> Array:
+    def telling_curves(self, joint: Joint, draws: Draws) -> Array:
         """Choose the curves that have failed, leave the most to explain, or tell the most.
 
         Each of these reasons has its share of the block, so that noisy curves crowd out no others.
         """
         size, count = self.curves.size, self.curves.count
         _, cost, effects = take(joint.fitted, joint.best)
-        has_failed = ((cost == jnp.inf) & ~self.curves.are_empty()).astype(cost.dtype)
+        has_failed = jnp.where(cost == jnp.inf, self.curves.in_random_order(draws), 0)
         reasons = jnp.vstack([has_failed, jnp.where(cost < jnp.inf, cost, 0), effects.T])
         rows = lax.top_k(reasons, -(-size // len(reasons)))[1].T.ravel()[:size]
         return jnp.where(jnp.tril(rows[:, None] == rows[None], -1).any(axis=1), count, rows)
 
     def restart(self, state: State) -> State:
         stage, search = state.parts["stage"], state.parts["joint"].search
-        is_from_best = ~stage.on_all & (search.clock.nit == 1) & (stage.searched_for[0] < jnp.inf)
+        is_from_best = ~stage.on_all & (search.clock.nit == 1) & (stage.cost < jnp.inf)
         known = jnp.where(is_from_best, search.best.score.value, stage.known)
         return super().restart(state).with_parts(stage=stage._replace(known=known))
 
@@ -131,7 +143,7 @@ class SubsetSteps(JointSteps):
         is_low = (costs < STANDS_OUT * costs[0]) | (lax.iota(jnp.int32, KEPT) == 0)
         # Noise moves a sum of squares by this share. Curves that were chosen favour the best point.
         spread = jnp.sqrt(2 / nonzero(subset.parts["fit"].at_best.count))
-        ratio = jnp.where(stage.searched_for[0] == jnp.inf, jnp.sqrt(1 + spread), STANDS_OUT)
+        ratio = jnp.where(stage.cost == jnp.inf, jnp.sqrt(1 + spread), STANDS_OUT)
         has_too_many = stage.has_too_many & (costs[-1] < ratio * costs[0])
         budget = search.clock.max_evals - subset.clock.nfev
         nit = search.clock.nit + subset.clock.nit
@@ -139,6 +151,9 @@ class SubsetSteps(JointSteps):
         stage = stage._replace(on_all=~stage.on_all, waiting=(subset, joint.members))
         stage = stage._replace(candidates=is_low & ~is_known, has_too_many=has_too_many)
         joint = joint._replace(search=search, members=members, sampled=0 * joint.sampled)
+        joint = joint._replace(
+            searched_at=joint.searched_at + jnp.inf, confirms=jnp.zeros((), bool)
+        )
         return state.with_parts(joint=joint, stage=stage)
 
     def to_candidate(self, state: State) -> State:
