@@ -13,6 +13,7 @@ from jocfpa.unstable import Tracer
 
 STRONG = 0.9  # a correlation that a fit's table lists
 LISTED = 10  # and how many, at most
+JOINT_FIT = "a joint fit"  # the `method` of a fit with `shared`
 SUMMARIZED = 24  # the most parameters in the summary of a batch
 
 _REASONS = {
@@ -71,12 +72,35 @@ def _summary(result: Any) -> str:
     header = " " * width + "".join(f" {title:>14}" for title in titles)
     if is_fit(result) and (rivals := is_ambiguous(result).sum()):
         lines += [f"In {rivals:,} of {ran.sum():,} fits, the data cannot rule out another minimum."]
-    left_out = (np.asarray(result.status) == Status.NO_FINITE_VALUE).sum()
-    if is_fit(result) and result.method and left_out:
-        lines += [
-            f"{left_out:,} of {ran.sum():,} data sets have no finite value, and are left out."
-        ]
+    if is_fit(result) and result.method == JOINT_FIT:
+        head = f"Joint fit of {ran.sum():,} data sets"
+        lines += _joint_notes(result, names)
     return "\n".join([head, header, *lines, statuses(result.status)])
+
+
+def _joint_notes(fits: Any, names: list[str]) -> list[str]:
+    status, success, notes = np.asarray(fits.status), np.asarray(fits.success), []
+    if left_out := (status == Status.NO_FINITE_VALUE).sum():
+        notes.append(
+            f"{left_out:,} of {(status != Status.SKIPPED).sum():,} data sets have no finite sum, "
+            "and are left out. One NaN among the residuals is enough: mask it to keep the rest."
+        )
+    if not success.any():
+        return [*notes, "The fit has no success. Its `x` holds the best point so far."]
+    for name, codes in zip(
+        names[:SUMMARIZED], np.asarray(fits.spread.missing)[success].T, strict=False
+    ):
+        for code, count in zip(*np.unique(codes[codes > 0], return_counts=True), strict=True):
+            notes.append(f"{name} has no standard error in {count:,} of them: {_REASONS[code]}.")
+    one = jax.tree.map(lambda leaf: leaf[tuple(np.argwhere(success)[0])], fits)
+    if (found := one.intervals) is not None:
+        for name, lower, upper in zip(names, flat(found.lower), flat(found.upper), strict=True):
+            interval = (
+                f"{name} has the {100 * found.level:.4g}% interval {lower:.7g} to {upper:.7g}."
+            )
+            notes += [] if np.isnan([lower, upper]).all() else [interval]
+    total = f"{_QUANTITIES.get(one.loss, 'Loss')} {one.minima.fun[0]:.8g} in all."
+    return [*notes, f"{total} Degrees of freedom: {one.dof:,.0f}."]
 
 
 def _table(fit: Any) -> str:

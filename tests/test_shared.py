@@ -66,7 +66,8 @@ def test_it_matches_a_dense_fit_and_a_bad_row_spoils_no_other():
         fits.fun[good], (found.fun.reshape(19, -1) ** 2).sum(axis=1), rtol=1e-5
     )
     assert (fits.dof == 19 * 28 - 1).all() and np.isnan(fits.x[~good, :2]).all()
-    assert "2 of 21 data sets have no finite value, and are left out." in str(fits)
+    assert "2 of 21 data sets have no finite sum, and are left out." in str(fits)
+    assert f"Sum of squares {fits.fun[good].sum():.8g} in all. Degrees of freedom: 531" in str(fits)
     lower, upper = band(lambda p: p[2], fits)
     np.testing.assert_allclose((upper - lower)[good], 2 * 1.9645 * fits.stderr[good, 2], rtol=1e-3)
 
@@ -121,6 +122,7 @@ def test_a_row_that_does_not_determine_its_own_parameters_is_flagged():
     weights[2, 1:] = 0
     fits, others = weighted_fit(data, weights), np.arange(21) != 2
     assert not np.isfinite(fits.stderr[2, :2]).any()
+    assert "x[1] has no standard error in 1 of them: the data do not" in str(fits)
     np.testing.assert_allclose(
         fits.stderr[others],
         rows_of(np.diag(dense(data[others], fits.x[others])[1]) ** 0.5),
@@ -135,6 +137,8 @@ def test_profile_intervals_a_log_scale_and_one_start():
     assert (fits.status == Status.LOCAL_MINIMUM).all() and np.isnan(
         fits.intervals.upper[:, :2]
     ).all()
+
+    assert f"x[2] has the 95% interval {fits.intervals.lower[0, 2]:.7g} to" in str(fits)
 
     def squares(lifetime):
         return np.linalg.lstsq(np.c_[np.exp(-T / lifetime), np.ones(len(T))], data.T)[1].sum()
@@ -222,6 +226,7 @@ def test_theophylline_has_a_solution_in_each_box(data):
         ({"shared": False}, "marks no parameter"),
         ({"loss": "likelihood"}, 'does not take `loss="likelihood"`'),
         ({"constraints": lambda p, y: p[0]}, "does not take `constraints`"),
+        ({"x0": np.ones((2, 3))}, "With `shared`, all begin alike"),
         ({"seeds": 2}, "does not take `seeds`"),
         ({"devices": 1}, "does not take `devices`"),
     ],
@@ -235,3 +240,9 @@ def test_what_is_not_supported_is_refused_by_name(options, message):
             fit=True,
             **{"datasets": curves(2), "shared": SHARED} | options,
         )
+
+
+@pytest.mark.parametrize("names", ["rate", ["rate"], {"rate"}])
+def test_names_in_place_of_booleans_are_explained(names):
+    with pytest.raises(TypeError, match=r'write it as {"name": True}'):
+        ocfpa_fit(lambda p, y: p["rate"] - y, 0, {"rate": 1}, 0, datasets=curves(2), shared=names)

@@ -135,7 +135,7 @@ def _runs(call: Call, batch: Batch, data: Data) -> Runs:
     tried = chosen if len(chosen) else np.arange(1)
     call, problem, start, example = _with_a_start(call, batch.per_dataset, data, tried)
     if not batch.saved and "x0" not in start:
-        check_starts(call.variables, problem, data)
+        check_starts(call.variables, problem, data, batch.is_joint)
     if isinstance(data, Groups):
         data.check(example[0], call.names_read, call.functions.returns == "residuals")
         lengths = _pad(call, problem, data, tried, batch.is_joint)
@@ -265,10 +265,12 @@ def _own_start(
     return flat | ({"x0": layout.flatten_points("x0", whole.x0, dtype)} if "x0" in own else {})
 
 
-def check_starts(variables: Variables, problem: FlatProblem, data: Data) -> None:
+def check_starts(variables: Variables, problem: FlatProblem, data: Data, is_joint: bool) -> None:
     """Refuse an ``x0`` that may have been meant to give each data set its own start."""
     count, batch = data.count, data.shape
     cure = "To give each its own start, return it from `per_dataset` in `ocfpa_run`."
+    if is_joint:
+        cure = "With `shared`, all begin alike, so give one point, such as that of the first."
     if 1 < count == problem.given:
         raise ValueError(
             f"`x0` holds {count} points, as many as there are `datasets`. {cure} To start each "

@@ -217,8 +217,12 @@ def starting_points(x0: PyTree, space: Space, checks: Checks) -> Any:
 def flat_mask(name: str, mask: PyTree, layout: Layout) -> Array | None:
     if mask is None:
         return None
-    if any(as_array(name, leaf).dtype != bool for leaf in jax.tree.leaves(mask)):
-        raise TypeError(f"`{name}` must hold True or False for each variable, not {mask!r}.")
+    leaves = jax.tree.leaves(mask)
+    if any(isinstance(leaf, str | set) or as_array(name, leaf).dtype != bool for leaf in leaves):
+        raise TypeError(
+            f"`{name}` must hold True or False for each variable, not {mask!r}. With named "
+            'variables, write it as {"name": True}.'
+        )
     like = layout.treedef.unflatten(range(len(layout.shapes)))
     return layout.flatten(name, _completed(name, mask, like), bool)
 

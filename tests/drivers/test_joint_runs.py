@@ -46,6 +46,7 @@ def test_a_stopped_fit_claims_nothing_and_goes_on(options, status, unbroken, tmp
     stopped = run(checkpoint=tmp_path / "joint.npz", **options)
     assert (stopped.status == status).all() and not stopped.success.any()
     assert np.isnan(stopped.stderr).all() and np.isnan(stopped.dof).all()
+    assert "Its `x` holds the best point so far" in str(stopped)
     assert_same(run(checkpoint=tmp_path / "joint.npz"), unbroken)
 
 

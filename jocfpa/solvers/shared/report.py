@@ -13,6 +13,7 @@ from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
 from jocfpa.numerics.control import first_that_holds, fori_loop
 from jocfpa.numerics.ranking import take
+from jocfpa.printing import JOINT_FIT
 from jocfpa.result import Fit
 from jocfpa.shapes import Count, Factor, Points, PyTree, Scalar, Vector
 from jocfpa.solvers.fit.report import has_too_few, minima_of
@@ -78,7 +79,7 @@ def joint_fit_of(task: Task, state: State) -> Fit:
         minima=minima._replace(x=listed),
         intervals=None,
         loss=str(problem.objective.loss.name),
-        method="a joint fit",
+        method=JOINT_FIT,
     )
     if (level := solver.intervals) is not None:
         spread = take(errors.spread, is_kept.argmax())

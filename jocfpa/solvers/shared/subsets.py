@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     candidates: Array  # which of the subset's minima are still to be tried
     has_too_many: Flag  # whether every subset has had more minima than it could list or rule out
     known: Scalar  # the subset's cost at the minimum that the best joint point leads to
-    count: Count  # of the subsets so far
+    rounds: Count  # the subsets so far
     cost: Scalar  # the best one on all curves, when this subset was chosen
     members: Count  # the number of curves that counted then
 
@@ -52,7 +52,7 @@ class SubsetSteps(JointSteps):
             candidates=jnp.zeros(KEPT, bool),
             has_too_many=jnp.ones((), bool),
             known=joint.searched_at,
-            count=jnp.int32(0),
+            rounds=jnp.int32(0),
             cost=joint.searched_at,
             members=joint.members[0],
         )
@@ -75,7 +75,7 @@ class SubsetSteps(JointSteps):
         has_gained = joint.search.best.score.value < stage.cost - SAME_CURVE * fit.resolution
         has_gained |= joint.members[0] > stage.members
         waits = stage.on_all & fit.current.from_sample & (fit.current.steps == 0)
-        gets_one = stage.candidates.any() | has_gained | (stage.count == 0)
+        gets_one = stage.candidates.any() | has_gained | (stage.rounds == 0)
         return waits & (gets_one | ~stage.has_too_many), gets_one
 
     def due(self, state: State) -> Count:
@@ -102,14 +102,14 @@ class SubsetSteps(JointSteps):
         search = self.new_search(state, Draws(state.seed, clock.max_evals).bits(2, (2,)))
         half = search.clock._replace(max_evals=(clock.max_evals - clock.nfev) // 2)
         search = with_fit(search._replace(clock=half), given=joint.fit.given)
-        telling = self.telling_curves(joint, Draws(state.seed, stage.count))
+        telling = self.telling_curves(joint, Draws(state.seed, stage.rounds))
         from_best = self.starting_at(search, point, jnp.int32(1)), telling
         search, subset = choose(cost < jnp.inf, from_best, (search, stage.subset))
         stage = stage._replace(
             on_all=jnp.zeros((), bool),
             subset=subset,
             waiting=(joint.search, joint.members),
-            count=stage.count + 1,
+            rounds=stage.rounds + 1,
             cost=cost,
             members=joint.members[0],
         )
