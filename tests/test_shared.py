@@ -122,7 +122,6 @@ def test_a_row_that_does_not_determine_its_own_parameters_is_flagged():
     weights[2, 1:] = 0
     fits, others = weighted_fit(data, weights), np.arange(21) != 2
     assert not np.isfinite(fits.stderr[2, :2]).any()
-    assert "x[1] has no standard error in 1 of them: the data do not" in str(fits)
     np.testing.assert_allclose(
         fits.stderr[others],
         rows_of(np.diag(dense(data[others], fits.x[others])[1]) ** 0.5),

@@ -123,6 +123,7 @@ def test_a_worse_descent_to_the_same_shared_bound_does_not_change_the_errors():
         ocfpa_fit(residuals, [0.5, 0.1], [14, 1], 0, starts=2, x0=x0, **options)
         for x0 in (starts, starts[::-1])
     )
+    assert "x[1] has no standard error in 8 of them: on a bound" in str(first)
     np.testing.assert_allclose(first.stderr, last.stderr, rtol=1e-6)
     np.testing.assert_allclose(first.aic, y.size * np.log(first.fun.sum() / y.size) + 2 * 9)
 

@@ -98,14 +98,21 @@ def test_a_killed_fit_ends_as_the_unbroken_one(unbroken, tmp_path):
 
 
 @pytest.mark.slow
-def test_own_searches_go_on_alike_after_every_round(tmp_path):
+def test_own_searches_go_on_alike(tmp_path):
     """Only the offset is shared, so each curve has to search for its lifetime."""
-    options = {"datasets": curves(1500), "shared": [False, True, False]}
-    file, stops = tmp_path / "joint.npz", 0
-    while (fits := run(checkpoint=file, max_seconds=0, **options)).status[0] == Status.TIME_LIMIT:
-        stops += 1
-    assert stops > 2
-    assert_same(fits, run(**options))
+    options, file = (
+        {"datasets": curves(500), "shared": [False, True, False]},
+        tmp_path / "joint.npz",
+    )
+    whole = run(**options)
+    for share in np.linspace(0, 0.9, 6):
+        until = share * whole.nfev.sum()
+        run(checkpoint=file, callback=lambda fits, n=until: fits.nfev.sum() > n, **options)
+        assert (
+            share
+            or (run(checkpoint=file, max_seconds=0, **options).status == Status.TIME_LIMIT).all()
+        )
+    assert_same(run(checkpoint=file, **options), whole)
 
 
 @pytest.mark.slow
