@@ -112,9 +112,13 @@ def test_float32_resolves_what_many_curves_determine():
         datasets=np.float32(data),
         shared=SHARED,
     )
-    exact = fit(data)
+
+    def squares(lifetime):
+        return np.linalg.lstsq(np.c_[np.exp(-T / lifetime), np.ones(len(T))], data.T)[1].sum()
+
+    exact = optimize.minimize_scalar(squares, (1.9, 2.1)).x
     assert rough.x.dtype == np.float32 and (rough.status == Status.CONVERGED).all()
-    assert abs(float(rough.x[0, 2]) - exact.x[0, 2]) < 0.2 * exact.stderr[0, 2]
+    assert abs(float(rough.x[0, 2]) - exact) < 0.2 * float(rough.stderr[0, 2]) < 1e-4
 
 
 def test_a_row_that_does_not_determine_its_own_parameters_is_flagged():

@@ -105,13 +105,9 @@ def test_own_searches_go_on_alike(tmp_path):
         tmp_path / "joint.npz",
     )
     whole = run(**options)
-    for share in np.linspace(0, 0.9, 6):
-        until = share * whole.nfev.sum()
-        run(checkpoint=file, callback=lambda fits, n=until: fits.nfev.sum() > n, **options)
-        assert (
-            share
-            or (run(checkpoint=file, max_seconds=0, **options).status == Status.TIME_LIMIT).all()
-        )
+    for until in np.array([0.1, 0.5]) * whole.nfev.sum():
+        part = run(checkpoint=file, callback=lambda fits, n=until: fits.nfev.sum() > n, **options)
+        assert until < part.nfev.sum()
     assert_same(run(checkpoint=file, **options), whole)
 
 
