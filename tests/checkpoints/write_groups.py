@@ -10,7 +10,8 @@ FILE = Path(__file__).parent / "v4-groups.npz"
 
 
 def survey(file, **options):
-    table = wells([10, 8] * 30 + [300]).astype({"well": "Int64"}).assign(note="text")
+    # Processors differ in the last digit of `exp`, and the file holds a digest of the data.
+    table = wells([10, 8] * 30 + [300]).round(6).astype({"well": "Int64"}).assign(note="text")
     table.loc[3, "y"] = None
     options["per_dataset"] = lambda rows: {"x0": {"a": rows["t"][-1], "k": 2.0}}
     return fit(decay, table.groupby("well"), checkpoint=file, **options)
