@@ -115,14 +115,17 @@ def resume(file: Checkpoint, stored: Contents, state: State, runner: Runner) -> 
     task, own = _on_the_host(runs, checked.numbers[:1])
     problem = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf[0]), own).task(task).problem
     check_functions(checked.states, problem, file.source(stored), Checks())
-    has_edit = file.source(stored).same_versions and is_edited(checked.states, problem)
-    if has_edit and isinstance(task.solver, JointSolver):  # only one curve has been checked
+
+    def has_edit() -> bool:
+        return file.source(stored).same_versions and is_edited(checked.states, problem)
+
+    if isinstance(task.solver, JointSolver) and has_edit():  # only one curve has been checked
         raise file.refusal(OTHER_FUNCTIONS)
     if not has_data:
         runner.resume([_in_full_form(runs, earlier)])
         return
     ended, parts = _restore_results(file, stored, runner), []
-    if has_edit:
+    if has_edit():
         _check_finished(file, runner, np.flatnonzero(ended))
     for numbers in runs.parts(earlier.numbers):
         part = _in_full_form(runs, earlier.at(np.isin(earlier.numbers, numbers)))

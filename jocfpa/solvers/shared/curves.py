@@ -52,7 +52,7 @@ class Sums(NamedTuple):
     nfev: Count  # the most of any curve
 
     def plus(self, block: "Sums") -> "Sums":
-        parts = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many]), self, block)
+        parts = _stacked(self, block)
         cost, columns = norm(parts.cost), jnp.moveaxis(parts.factor, 0, 1)
         return Sums(
             cost=cost,
@@ -93,7 +93,7 @@ class Scores(NamedTuple):
     members: Array  # the number of curves that have a finite cost
 
     def plus(self, block: "Scores") -> "Scores":
-        parts = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many]), self, block)
+        parts = _stacked(self, block)
         first, costs = (parts.members > 0).argmax(axis=0), norm(parts.costs.T)
         return Scores(
             points=parts.points[first, np.arange(len(costs))],
@@ -101,6 +101,11 @@ class Scores(NamedTuple):
             correlations=((parts.costs / nonzero(costs)[None]) ** 2 * parts.correlations).sum(0),
             members=parts.members.sum(axis=0, dtype=jnp.int32),
         )
+
+
+def _stacked(total: Any, block: Any) -> Any:
+    """Put the total so far in front of a block's curves, as if it were one more curve."""
+    return jax.tree.map(lambda one, many: jnp.concatenate([one[None], many]), total, block)
 
 
 def no_scores(points: Points, dtype: Any) -> Scores:
@@ -125,12 +130,12 @@ class Curves:
         lanes = min(self.size, lanes_that_fit(objective, 1, len(self.shared) + 1))
         in_turn = objective.program.goes_in_turn() or objective.program.calls_back()
         self.lanes = None if in_turn else max(n for n in range(1, lanes + 1) if self.size % n == 0)
-        self.is_convex = objective.program.is_linear_in(~self.shared) and objective.loss.is_convex
+        is_convex = objective.program.is_linear_in(~self.shared) and objective.loss.is_convex
         # Linear parameters need no search, unless some values of theirs expect negative counts.
         may_fail = isinstance(objective.loss, Poisson) and not self.shared.all()
         is_local = (self.solver.starts or np.inf) <= task.problem.given
-        self.are_searched = (may_fail or not self.is_convex) and not is_local
-        self.are_global = not self.is_convex and self.solver.starts is None
+        self.are_searched = (may_fail or not is_convex) and not is_local
+        self.are_global = not is_convex and self.solver.starts is None
 
     def rows(self, block: Count) -> Array:
         """Number the curves of a block. The last block is filled with numbers beyond them."""
