@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jocfpa import problems
+from jocfpa.compare import compare
 from jocfpa.drivers.ask_tell import AskTell
 from jocfpa.drivers.scipy_adapter import scipy_method
 from jocfpa.fit import ocfpa_fit
@@ -13,8 +14,10 @@ from jocfpa.result import Fit, Result
 from jocfpa.run import ocfpa_run
 from jocfpa.solve import ocfpa_solve
 from jocfpa.solvers.method_solver import OCFPA, AdaptiveOCFPA
+from jocfpa.solvers.ocfpa.levy import levy
 from jocfpa.stats.band import band
 from jocfpa.status import Status
+from jocfpa.version import __version__
 
 __all__ = [
     "OCFPA",
@@ -23,8 +26,11 @@ __all__ = [
     "Fit",
     "Result",
     "Status",
+    "__version__",
     "band",
     "black_box",
+    "compare",
+    "levy",
     "ocfpa_fit",
     "ocfpa_pareto",
     "ocfpa_run",

@@ -123,7 +123,7 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
     )
     times.append(time.perf_counter())
     host = jax.device_get(result)
-    best = np.lexsort((host.fun, host.violation))[0]
+    best = host.best()
     values = host.fun[host.success] if host.success.any() else np.array([np.nan])
     return result, {
         "problem": options.problem,
@@ -137,11 +137,11 @@ def _run(problem: problems.Problem, options: argparse.Namespace) -> tuple[Result
         "mean": float(values.mean()),
         "deviation": float(values.std(ddof=len(values) > 1)),
         "evaluations": int(host.nfev.max()),
-        "status": Status(int(host.status[best])).message,
+        "status": Status(int(best.status)).message,
         "device": f"{min(jax.device_count(), options.seeds)} x {jax.devices()[0].device_kind}",
         "compile_seconds": times[1] - times[0],
         "run_seconds": times[-1] - times[1],
-        "x": (problem.repair or np.asarray)(host.x[best]).tolist(),
+        "x": (problem.repair or np.asarray)(best.x).tolist(),
     }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jocfpa.constants import unwrapped
 from jocfpa.inputs.objective import as_tuple
@@ -14,6 +14,7 @@ from jocfpa.inputs.precision import precision_for
 from jocfpa.loop.history import history_marks
 from jocfpa.result import Fit, Front, Result
 from jocfpa.stats.student import two_sided
+from jocfpa.study import final_values
 from jocfpa.tables import flat, names_in
 
 try:
@@ -24,40 +25,48 @@ except ImportError as error:
 
 __all__ = ["boxplot", "convergence", "front", "landscape", "profiles", "residuals"]
 
+LOG_SPAN = 100  # over the least value, of the greatest that a linear axis shows well
+
 
 def convergence(
-    result: Result | Mapping[str, Result],
+    result: Any,
     ax: Axes | None = None,
     *,
     label: str | None = None,
     optimum: float | None = None,
+    evaluations: ArrayLike | None = None,
 ) -> Axes:
     """Draw the best value against evaluations: the median over seeds, and a band of quartiles.
 
-    It takes one result, or a dict from names to results. Each needs ``history``. Given an
-    ``optimum``, the distance from it is drawn instead.
+    The axis is logarithmic if no value is negative, and they span more than two decades.
 
     >>> from jocfpa import ocfpa_solve
     >>> result = ocfpa_solve(jnp.square, -1, 2, key=0, method="ocfpa", history=20, max_evals=1000)
     >>> convergence(result, optimum=0).get_yscale()
     'log'
+
+    Args:
+        result: A result with ``history``, or an array of the best values so far with a row for
+            each run. It may also be a dict from names to those.
+        optimum: Draw the distance that is left to this value. It is 0 once a run has passed it.
+        evaluations: Where the columns of an array lie: the count of evaluations at each, or the
+            budget if they are evenly spaced. By default the columns are numbered from 1.
     """
-    if isinstance(result, Mapping):
-        if not result:
-            raise ValueError("`result` is empty. Give a dict from names to results.")
-        ax = _axes(ax)
-        for name, one in result.items():
-            convergence(one, ax, label=name, optimum=optimum)
-        return ax
-    marks = result.history.shape[-1]
-    if marks == 0:
-        raise ValueError("The result has no history. Solve with `history=100`, say.")
-    if result.state is None:
-        raise ValueError("A run over `datasets` keeps no budget to draw `history` against.")
-    evaluations = history_marks(jnp.max(result.state.clock.max_evals), marks)
-    curves = _errors(result.history, optimum).reshape(-1, marks)
-    ax = _band(_axes(ax), np.asarray(evaluations), curves, label)
-    ax.set_ylabel(_quantity(optimum))
+    named = result if isinstance(result, Mapping) else {label: result}
+    if not named:
+        raise ValueError("`result` is empty. Give a dict from names to results.")
+    has_budget = [getattr(one, "state", None) is not None for one in named.values()]
+    if evaluations is None and any(has_budget) and not all(has_budget):
+        raise ValueError("Arrays beside results need `evaluations`, such as their budget.")
+    curves = _errors([(one, _history(one)) for one in named.values()], optimum)
+    places = [
+        _places(one, c.shape[1], evaluations) for one, c in zip(named.values(), curves, strict=True)
+    ]
+    ax = _axes(ax)
+    for name, own_places, own_curves in zip(named, places, curves, strict=True):
+        _band(ax, own_places, own_curves, name)
+    is_counted = evaluations is not None or all(has_budget)
+    ax.set(xlabel="evaluations" if is_counted else "step", ylabel=_quantity(optimum))
     return ax
 
 
@@ -66,15 +75,22 @@ def boxplot(
 ) -> Axes:
     """Draw a box of final values over seeds for each named result, or array of values.
 
+    Runs without success are left out, and their count stands above the box.
+
     >>> len(boxplot({"one": [3, 4, 5], "other": [1, 2, 6]}).get_xticks())
     2
     """
     if not results:
         raise ValueError("`results` is empty. Give a dict from names to results.")
     ax = _axes(ax)
-    finals = [_errors(getattr(r, "fun", r), optimum).ravel() for r in results.values()]
-    finals = [values[np.isfinite(values)] for values in finals]
+    every = _errors([(one, final_values(one).ravel()) for one in results.values()], optimum)
+    finals = [values[~np.isnan(values)] for values in every]
     ax.boxplot(finals)
+    for place, values in enumerate(every, 1):
+        if failed := np.isnan(values).sum():
+            style = {"ha": "center", "va": "top", "size": "small", "color": "C3"}
+            text = f"{failed} of {len(values)}\nleft out"
+            ax.text(place, 0.99, text, style, transform=ax.get_xaxis_transform())
     ax.set_xticks(range(1, len(finals) + 1), list(results))
     ax.set_ylabel(_quantity(optimum))
     _fit_scale(ax, np.concatenate(finals))
@@ -101,7 +117,7 @@ def residuals(
     'residual'
     """
     if np.ndim(fit.fun):
-        raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
+        raise ValueError("`fit` holds several fits. Pick one, as in `fit[0]`.")
     precision = precision_for(fit.fun.dtype == np.float64)
     with precision.entered():
         answer = precision.returned(residuals(unwrapped(fit.x), *as_tuple(args)))
@@ -141,7 +157,7 @@ def profiles(fit: Fit, ax: Axes | None = None) -> Axes:
     if getattr(fit, "intervals", None) is None or fit.intervals is None:
         raise ValueError("`fit` has no profiles. Fit with `intervals=0.95`, say.")
     if np.ndim(fit.fun):
-        raise ValueError("`fit` holds several fits. Pick one, with `jax.tree.map`.")
+        raise ValueError("`fit` holds several fits. Pick one, as in `fit[0]`.")
     ax, traces = _axes(ax), np.moveaxis(np.asarray(fit.intervals.trace, float), 1, 0)
     threshold = float(two_sided(float(fit.intervals.level), jnp.asarray(fit.spread.freedom)))
     for name, error, trace in zip(names_in(fit.stderr), flat(fit.stderr), traces, strict=True):
@@ -229,34 +245,59 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _errors(values: Any, optimum: float | None) -> NDArray[np.float64]:
-    values = np.asarray(values, float)
-    return values if optimum is None else np.abs(values - optimum)
+def _history(result: Any) -> NDArray[np.float64]:
+    """Return the best values so far, with a row for each run."""
+    curves = np.asarray(getattr(result, "history", result), float)
+    if not curves.ndim or not curves.shape[-1]:
+        raise ValueError("The result has no history. Solve with `history=100`, say.")
+    return curves.reshape(-1, curves.shape[-1])
+
+
+def _places(result: Any, count: int, evaluations: ArrayLike | None) -> NDArray[Any]:
+    if getattr(result, "state", None) is not None:
+        return np.asarray(history_marks(jnp.max(result.state.clock.max_evals), count))
+    if evaluations is None or not np.ndim(evaluations):
+        return np.arange(1, count + 1) * (
+            1 if evaluations is None else np.divide(evaluations, count)
+        )
+    if np.shape(evaluations) != (count,):
+        raise ValueError(f"`evaluations` must be one number or {count}, one for each column.")
+    return np.asarray(evaluations)
+
+
+def _errors(runs: list[tuple[Any, NDArray[Any]]], optimum: float | None) -> list[NDArray[Any]]:
+    """Take pairs of a result or an array, and its values. Return how far they are from optimal."""
+    values = [own for _, own in runs]
+    if optimum is None:
+        return values
+    # An array does not say whether higher is better. Its worst values are the farthest off.
+    offsets = np.concatenate([own[np.isfinite(own)] - optimum for own in values])
+    sign = -1.0 if -offsets.min(initial=0) > offsets.max(initial=0) else 1
+    sign = next((float(np.min(one._sign)) for one, _ in runs if isinstance(one, Result)), sign)
+    return [np.maximum(sign * (own - optimum), 0) for own in values]
 
 
 def _quantity(optimum: float | None) -> str:
     return "best value" if optimum is None else "error"
 
 
-def _band(ax: Axes, evaluations: NDArray[Any], curves: NDArray[Any], label: str | None) -> Axes:
+def _band(ax: Axes, evaluations: NDArray[Any], curves: NDArray[Any], label: Any) -> None:
     low, middle, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
     (line,) = ax.plot(evaluations, middle, label=label)
     # Unseen lines, which let a later call fit the axis to this band as well.
     ax.plot(evaluations, low, evaluations, high, alpha=0, color=line.get_color())
     ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set_xlabel("evaluations")
     ax.ticklabel_format(axis="x", style="sci", scilimits=(0, 4))
     _fit_scale(ax, np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines]))
     if label is not None:
         ax.legend()
-    return ax
 
 
 def _fit_scale(ax: Axes, values: NDArray[np.float64]) -> None:
-    """Use a log axis where it can show the values. Exact zeros get a tick at its foot."""
+    """Use a log axis for values that span some decades. Exact zeros get a tick at its foot."""
     values = values[np.isfinite(values)]
     positive = values[values > 0]
-    if not positive.size or values.min() < 0:
+    if not positive.size or values.min() < 0 or positive.max() <= LOG_SPAN * positive.min():
         ax.set_yscale("linear")
         ax.autoscale(axis="y")
     elif positive.size == values.size:

@@ -21,6 +21,7 @@ from jocfpa.loop.solver import Solver
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.loop.task import Task
+from jocfpa.unstable import varying_axes
 
 FROM_ITS_ANSWER = "To start from its answer, pass `x0=result.x` instead."
 GIVEN_STATE = Source("`state`", FROM_ITS_ANSWER, is_state=True)
@@ -55,6 +56,7 @@ def prepare(
     problem = make_problem(variables, functions, state, solver.has_local_search, checks)
     if state is not None:
         check_variables(state, seeds, problem, checks)
+    as_given, solver = solver, solver.traced(problem, frozenset(), checks)
     stopping = stopping.checked(solver.default_stopping(problem.space.layout.dim), state, checks)
     if functions.returns != "told":
         objective = make_objective(
@@ -77,6 +79,8 @@ def prepare(
                 sizing = jitted(tolerances_of, (), objective.program)
                 found = jax.block_until_ready(sizing(problem, share_for(solver.follows_equalities)))
             problem = dataclasses.replace(problem, equality_tol=found)
+    if axes := varying_axes(problem, solver, stopping, key, state):  # known only after the traces
+        solver = as_given.traced(problem, axes, checks)
     task = Task(problem, solver.checked(problem, stopping, checks), stopping)
     if state is not None:
         check_solver(state, task)

@@ -66,7 +66,10 @@ def _summary(result: Any) -> str:
     lines = [line(*row) for row in zip(names[:SUMMARIZED], *columns, strict=False)]
     lines += [f"and {len(names) - SUMMARIZED:,} more parameters"] * (len(names) > SUMMARIZED)
     ran = np.asarray(result.status) != Status.SKIPPED
-    lines += [line(n, np.asarray(getattr(result, n), float)[ran]) for n in ("fun", "nfev")]
+    lines += [line("fun", np.asarray(result.fun, float)[np.asarray(result.success)])]
+    lines += [line("nfev", np.asarray(result.nfev, float)[ran])]
+    if failed := (ran & ~np.asarray(result.success)).sum():
+        lines += [f"{failed:,} of {ran.sum():,} runs have no success, and count only in `nfev`."]
     head = f"{type(result).__name__} of {' × '.join(map(str, np.shape(result.fun)))} runs"
     head += f", by {result.method}" if result.method else ""
     header = " " * width + "".join(f" {title:>14}" for title in titles)

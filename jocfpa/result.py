@@ -1,21 +1,26 @@
 """What a run returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jocfpa import printing, tables
+from jocfpa.checks import array_module
+from jocfpa.constants import unwrapped
 from jocfpa.shapes import Count, Flag, Mask, Matrix, PyTree, Scalar
-from jocfpa.status import Missing
+from jocfpa.status import Missing, Status
+from jocfpa.unstable import is_tracing
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of a run: a pytree, whose leaves gain a leading axis under ``vmap``.
+
+    Of several runs, ``runs[i]`` is the result of the one at position i.
 
     >>> from jocfpa import Status, ocfpa_solve
     >>> result = ocfpa_solve(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5], key=0)
@@ -56,9 +61,44 @@ class Result:
     method: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})
     # The dimensions and coordinates of labelled data. It is not public.
     labels: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    # Whether a result that has no `state` comes from `maximize=True`. It is not public.
+    maximized: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     def __repr__(self) -> str:
         return printing.describe(self)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Pick runs by their positions, as NumPy would. The labels of the data are left behind."""
+        shape, xp = np.shape(self.fun), array_module(index)
+        if not shape or isinstance(index, str):
+            raise TypeError(
+                "Only a result of several runs can be indexed, and only by position. Read a field "
+                "as in `result.x`, and pick by label from `result.to_frame()`."
+            )
+        # NumPy refuses a position that is out of range, where JAX would take the nearest.
+        places = tuple(xp.broadcast_to(a, shape)[index] for a in np.indices(shape, sparse=True))
+        runs = jax.tree.map(lambda a: (a if xp is np else xp.asarray(a))[places], self)
+        is_plain = not np.ndim(runs.fun) and not is_tracing()
+        return dataclasses.replace(runs, x=unwrapped(runs.x) if is_plain else runs.x, labels=None)
+
+    @property
+    def _sign(self) -> Any:
+        """The factor that makes lower values better."""
+        return (-1 if self.maximized else 1) if self.state is None else self.state.sign
+
+    def best(self) -> Self:
+        """Return the best of several runs, as ``runs[i]`` returns the one at position i.
+
+        It respects ``maximize``. Runs with success come first, and then those that are the least
+        infeasible.
+        """
+        if not np.ndim(self.fun):
+            return self
+        xp = array_module(self.fun)
+        values = xp.where(xp.asarray(self._sign) < 0, -xp.asarray(self.fun), self.fun)
+        has_answer = xp.asarray(self.success) | (xp.asarray(self.status) == Status.UNBOUNDED)
+        keys = values, xp.asarray(self.violation), ~has_answer
+        return self[xp.unravel_index(xp.lexsort([key.ravel() for key in keys])[0], values.shape)]
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each run, indexed by the data's labels.
@@ -66,7 +106,8 @@ class Result:
         It has a column for each parameter. A fit adds "<name>_stderr", and with ``intervals`` also
         "<name>_lower" and "<name>_upper". Then come ``fun``, a fit's ``dof``, ``nfev``, a fit's
         ``ambiguous``, and the status by name. ``ambiguous`` is True where the data cannot rule out
-        another minimum. A run without success has NaN for its parameters.
+        another minimum. A run without success has NaN for its parameters, and an infeasible one
+        for ``fun`` too.
         """
         return tables.to_frame(self)
 

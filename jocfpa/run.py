@@ -35,7 +35,6 @@ from jocfpa.result import Result
 from jocfpa.shapes import PyTree
 from jocfpa.solve import as_given
 from jocfpa.solvers.fit.solver import fit_solver
-from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
 from jocfpa.status import Status
 
@@ -65,7 +64,7 @@ def ocfpa_run(
     linear: PyTree = None,
     shared: PyTree = None,
     args: Any = (),
-    method: str | Method | None = None,
+    method: Any = None,
     max_evals: ArrayLike | None = None,
     x0: PyTree = None,
     maximize: bool = False,

@@ -14,7 +14,8 @@ from jocfpa.checks import evaluation_count, is_traced
 from jocfpa.constants import unwrapped
 from jocfpa.inputs.black_box import own_exceptions
 from jocfpa.inputs.bounds import Variables
-from jocfpa.inputs.objective import Functions
+from jocfpa.inputs.objective import Functions, Objective
+from jocfpa.inputs.traced import Traced
 from jocfpa.loop.lanes import advance
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
@@ -22,7 +23,6 @@ from jocfpa.loop.task import Task
 from jocfpa.prepare import precision_of, prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
-from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
 from jocfpa.stats.implicit import with_derivatives
 from jocfpa.unstable import is_sharding_error, is_tracing, vary, varying_axes
@@ -35,7 +35,7 @@ def ocfpa_solve(
     key: ArrayLike,
     *,
     args: Any = (),
-    method: str | Method | None = None,
+    method: Any = None,
     max_evals: ArrayLike | None = None,
     x0: PyTree = None,
     maximize: bool = False,
@@ -72,6 +72,8 @@ def ocfpa_solve(
         method: The algorithm. By default OCFPA searches and the polish finishes. A method that you
             name runs alone. "ocfpa" is the paper's, and "fpa", "ofpa" and "cfpa" leave out parts of
             it. "adaptive" is stronger. ``OCFPA(...)`` and ``AdaptiveOCFPA(...)`` take settings.
+            Any algorithm of evosax is a method too, and so is any object with its ``init``,
+            ``ask`` and ``tell``. A pair ``(algorithm, params)`` sets its parameters.
         max_evals: The most evaluations that the whole run may make. The default is 10,000 for each
             variable, or the budget of ``state`` if you pass one.
         x0: A point to include in the first population, or up to ``pop_size`` of them along a
@@ -136,9 +138,8 @@ def solve(
 
 
 def _solve(task: Task, key: Array, state: State | None, pause_at: Array) -> Any:
-    axes, objective = varying_axes(task, key, state, pause_at), task.problem.objective
-    task, key, state = vary((task.with_problem(functions=None), key, state), axes)
-    task = task.with_problem(functions=objective)
+    axes = varying_axes(task, key, state, pause_at)
+    task, key, state = vary((task, key, state), axes, but=(Objective, Traced))
     # No derivative goes through the loop: the solution's follow from its being an optimum.
     fixed, state = lax.stop_gradient((task, state))
     result = advance(fixed, fixed.begin(key, state), pause_at)

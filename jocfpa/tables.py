@@ -51,13 +51,13 @@ class Labels:
         return bool(self.indexes) or self.coords is not None
 
     def along(self, dim: Any) -> Any:
-        numbered = _imported("pandas").RangeIndex(self.shape[self.dims.index(dim)], name=dim)
+        numbered = imported("pandas").RangeIndex(self.shape[self.dims.index(dim)], name=dim)
         return self.indexes.get(dim, numbered)
 
     @functools.cached_property
     def index(self) -> Any:
         """The index of a table with a row for each run."""
-        axes, pandas = list(map(self.along, self.dims)), _imported("pandas")
+        axes, pandas = list(map(self.along, self.dims)), imported("pandas")
         if len(axes) < 2:
             return axes[0] if axes else None
         places = np.indices(self.shape).reshape(len(axes), -1)
@@ -112,6 +112,7 @@ def is_ambiguous(fit: Any) -> np.ndarray:
 def _variables(result: Any) -> dict[str, np.ndarray]:
     totals = ("fun", "dof", "nfev") if is_fit(result) else ("fun", "nfev")
     others = {name: np.asarray(getattr(result, name)) for name in totals}
+    others["fun"] = np.where(np.asarray(result.violation) > 0, np.nan, others["fun"])
     if is_fit(result):
         others["ambiguous"] = is_ambiguous(result)
     others["status"] = np.asarray(result.status)
@@ -136,7 +137,7 @@ def _labels(result: Any) -> Labels:
     return Labels.plain(shape)
 
 
-def _imported(name: str) -> Any:
+def imported(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -144,7 +145,7 @@ def _imported(name: str) -> Any:
 
 
 def to_frame(result: Any) -> Any:
-    pandas = _imported("pandas")
+    pandas = imported("pandas")
     columns = {name: array.ravel() for name, array in _variables(result).items()}
     columns["status"] = pandas.Series(STATUS_NAMES).array.take(columns["status"])
     return pandas.DataFrame(columns, copy.copy(_labels(result).index), copy=True)
@@ -153,7 +154,7 @@ def to_frame(result: Any) -> Any:
 def to_xarray(result: Any) -> Any:
     labels, variables = _labels(result), _variables(result)
     variables["status"] = np.array(STATUS_NAMES)[variables["status"]]
-    maps = _imported("xarray").Dataset(coords=labels.coords)
+    maps = imported("xarray").Dataset(coords=labels.coords)
     for dim in labels.indexes.keys() - maps.coords.keys():  # those that came from pandas
         index = labels.indexes[dim]
         for level, name in enumerate(index.names):

@@ -15,9 +15,10 @@ from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jax.experimental.multihost_utils import process_allgather
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, find_top_trace, jaxprs_in_params
+from jax.extend.random import define_prng_impl
 from jax.interpreters.partial_eval import dce_jaxpr
 
-__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "process_allgather"]
+__all__ = ["Jaxpr", "Literal", "Tracer", "custom_vmap", "define_prng_impl", "process_allgather"]
 
 Tree = TypeVar("Tree")
 
@@ -58,14 +59,14 @@ def varying_axes(*trees: Any) -> frozenset[Any]:
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
 
 
-def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """Mark every leaf as differing along these axes."""
+def vary(tree: Tree, axes: frozenset[Any], but: tuple[type, ...] = ()) -> Tree:
+    """Mark every leaf as differing along these axes, but for those in nodes of some types."""
 
     def cast(leaf: Any) -> Any:
-        missing = tuple(axes - varying_axes(leaf))
+        missing = () if isinstance(leaf, but) else tuple(axes - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(cast, tree) if axes else tree
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, but)) if axes else tree
 
 
 def zeros_for(like: jax.ShapeDtypeStruct) -> jax.Array:

@@ -16,7 +16,7 @@ from jocfpa.numerics.box import Box
 from jocfpa.numerics.control import computed_once
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Score, choose, ranks, take
-from jocfpa.solvers.ocfpa.levy import levy
+from jocfpa.solvers.ocfpa.levy import distribution
 from jocfpa.solvers.ocfpa.orthogonal import orthogonal_array
 
 Evaluate = Callable[[Array], Array]
@@ -60,7 +60,7 @@ class CuckooSearch(Rival):
 
     def __init__(self, box: Box) -> None:
         super().__init__(box)
-        self.levy = levy(1.5)
+        self.levy = distribution(1.5)
 
     def step(self, state: Any, now: Moment) -> Any:
         (x, f), draws = state, now.draws

@@ -22,7 +22,7 @@ from jocfpa.checkpoint.contents import Caller, Contents
 from jocfpa.checkpoint.entries import entries_of, state_of
 from jocfpa.checkpoint.migrations import FORMAT_VERSION, MIGRATIONS
 from jocfpa.checkpoint.resuming import Source
-from jocfpa.checkpoint.settings import DIGESTS, differs, versions
+from jocfpa.checkpoint.settings import DIGESTS, differs, is_code, versions
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
 
@@ -90,8 +90,9 @@ class Checkpoint:
             raise self.refusal(f"is damaged: it lacks {error}") from None
         for name, value in self.caller.settings.items():
             if differs(name, stored.settings, value):
-                both = f" ({stored.settings.get(name)!s:.60} there, {value!s:.60} here)"
-                shown = "" if name in DIGESTS else both
+                old = stored.settings.get(name)
+                both = f" ({old!s:.60} there, {value!s:.60} here)"
+                shown = "" if name in DIGESTS or is_code(value) or is_code(old) else both
                 raise self.refusal(f"comes from a run with another `{name}`{shown}")
         return stored
 

@@ -10,6 +10,7 @@ import numpy as np
 from jocfpa.checkpoint.digests import digest_of
 from jocfpa.checks import x64_is_on
 from jocfpa.inputs.objective import Functions, as_tuple
+from jocfpa.inputs.traced import Traced
 from jocfpa.loop.state import seed_of
 from jocfpa.loop.task import Task
 from jocfpa.version import __version__
@@ -35,7 +36,16 @@ def describe(task: Task, key: Any, keeps_results: bool = False) -> dict[str, Any
         "equality_tol": None if problem.sizes_equalities else problem.equality_tol,
         "history": task.stopping.history,
     }
-    return json.loads(json.dumps(settings, default=lambda array: array.tolist()))
+    return json.loads(json.dumps(settings, default=_plain))
+
+
+def _plain(value: Any) -> Any:
+    return {"code": value.digest(), **versions()} if isinstance(value, Traced) else value.tolist()
+
+
+def is_code(setting: Any) -> bool:
+    """Tell the record of a function in the user's own method."""
+    return isinstance(setting, dict) and "code" in setting
 
 
 def describe_functions(functions: Functions) -> dict[str, Any]:
@@ -54,6 +64,8 @@ def differs(name: str, stored: dict[str, Any], value: Any) -> bool:
     """Tell whether a file's settings rule out this value."""
     if name in OPTIONAL and name not in stored:
         return False
+    if is_code(value) and is_code(stored.get(name)):  # another version may trace it otherwise
+        return versions().items() <= stored[name].items() and stored[name] != value
     if name == "polish optimizer":
         return not np.allclose(stored[name], value, SAME_MOVES, 0)
     return bool(stored.get(name) != value)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jocfpa.checkpoint.settings import is_code
 from jocfpa.inputs.bounds import Variables
 from jocfpa.inputs.layout import layout_of
 from jocfpa.inputs.objective import Functions
@@ -30,6 +31,8 @@ class Saved:
         return self.settings.get("jax_enable_x64")
 
     def method(self, given: Any) -> Any:
+        if given is None and any(map(is_code, self.settings.values())):
+            raise ValueError("The checkpoint's run has a method of your own. Pass it as `method`.")
         kinds = {kind.__name__: kind for kind in (OCFPA, AdaptiveOCFPA)}
         if given is not None or (kind := kinds.get(self.settings.get("method", ""))) is None:
             return given

@@ -34,7 +34,6 @@ from jocfpa.loop.task import Task
 from jocfpa.prepare import prepare
 from jocfpa.result import Result
 from jocfpa.shapes import PyTree
-from jocfpa.solvers.method import Method
 from jocfpa.solvers.method_solver import method_solver
 
 # Only the first batch tells an equality's size, and in a wide box it is far smaller at the answer.
@@ -91,7 +90,7 @@ class AskTell:
         upper: PyTree,
         key: ArrayLike,
         *,
-        method: str | Method | None = None,
+        method: Any = None,
         max_evals: int | None = None,
         x0: PyTree = None,
         maximize: bool = False,

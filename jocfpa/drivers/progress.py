@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +12,18 @@ from jocfpa.drivers.runner import Runner
 WITHOUT_ESTIMATE = "{n_fmt}/{total_fmt}{unit} at most [{elapsed}, {rate_fmt}{postfix}]"
 
 
-@contextmanager
-def progress_bar(runner: Runner) -> Iterator[Callable[[], object]]:
-    """Yield a function that shows the finished data sets, or else the best feasible value."""
+def plain_bar(**options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
         from tqdm.auto import tqdm
+    return tqdm(**options)
 
+
+@contextmanager
+def progress_bar(runner: Runner) -> Iterator[Callable[[], object]]:
+    """Yield a function that shows the finished data sets, or else the best feasible value."""
     if runner.has_data:
-        with tqdm(
+        with plain_bar(
             total=runner.runs.count, initial=runner.finished, unit=" runs", unit_scale=True
         ) as bar:
             yield lambda: bar.update(runner.finished - bar.n)
@@ -34,5 +38,5 @@ def progress_bar(runner: Runner) -> Iterator[Callable[[], object]]:
     # A run that may stop early has no known time left.
     form = None if runner.task.ends_together else WITHOUT_ESTIMATE
     total = int(runner.task.stopping.max_evals)
-    with tqdm(total=total, unit=" evals", unit_scale=True, bar_format=form) as bar:
+    with plain_bar(total=total, unit=" evals", unit_scale=True, bar_format=form) as bar:
         yield show

@@ -55,6 +55,7 @@ class Results:
             result = dataclasses.replace(result, status=status)
         if not has_data:
             return jax.device_put(result)
+        result = dataclasses.replace(result, maximized=bool(self.runs.task.problem.sign < 0))
         if isinstance(result, Fit):
             lead, size = len(shape), self.runs.task.solver.signature.size
             repeated = jax.tree.map(

@@ -69,7 +69,7 @@ def trace(
     fingerprint, rules = fingerprint_of(jaxprs), None
     if fingerprint.has_rules and differentiated:
         rules = _fingerprint_of_derivatives(jaxprs, operands, example)
-    return Program(jaxprs, fingerprint, rules), jax.tree.map(_frozen, operands)
+    return Program(jaxprs, fingerprint, rules), jax.tree.map(frozen, operands)
 
 
 def _fingerprint_of_derivatives(
@@ -105,7 +105,7 @@ def in_native_order(leaf: Any) -> Any:
     return leaf.astype(leaf.dtype.newbyteorder("=")) if is_foreign else leaf
 
 
-def _frozen(leaf: Any) -> Any:
+def frozen(leaf: Any) -> Any:
     """Copy a NumPy array: the run goes on after the call returns, and JAX may share its memory."""
     return np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
 

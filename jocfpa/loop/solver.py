@@ -72,6 +72,10 @@ class Solver(ABC):
     def default_stopping(self, dim: int) -> Stopping:
         return Stopping(max(EVALS_PER_VARIABLE * dim, self.least_budget))
 
+    def traced(self, problem: FlatProblem, axes: frozenset[Any], checks: Checks) -> Self:
+        """Trace the user's code in it. In ``shard_map``, the runs differ along ``axes``."""
+        return self
+
     def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         """Refuse options that do not suit the problem, and flatten those shaped like ``x``."""
         return self

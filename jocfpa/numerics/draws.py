@@ -7,24 +7,30 @@ numbers alone, under ``vmap`` and after a pause.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.unstable import on_cpu
+from jocfpa.unstable import define_prng_impl, on_cpu
 
 Shape = tuple[int, ...]
+MULTIPLIER = np.uint32(277803737)
 
 
 @jax.jit  # traced once, though a generation hashes a hundred times
 def pcg(word: Array) -> Array:
     """Scramble 32-bit words, one to one."""
     state = word * np.uint32(747796405) + np.uint32(2891336453)
-    word = ((state >> ((state >> 28) + 4)) ^ state) * np.uint32(277803737)
+    word = ((state >> ((state >> 28) + 4)) ^ state) * MULTIPLIER
     return (word >> 22) ^ word
+
+
+def _stored(words: Array) -> Array:
+    """Keep a CPU from repeating their hash in every kernel that reads them."""
+    return lax.optimization_barrier(words) if on_cpu() else words
 
 
 def to_normal(uniform: Array) -> Array:
@@ -49,8 +55,7 @@ class Draws(NamedTuple):
         step = self.step.astype(jnp.uint32)
         # Two words, so that steps whose first words overlap still differ.
         words = pcg(pcg(pcg(jnp.stack([step, ~step])) + self.seed) + self.seed[::-1])
-        # A CPU would otherwise repeat this chain in every kernel that reads the numbers.
-        first, second = lax.optimization_barrier(words) if on_cpu() else words
+        first, second = _stored(words)
         position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
         return pcg(pcg(position + first) + pcg(second + np.uint32(stream)))
 
@@ -71,3 +76,28 @@ class Draws(NamedTuple):
         """Draw whole numbers below ``size`` that differ from ``taken``."""
         index = self.below(stream, taken.shape, size - 1)
         return jnp.where(index >= taken, index + 1, index)
+
+
+def _key_bits(words: Array, width: int, shape: Shape) -> Array:
+    """Draw 32 random bits for each number. A wider one is filled up with a function of them."""
+    first, second = _stored(words)
+    bits = _stored(pcg(pcg(lax.iota(jnp.uint32, math.prod(shape)) + first) + second)).reshape(shape)
+    if width <= 32:
+        return (bits >> (32 - width)).astype(f"uint{width}")
+    return (bits.astype(jnp.uint64) << 32) | (bits * MULTIPLIER + first).astype(jnp.uint64)
+
+
+def _folded(words: Array, data: Array) -> Array:
+    return Draws(words, data).bits(0, (2,))
+
+
+# JAX keys that draw with the hash. Their words must be well mixed, as those of `Draws.bits` are.
+HASHED_KEYS: Any = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _folded(jnp.zeros(2, jnp.uint32), seed),
+    split=lambda words, shape: _key_bits(pcg(words), 32, (*shape, 2)),
+    random_bits=_key_bits,
+    fold_in=_folded,  # type: ignore[arg-type]
+    name="jocfpa_pcg",
+    tag="pcg",
+)

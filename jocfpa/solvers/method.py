@@ -8,14 +8,16 @@ compiled loop and ``AskTell``.
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jocfpa.checks import Checks
+from jocfpa.constants import Constant
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.inputs.traced import Traced
 from jocfpa.loop.state import Clock
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored
@@ -97,6 +99,7 @@ class Method:
     """A method's settings."""
 
     pop_size: int
+    data_fields: ClassVar[tuple[str, ...]] = ()  # a change of these compiles nothing
     has_local_search = False  # such a search follows equalities, and a polish replaces it
     audits_itself = False  # under noise; otherwise the solver makes the audits
     state_version = 1  # raise it when the order or the meaning of the state's arrays changes
@@ -122,6 +125,14 @@ class Method:
     def check(self, dim: int, checks: Checks) -> None:
         """Refuse settings that are wrong, or too large for ``dim`` variables."""
 
+    def traced(self, problem: FlatProblem, axes: frozenset[Any]) -> Self:
+        """Trace the user's code in it. In ``shard_map``, the runs differ along ``axes``."""
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """List what a run must share with its checkpoint."""
+        return {"method": type(self).__name__, **vars(self)}
+
     def bind(self, problem: FlatProblem) -> Algorithm:
         raise NotImplementedError
 
@@ -142,21 +153,26 @@ def check_batch(rows: int, dim: int, cure: str) -> None:
         raise ValueError(f"A batch of {rows:,} points in {dim:,} variables is too large. {cure}")
 
 
-Settings = TypeVar("Settings", bound=type)
+Settings = TypeVar("Settings", bound=type[Any])
 
 
 def settings_pytree(cls: Settings) -> Settings:
-    """Register a frozen dataclass whose float fields are traced, and whose others are static."""
-    fields = dataclasses.fields(cls)
-    traced = [field.name for field in fields if field.type is float]
-    static = [field.name for field in fields if field.type is not float]
+    """Register a frozen dataclass whose ``data_fields`` are traced, and whose others are static.
+
+    A function among the former is static too, until ``Method.traced`` has traced it.
+    """
+    data = list(cls.data_fields)
+    static = [field.name for field in dataclasses.fields(cls) if field.name not in data]
 
     def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(settings, n) for n in traced], tuple(getattr(settings, n) for n in static)
+        values = (getattr(settings, name) for name in data)
+        leaves = [Constant(v) if callable(v) and not isinstance(v, Traced) else v for v in values]
+        return leaves, tuple(getattr(settings, name) for name in static)
 
     def unflatten(fixed: tuple[Any, ...], leaves: Any) -> Any:
         settings: Any = object.__new__(cls)  # JAX passes placeholders, which would fail the checks
-        vars(settings).update(zip(static + traced, (*fixed, *leaves), strict=True))
+        values = (leaf.value if isinstance(leaf, Constant) else leaf for leaf in leaves)
+        vars(settings).update(zip(static + data, (*fixed, *values), strict=True))
         return settings
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jocfpa.checks import Checks, as_type
+from jocfpa.checks import Checks
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.gradients import NoDerivativeError
 from jocfpa.local.optax_solver import OptaxDescent
@@ -17,7 +17,8 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.solvers.adaptive.settings import AdaptiveOCFPA
 from jocfpa.solvers.audited import Audited
 from jocfpa.solvers.method import Method
-from jocfpa.solvers.ocfpa.method import OCFPA
+from jocfpa.solvers.ocfpa.settings import OCFPA
+from jocfpa.solvers.outside.method import Outside, outside_method
 from jocfpa.solvers.polish import DEFAULT, PolishedByDerivatives, PolishedByDifferences
 from jocfpa.solvers.search import Search
 
@@ -36,12 +37,14 @@ class MethodSolver(Solver):
     method: Method
     # A bool, `DEFAULT` or an Optax optimizer.
     polish: Any = dataclasses.field(metadata={"static": True})
+    # No trace shows an edit of an unknown kind of `Method`. A new object here compiles it anew.
+    edition: object = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def signature(self) -> Signature:
         method = self.method
         polish = self.polish if isinstance(self.polish, bool | str) else "custom"
-        return Signature(type(method).__name__, method.pop_size, method.state_version, polish)
+        return Signature(method.settings()["method"], method.pop_size, method.state_version, polish)
 
     @property
     def least_budget(self) -> int:
@@ -63,9 +66,12 @@ class MethodSolver(Solver):
     def in_step(self) -> bool:
         return self.method.in_step
 
+    def traced(self, problem: FlatProblem, axes: frozenset[Any], checks: Checks) -> Self:
+        self.method.check(problem.space.layout.dim, checks)
+        return dataclasses.replace(self, method=self.method.traced(problem, axes))
+
     def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         method = self.method
-        method.check(problem.space.layout.dim, checks)
         if problem.given > method.pop_size:
             raise ValueError(
                 f"`x0` holds {problem.given} points, but the population only {method.pop_size}. "
@@ -90,9 +96,7 @@ class MethodSolver(Solver):
                     '`equalities`. Pass method="adaptive".'
                 )
             self.warn_of_equalities(stacklevel=5)
-        # One type for all settings, so that `switch_prob=1` compiles nothing that 0.8 has not.
-        method = jax.tree.map(lambda setting: as_type(np.float32, setting), method)
-        return dataclasses.replace(self, method=method)
+        return self
 
     def warn_of_equalities(self, stacklevel: int) -> None:
         if not self.follows_equalities:
@@ -103,11 +107,7 @@ class MethodSolver(Solver):
             )
 
     def settings(self, problem: FlatProblem, keeps_results: bool) -> dict[str, Any]:
-        settings = {
-            "method": type(self.method).__name__,
-            **dataclasses.asdict(self.method),  # type: ignore[call-overload]
-            "polish": self.signature.polish,
-        }
+        settings = {**self.method.settings(), "polish": self.signature.polish}
         if self.signature.polish == "custom":
             settings["polish optimizer"] = OptaxDescent(self.polish, problem).trial_moves()
         return settings
@@ -133,9 +133,7 @@ class MethodSolver(Solver):
         return Search(problem, stopping, method, method.bind(problem))
 
 
-def method_solver(
-    method: str | Method | None, polish: Any = None, state: Any = None
-) -> MethodSolver:
+def method_solver(method: Any, polish: Any = None, state: Any = None) -> MethodSolver:
     """With neither a method nor a polish, polish by default, or as ``state`` was polished."""
     if polish is None:
         usual = state.signature.polish if isinstance(state, State) else DEFAULT
@@ -145,11 +143,13 @@ def method_solver(
     elif not all(callable(getattr(polish, name, None)) for name in ("init", "update")):
         raise TypeError(f"`polish` must be True, False or an Optax optimizer, not {polish!r}.")
     method = "ocfpa" if method is None else method
-    found = NAMED.get(method) if isinstance(method, str) else method
+    found = NAMED.get(method) if isinstance(method, str) else outside_method(method) or method
     if not isinstance(found, Method):
         kind = ValueError if isinstance(method, str) else TypeError
         raise kind(
-            f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...) or "
-            f"AdaptiveOCFPA(...), not {method!r}."
+            f"`method` must be one of {', '.join(map(repr, NAMED))}, OCFPA(...), "
+            "AdaptiveOCFPA(...), or an object with evosax's `init`, `ask` and `tell`, "
+            f"not {method!r:.80}."
         )
-    return MethodSolver(found, polish)
+    is_known = isinstance(found, OCFPA | AdaptiveOCFPA | Outside)
+    return MethodSolver(found, polish, None if is_known else object())

@@ -16,7 +16,7 @@ from jocfpa.numerics.ranking import Score
 from jocfpa.solvers.adaptive.cma.folding import fold, unfold
 from jocfpa.solvers.ocfpa import orthogonal
 from jocfpa.solvers.ocfpa.catfish import catfish_count
-from jocfpa.solvers.ocfpa.levy import levy
+from jocfpa.solvers.ocfpa.levy import distribution
 from tests import reference
 
 worst_for_each_count = jax.jit(jax.vmap(ranking.worst, (None, 0)))
@@ -75,7 +75,7 @@ def test_factor_analysis_avoids_the_level_that_fails(infeasible):
 
 @pytest.mark.parametrize("exponent", [0.3, 1.0, 1.5, 1.99])
 def test_levy_steps_follow_mantegna(exponent):
-    steps = np.asarray(levy(exponent).steps(draws().uniform(0, (2_000_000,))), float)
+    steps = np.asarray(distribution(exponent).steps(draws().uniform(0, (2_000_000,))), float)
     theirs = reference.mantegna(np.random.default_rng(0), exponent, len(steps))
     assert stats.ks_2samp(steps[:200_000], theirs[:200_000]).pvalue > 0.01
     for share in (1e-2, 1e-3, 1e-4):
@@ -85,7 +85,7 @@ def test_levy_steps_follow_mantegna(exponent):
 
 @pytest.mark.parametrize("tail", [2.0**-k for k in (1, 3, 7, 13, 22)])
 def test_levy_quantiles_match_quadrature_far_into_the_tail(tail):
-    step = float(levy(1.5).steps(jnp.float32(1 - tail / 2)))
+    step = float(distribution(1.5).steps(jnp.float32(1 - tail / 2)))
 
     def density(u):  # of |u| / σ, times the chance that |v| is small enough
         return 2 * stats.norm.pdf(u) * special.erf((0.69657 * u / step) ** 1.5 / np.sqrt(2))

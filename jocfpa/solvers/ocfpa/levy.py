@@ -7,8 +7,10 @@ at zero and in the tail, and h is smooth enough for a short polynomial.
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,9 +18,14 @@ from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev, polynomial
 from numpy.typing import NDArray
 
+from jocfpa.checks import Checks, array_module, checked_key, real_scalar, whole_number
+from jocfpa.loop.state import seed_of
 from jocfpa.numerics.control import computed_once
+from jocfpa.numerics.draws import Draws
 
-MIN_EXPONENT, MAX_EXPONENT = 0.3, 2.0  # Mantegna's range; σ is 0 at its upper end
+# Mantegna's range. σ is 0 at 2, so the range ends at the float32 number below that.
+MIN_EXPONENT, MAX_EXPONENT = 0.3, 2 - 2**-23
+_TABLE_END = 2.0
 _DEGREE = 8
 
 
@@ -41,19 +48,47 @@ class Levy(NamedTuple):
         return h - self.power * jnp.log(1 - p)
 
 
-def levy(exponent: ArrayLike) -> Levy:
+def levy(key: ArrayLike, shape: int | Sequence[int], exponent: ArrayLike = 1.5) -> Array:
+    """Draw Mantegna's Lévy steps, which are the L of the paper's global move.
+
+    >>> levy(jax.random.key(0), (20, 3)).shape
+    (20, 3)
+
+    Args:
+        key: A JAX key or an int.
+        shape: The shape of the array of independent steps.
+        exponent: The exponent λ, from 0.3 up to but not including 2. It may be traced, and then
+            gives NaN outside of that range.
+    """
+    sizes = tuple(whole_number("shape", size, 0) for size in np.ravel(shape))
+    exponent, checks = real_scalar("exponent", exponent), Checks()
+    checks.require(
+        (exponent >= MIN_EXPONENT) & (exponent <= MAX_EXPONENT),
+        f"`exponent` must lie in [0.3, 2), but is {exponent}.",
+    )
+    steps = _drawn(checked_key(key), distribution(exponent), math.prod(sizes))
+    return jnp.where(checks.passed, steps, jnp.nan).reshape(sizes).astype(float)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _drawn(key: Array, levy: Levy, count: int) -> Array:
+    uniform = computed_once(lambda: Draws(seed_of(key), jnp.int32(0)).uniform(0, (count,)))
+    return computed_once(lambda: levy.steps(uniform))
+
+
+def distribution(exponent: Any) -> Levy:
     """Prepare the distribution. The exponent λ may be traced."""
-    exponent = jnp.asarray(exponent, jnp.float32)
-    table = _table().astype(np.float32)
-    angle = jnp.arccos(jnp.clip(_to_unit(jnp.log(exponent)), -1, 1))
-    basis = jnp.cos(angle * np.arange(len(table), dtype=np.float32))
+    xp = array_module(exponent)
+    exponent, table = xp.asarray(exponent, np.float32), _table().astype(np.float32)
+    angle = xp.arccos(xp.clip(_to_unit(xp.log(exponent)), -1, 1))
+    basis = xp.cos(angle * np.arange(len(table), dtype=np.float32))
     h = (basis[:, None] * table).sum(axis=0)
-    sine = jnp.log(jnp.sin(np.pi / 2 * (2 - exponent))) / exponent
-    return Levy(1 / exponent, h + jnp.where(np.arange(_DEGREE + 1) == 0, sine, 0))
+    sine = xp.log(xp.sin(np.pi / 2 * (2 - exponent))) / exponent
+    return Levy(1 / exponent, h + xp.where(np.arange(_DEGREE + 1) == 0, sine, 0))
 
 
 def _to_unit(log_exponent: Array) -> Array:
-    low, high = math.log(MIN_EXPONENT), math.log(MAX_EXPONENT)
+    low, high = math.log(MIN_EXPONENT), math.log(_TABLE_END)
     return (2 * log_exponent - low - high) / (high - low)
 
 
@@ -61,7 +96,7 @@ def _to_unit(log_exponent: Array) -> Array:
 def _table() -> NDArray[np.floating]:
     """Expand h's coefficients in Chebyshev polynomials of log λ."""
     nodes = chebyshev.chebpts1(10)
-    exponents = MIN_EXPONENT * (MAX_EXPONENT / MIN_EXPONENT) ** ((nodes + 1) / 2)
+    exponents = MIN_EXPONENT * (_TABLE_END / MIN_EXPONENT) ** ((nodes + 1) / 2)
     return chebyshev.chebfit(nodes, [_fit(exponent) for exponent in exponents], len(nodes) - 1)
 
 

@@ -6,15 +6,14 @@ and Catfish Effect Mechanism for Global Optimization Problems", 2018.
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jocfpa.checks import Checks, flag, real_scalar, whole_number
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.loop.state import ForTol
 from jocfpa.numerics.control import computed_once, cond_value
@@ -31,109 +30,29 @@ from jocfpa.numerics.ranking import (
     worst,
 )
 from jocfpa.shapes import Count, Scalar, Vector
-from jocfpa.solvers.method import (
-    Algorithm,
-    Method,
-    Phase,
-    View,
-    check_batch,
-    settings_pytree,
-)
+from jocfpa.solvers.method import Algorithm, Phase, View
 from jocfpa.solvers.ocfpa.catfish import catfish_count, opposite
-from jocfpa.solvers.ocfpa.levy import MAX_EXPONENT, MIN_EXPONENT, levy
-from jocfpa.solvers.ocfpa.orthogonal import best_levels, combine, grouped_array, row_count
+from jocfpa.solvers.ocfpa.levy import distribution
+from jocfpa.solvers.ocfpa.operators import Flowers
+from jocfpa.solvers.ocfpa.orthogonal import best_levels, combine, grouped_array
 from jocfpa.solvers.ocfpa.pollination import pollinate
 
 GENERATION, LEARNING = range(2)
-Stream = enum.IntEnum("Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING")
+Stream = enum.IntEnum(
+    "Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING GLOBAL LOCAL CATFISH REPAIR"
+)
 PATIENCE, PATIENCE_PER_VARIABLE = 100, 10  # generations without a gain, for `tol`; not the paper's
+SPACING_HOLDS = (
+    16  # generations, for which a schedule's even spacing of the learning stays the same
+)
 
 
-@settings_pytree
-@dataclasses.dataclass(frozen=True)
-class OCFPA(Method):
-    """Flower pollination with orthogonal learning and the catfish effect (Cui and He, 2018).
-
-    With probability p a flower moves by ``γ · L ⊙ (g − x)``, where g is the best point and L a
-    Lévy step, and otherwise by ``ε ⊙ (x_j − x_k)``. The float settings may be traced.
-
-    >>> from jocfpa import AskTell
-    >>> AskTell([0, 0], [1, 1], key=0, method=OCFPA(pop_size=50, step_scale=0.01)).ask().shape
-    (50, 2)
-
-    Attributes:
-        pop_size: The number of flowers.
-        switch_prob: The probability p of global pollination. Orthogonal learning runs in a share
-            1 − p of the generations.
-        step_scale: The factor γ of the Lévy step.
-        levy_exponent: The exponent λ of the Lévy distribution, from 0.3 up to but not including 2.
-        patience: After this many generations without a gain, the catfish effect replaces the worst
-            flowers.
-        catfish_fraction: The share of the flowers that the catfish effect replaces. It replaces at
-            least one.
-        orthogonal: Whether to use orthogonal learning.
-        catfish: Whether to use the catfish.
-        ol_timing: "even" spaces orthogonal learning evenly. "random" is the paper's timing,
-            under which vmapped seeds wait for each other.
-        max_factors: Orthogonal learning groups neighbouring variables into at most this many
-            factors. That makes its array smaller.
-    """
-
-    pop_size: int = 20
-    switch_prob: float = 0.8
-    step_scale: float = 0.1
-    levy_exponent: float = 1.5
-    patience: int = 7
-    catfish_fraction: float = 0.1
-    orthogonal: bool = True
-    catfish: bool = True
-    ol_timing: Literal["even", "random"] = "even"
-    max_factors: int | None = None
-
-    def __post_init__(self) -> None:
-        check_settings(self, Checks())
-
-    @property
-    def name(self) -> str:
-        return "O" * self.orthogonal + "C" * self.catfish + "FPA"
-
-    @property
-    def in_step(self) -> bool:
-        return self.ol_timing == "even"
-
-    def check(self, dim: int, checks: Checks) -> None:
-        check_settings(self, checks)
-        check_batch(self.pop_size, dim, "Lower `pop_size`.")
-        if self.orthogonal:
-            cure = "Group the variables, as with `method=OCFPA(max_factors=40)`."
-            check_batch(row_count(factor_count(self, dim)), dim, cure)
-
-    def bind(self, problem: FlatProblem) -> Algorithm:
-        return Pollination(self, problem)
-
-
-def check_settings(settings: OCFPA, checks: Checks) -> None:
-    whole_number("pop_size", settings.pop_size, 2)
-    whole_number("patience", settings.patience, 1)
-    flag("orthogonal", settings.orthogonal)
-    flag("catfish", settings.catfish)
-    if settings.max_factors is not None:
-        whole_number("max_factors", settings.max_factors, 1)
-    if settings.ol_timing not in ("even", "random"):
-        raise ValueError(f"`ol_timing` must be 'even' or 'random', not {settings.ol_timing!r}.")
-    ranges = {
-        "switch_prob": ("[0, 1]", lambda v: (v >= 0) & (v <= 1)),
-        "step_scale": ("(0, inf)", lambda v: (v > 0) & (v < np.inf)),
-        "levy_exponent": ("[0.3, 2)", lambda v: (v >= MIN_EXPONENT) & (v < MAX_EXPONENT)),
-        "catfish_fraction": ("[0, 1]", lambda v: (v >= 0) & (v <= 1)),
-    }
-    for name, (interval, holds) in ranges.items():
-        value = real_scalar(name, getattr(settings, name))
-        checks.require(holds(value), f"`{name}` must lie in {interval}, but is {value}.")
-
-
-def factor_count(settings: OCFPA, dim: int) -> int:
-    return min(dim, settings.max_factors or dim)
+def scheduled(setting: Any, prepare: Callable[[Any], Any]) -> Callable[[Count], Any]:
+    """Make a setting a function of the generation. A constant is prepared outside of the loop."""
+    if callable(setting):
+        return lambda generation: prepare(setting(generation.astype(jnp.int32)))
+    constant = prepare(setting)
+    return lambda _: constant
 
 
 @jax.tree_util.register_dataclass
@@ -153,16 +72,18 @@ class PollinationState(NamedTuple):
 class Pollination(Algorithm):
     """Algorithm 3 of the paper. A generation with orthogonal learning is two batches."""
 
-    def __init__(self, settings: OCFPA, problem: FlatProblem) -> None:
+    def __init__(self, settings: Any, problem: FlatProblem) -> None:
+        """``settings`` is an ``OCFPA`` whose functions are traced."""
         self.settings, self.problem, self.box = settings, problem, problem.box
         self.size = settings.pop_size
-        self.switch_prob = jnp.asarray(settings.switch_prob, jnp.float32)
-        self.step_scale = jnp.asarray(settings.step_scale, jnp.float32)
-        self.levy = levy(settings.levy_exponent)
-        self.catfish_count = catfish_count(settings.catfish_fraction, self.size)
+        self.switch_prob = scheduled(settings.switch_prob, jnp.float32)
+        self.step_scale = scheduled(settings.step_scale, jnp.float32)
+        self.levy = scheduled(settings.levy_exponent, distribution)
+        count = partial(catfish_count, size=self.size)
+        self.catfish_count = scheduled(settings.catfish_fraction, count)
         self.phases = [Phase(self.size)]
         if settings.orthogonal:
-            self.array = grouped_array(self.box.dim, factor_count(settings, self.box.dim))
+            self.array = grouped_array(self.box.dim, settings.factor_count(self.box.dim))
             self.phases = [Phase(self.size), Phase(len(self.array), is_generation=False)]
 
     def init(self, points: Array) -> PollinationState:
@@ -188,10 +109,11 @@ class Pollination(Algorithm):
             return jnp.int32(GENERATION)
         clock = view.clock
         if self.settings.ol_timing == "random":
-            due = view.draws.uniform(Stream.TIMING, ()) >= self.switch_prob
+            due = view.draws.uniform(Stream.TIMING, ()) >= self.switch_prob(clock.nit)
         else:
             # nit · (1 − p) passes a whole number. Fixed point stays exact however large nit is.
-            rate = jnp.round((1 - self.switch_prob) * 2**24).astype(jnp.uint32)
+            switch_prob = self.switch_prob(clock.nit // SPACING_HOLDS * SPACING_HOLDS + 1)
+            rate = jnp.round((1 - switch_prob) * 2**24).astype(jnp.uint32)
             due = (clock.nit.astype(jnp.uint32) * rate) % 2**24 < rate
         fits = view.budget - clock.searched >= len(self.array) + self.size
         due &= fits & (clock.nit > 0) & (clock.last_phase != LEARNING)
@@ -202,7 +124,7 @@ class Pollination(Algorithm):
     ) -> tuple[Array, PollinationState]:
         if phase == LEARNING:
             return combine(self.array, self.sources(state, view)), state
-        forced = self.forced(state)
+        forced = self.forced(state, view)
         return computed_once(lambda: self.trials(state, view, forced)), state
 
     def tell(
@@ -211,7 +133,7 @@ class Pollination(Algorithm):
         improved = better(take(batch.score, best_index(batch.score)), view.best.score)
         if phase == LEARNING:
             return self.learned(state, view, batch.scored, improved)
-        kept = self.forced(state) | better(batch.score, state.flowers.score)
+        kept = self.forced(state, view) | better(batch.score, state.flowers.score)
         stale = jnp.where(self.catfish_due(state), 0, state.stagnation) + 1
         settled = state.last_gain
         if settled is not None and view.margin is not None:
@@ -222,37 +144,68 @@ class Pollination(Algorithm):
 
     def trials(self, state: PollinationState, view: View, forced: Array) -> Array:
         """Pollinate every flower. The prediction and the catfish take their flowers' slots."""
-        flowers = state.flowers.point
-        points = self.pollinated(flowers, view)
+        flowers, repair = state.flowers.point, self.settings.repair
+        points = self.pollinated(state, view)
         if self.settings.orthogonal:
             learned = self.is_learner(view.draws) & (view.clock.last_phase == LEARNING)
             points = choose(learned, state.prediction, points)
-        points = choose(forced, opposite(flowers, self.box), points)
+        if self.settings.catfish_move is None:
+            points = choose(forced, opposite(flowers, self.box), points)
+        else:
+            move = partial(self.own, self.settings.catfish_move, Stream.CATFISH, state, view)
+            points = cond_value(forced.any(), lambda: choose(forced, move(), points), points)
+        if repair is not None:
+            points = self.own(repair, Stream.REPAIR, state, view, points)
         return self.box.clip(choose(view.clock.nit == 0, flowers, points))
 
-    def forced(self, state: PollinationState) -> Array:
+    def own(
+        self, operator: Any, stream: int, state: PollinationState, view: View, *trials: Array
+    ) -> Array:
+        """Call one of the user's operators."""
+        flowers = Flowers(
+            x=state.flowers.point,
+            fun=feasible_value(state.flowers.score).astype(float),
+            best=view.best.point,
+            lower=self.box.lower,
+            upper=self.box.upper,
+            generation=view.clock.nit.astype(jnp.int32),
+        )
+        return operator(view.draws.bits(stream, (2,)), flowers, *trials)
+
+    def forced(self, state: PollinationState, view: View) -> Array:
         """Mark the flowers that the catfish replaces in this generation."""
         none = jnp.zeros(self.size, bool)
         if not self.settings.catfish:
             return none
-        the_worst = partial(worst, state.flowers.score, self.catfish_count)
+        the_worst = partial(worst, state.flowers.score, self.catfish_count(view.clock.nit))
         return cond_value(self.catfish_due(state), the_worst, none)
 
-    def pollinated(self, points: Array, view: View) -> Array:
-        draws, size = view.draws, self.size
-        is_global = computed_once(lambda: self.moves_globally(draws))
+    def pollinated(self, state: PollinationState, view: View) -> Array:
+        is_global = computed_once(lambda: self.moves_globally(view))
+        usual = self.as_in_paper(state.flowers.point, view, is_global)
+        moves = {Stream.GLOBAL: self.settings.global_move, Stream.LOCAL: self.settings.local_move}
+        if all(move is None for move in moves.values()):
+            return usual
+        both = (usual if m is None else self.own(m, s, state, view) for s, m in moves.items())
+        return choose(is_global, *both)
+
+    def as_in_paper(self, points: Array, view: View, is_global: Array) -> Array:
+        draws, size, nit = view.draws, self.size, view.clock.nit
         # A flower needs either L or ε, so one draw serves both.
         # Each is computed flat and apart, which fills whole vector registers whatever D is.
         uniform = computed_once(lambda: draws.uniform(Stream.STEPS, (points.size,)))
-        flights = computed_once(lambda: self.levy.steps(uniform)).reshape(points.shape)
-        steps = choose(is_global, self.step_scale * flights, uniform.reshape(points.shape))
+        steps = uniform.reshape(points.shape)
+        if self.settings.global_move is None:
+            flights = computed_once(lambda: self.levy(nit).steps(uniform)).reshape(points.shape)
+            steps = choose(is_global, self.step_scale(nit) * flights, steps)
         j = draws.below(Stream.FIRST, (size,), size)
         k = draws.other_below(Stream.SECOND, j, size)
         pair = take(points, j), take(points, k)
         return pollinate(points, view.best.point, pair, is_global, steps)
 
-    def moves_globally(self, draws: Draws) -> Array:
-        is_global = draws.uniform(Stream.SWITCH, (self.size,)) < self.switch_prob
+    def moves_globally(self, view: View) -> Array:
+        draws = view.draws
+        is_global = draws.uniform(Stream.SWITCH, (self.size,)) < self.switch_prob(view.clock.nit)
         # Had the learner drawn "local", it would be learning.
         return is_global | self.is_learner(draws) if self.settings.orthogonal else is_global
 

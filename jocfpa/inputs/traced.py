@@ -1,0 +1,83 @@
+"""The code of a user's own method: an operator, a schedule, or ``init``, ``ask`` and ``tell``.
+
+Like the objective, it is traced anew at every call. So an edited function runs as edited, an equal
+one compiles nothing, and the arrays that it closes over are data.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jocfpa.checks import is_real, without_key
+from jocfpa.inputs.fingerprint import digest, fingerprint_of
+from jocfpa.inputs.objective import NOT_TRACEABLE
+from jocfpa.inputs.program import Program
+from jocfpa.inputs.tracing import frozen
+from jocfpa.unstable import detached, replay, vary
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function of pytrees, which must be called with the types that it was traced with."""
+
+    program: Program
+    captured: list[Any]  # the arrays that it closes over
+    output: Any = dataclasses.field(metadata={"static": True})  # the structure of its answer
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = replay(self.program.jaxprs["fun"], self.captured, *jax.tree.leaves(arguments))
+        return self.output.unflatten(leaves)
+
+    def digest(self) -> str:
+        """Describe its code and its numbers. Those are rounded, since processors differ."""
+        arrays = [np.asarray(without_key(array)) for array in self.captured]
+        with np.errstate(over="ignore"):
+            arrays = [a.astype(np.float32) if a.dtype == np.float64 else a for a in arrays]
+        fingerprint = self.program.fingerprint
+        return digest([fingerprint.code, fingerprint.numbers, *(a.tobytes() for a in arrays)]).hex()
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Say in which of the user's functions an error was raised."""
+    try:
+        yield
+    except NOT_TRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace `{name}`: it uses NumPy, `math`, `float` or `if` on an array. "
+            "Write it with `jax.numpy`, and choose between values with `jnp.where`."
+        ) from error
+    except Exception as error:
+        if name not in str(error) and type(error) in (TypeError, ValueError):
+            error.args = (f"In `{name}`: {error}",)
+        elif name not in str(error):
+            error.add_note(f"This was raised in `{name}`.")
+        raise
+
+
+def traced(name: str, function: Callable[..., Any], axes: frozenset[Any], *examples: Any) -> Traced:
+    """Inside ``shard_map``, ``axes`` are those along which the runs differ."""
+    # JAX remembers the trace of a function object, so it gets a new one.
+    tracing = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+    with explained(name):
+        closed, answer = tracing(*vary(examples, axes))
+    jaxpr, captured = detached(closed)
+    program = Program({"fun": jaxpr}, fingerprint_of(jaxpr), None)
+    return Traced(program, list(map(frozen, captured)), jax.tree.structure(answer))
+
+
+def checked_array(name: str, answer: Any, shape: tuple[int, ...], meaning: str) -> jax.Array:
+    """Refuse an answer that is not real numbers of just this shape, even if it would broadcast."""
+    is_array = isinstance(answer, jax.Array | np.ndarray | np.number | float | int)
+    if not is_array or not is_real(jax.numpy.result_type(answer)):
+        raise TypeError(f"`{name}` must return {meaning}, not {answer!r:.80}.")
+    if np.shape(answer) != shape:
+        raise ValueError(
+            f"`{name}` must return {meaning}, of shape {shape}, but returned {np.shape(answer)}."
+        )
+    return jax.numpy.asarray(answer)
