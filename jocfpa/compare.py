@@ -82,7 +82,8 @@ def compare(
     if checkpoint is not None and Path(checkpoint).is_file():
         raise ValueError(f"`checkpoint` must be a folder, but {checkpoint} is a file.")
     # Everything is checked first, so that no mistake waits behind hours of runs.
-    calls, results, goals = {}, {name: dict.fromkeys(methods) for name in problems}, {}
+    calls: dict[tuple[Any, Any], dict[str, Any]] = {}
+    results, goals = {name: dict.fromkeys(methods) for name in problems}, {}
     for problem in problems:
         arguments = defaults | _arguments(problem, problems[problem])
         goals[problem] = Goal(bool(arguments.get("maximize")), arguments.get("target"))

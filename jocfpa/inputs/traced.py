@@ -17,6 +17,7 @@ from jocfpa.inputs.fingerprint import digest, fingerprint_of
 from jocfpa.inputs.objective import NOT_TRACEABLE
 from jocfpa.inputs.program import Program
 from jocfpa.inputs.tracing import frozen
+from jocfpa.numerics.draws import HASHED_KEYS
 from jocfpa.unstable import detached, replay, vary
 
 
@@ -69,6 +70,14 @@ def traced(name: str, function: Callable[..., Any], axes: frozenset[Any], *examp
     jaxpr, captured = detached(closed)
     program = Program({"fun": jaxpr}, fingerprint_of(jaxpr), None)
     return Traced(program, list(map(frozen, captured)), jax.tree.structure(answer))
+
+
+def call_with_key(function: Callable[..., Any], words: jax.Array, *arguments: Any) -> Any:
+    """Pass a key that draws with our hash. On a CPU, JAX's own would take most of a generation."""
+    try:
+        return function(jax.random.wrap_key_data(words, impl=HASHED_KEYS), *arguments)
+    except NotImplementedError:  # `jax.random.poisson` takes no other kind of key
+        return function(jax.random.wrap_key_data(words, impl="threefry2x32"), *arguments)
 
 
 def checked_array(name: str, answer: Any, shape: tuple[int, ...], meaning: str) -> jax.Array:

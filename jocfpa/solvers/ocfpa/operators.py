@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
-from jocfpa.inputs.traced import Traced, checked_array, traced
-from jocfpa.numerics.draws import HASHED_KEYS
+from jocfpa.inputs.traced import Traced, call_with_key, checked_array, traced
 from jocfpa.shapes import Count, Points, Vector, Words
 
 
@@ -44,14 +42,11 @@ def traced_operator(
     """Trace a move or a repair. The result takes the words of a key in place of the key."""
     point = np.zeros(problem.space.layout.dim, problem.space.lower.dtype)
     x, values = np.zeros((size, len(point)), point.dtype), np.zeros(size, jnp.result_type(float))
-    flowers = Flowers(x, values, point, point, point, np.int32(0))
+    flowers = Flowers._make([x, values, point, point, point, np.int32(0)])
     examples = np.zeros(2, np.uint32), flowers, *[x] * (name == "repair")
 
     def call(words: Words, flowers: Flowers, *trials: Points) -> Points:
-        try:
-            moved = operator(jax.random.wrap_key_data(words, impl=HASHED_KEYS), flowers, *trials)
-        except NotImplementedError:  # `jax.random.poisson` takes only JAX's own, slower generator
-            moved = operator(jax.random.wrap_key_data(words, impl="threefry2x32"), flowers, *trials)
+        moved = call_with_key(operator, words, flowers, *trials)
         moved = checked_array(name, moved, x.shape, "a point for every flower").astype(x.dtype)
         return jnp.where(jnp.isnan(moved), flowers.x, moved)
 

@@ -10,16 +10,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jocfpa.checks import is_key, whole_number, without_key
-from jocfpa.inputs.traced import checked_array, explained
+from jocfpa.inputs.traced import call_with_key, checked_array, explained
 from jocfpa.shapes import Points, Words
 
 
 def has_interface(algorithm: Any) -> bool:
     return all(callable(getattr(algorithm, name, None)) for name in ("init", "ask", "tell"))
-
-
-def _key(words: Words) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 class Calls:
@@ -57,7 +53,8 @@ class Calls:
             return whole_number(f"{self.name}.{name}", getattr(algorithm, name, None), 1)
 
         if len(names) == 4:
-            start = [best(count("population_size")), jnp.resize(fitness, count("population_size"))]
+            size = count("population_size")
+            start = [best(size), jnp.resize(fitness, (size,))]
         elif len(names) == 3 and hasattr(algorithm, "num_populations"):
             start = [best(count("num_populations"))]
         elif len(names) == 3:
@@ -69,19 +66,20 @@ class Calls:
                 f"`{self.name}.init` must take (key, mean, params) or "
                 f"(key, population, fitness, params), not ({', '.join(names)})."
             )
-        return algorithm.init(_key(words), *start, self.params)
+        return call_with_key(algorithm.init, words, *start, self.params)
 
     def asked(self, words: Words, state: Any) -> tuple[Points, Any]:
-        answer = self.algorithm.ask(_key(words), state, self.params)
+        answer = call_with_key(self.algorithm.ask, words, state, self.params)
         population, state = self.pair("ask", "(population, state)", answer)
         if all(np.ndim(leaf) for leaf in jax.tree.leaves(population)):
             population = jax.vmap(lambda point: ravel_pytree(point)[0])(population)
-        shape = max(np.shape(population)[:1], (1,)) + (self.dim,)  # noqa: RUF005
+        shape = *max(np.shape(population)[:1], (1,)), self.dim
         points = checked_array(f"{self.name}.ask", population, shape, "a population")
         return points.astype(float), state
 
     def told(self, words: Words, points: Points, fitness: Array, state: Any) -> Any:
-        answer = self.algorithm.tell(_key(words), self.unravel(points), fitness, state, self.params)
+        told = self.unravel(points), fitness, state, self.params
+        answer = call_with_key(self.algorithm.tell, words, *told)
         return self.pair("tell", "(state, metrics)", answer)[0]
 
     def pair(self, name: str, meaning: str, answer: Any) -> tuple[Any, Any]:
@@ -103,7 +101,9 @@ class Calls:
         def typed(array: Array, like: Any) -> Array:
             return jax.random.wrap_key_data(array, dtype=like.dtype) if is_key(like) else array
 
-        return jax.tree.map(typed, jax.tree.structure(self.like).unflatten(arrays), self.like)
+        return jax.tree.map(
+            typed, jax.tree.unflatten(jax.tree.structure(self.like), arrays), self.like
+        )
 
     def init(self, words: Words, points: Points, fitness: Array) -> list[Array]:
         return self.flattened("init", self.first_state(words, points, fitness))

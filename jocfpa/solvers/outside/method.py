@@ -93,7 +93,7 @@ class FitnessScale(NamedTuple):
         return cls(worst, nonzero(jnp.maximum(worst - values.min(), abs(worst))))
 
     def fitness(self, score: Score) -> Array:
-        def squeezed(excess: Array, spans: int) -> Array:
+        def squeezed(excess: Array, spans: Array | int) -> Array:
             return self.worst + self.span * (spans + 1 - 1 / (1 + excess))
 
         values = jnp.nan_to_num(score.value.astype(float), posinf=jnp.inf)
