@@ -72,3 +72,29 @@ def test_mistakes_are_explained(result):
         jocfpa.plot.convergence(dataclasses.replace(result, history=np.zeros(0)))
     with pytest.raises(ValueError, match=r"shape \(2,\)"):
         jocfpa.plot.landscape(PROBLEM.fun, [0, 0, 0], 1)
+
+
+@pytest.mark.parametrize(
+    ("curves", "options", "places", "heights", "scale"),
+    [
+        ([[9, 5, 4]], {}, [1, 2, 3], [9, 5, 4], "linear"),
+        ([9, 5, 4], {"evaluations": 60}, [20, 40, 60], [9, 5, 4], "linear"),
+        ([9, 1, 1e-4], {"evaluations": [1, 5, 7]}, [1, 5, 7], [9, 1, 1e-4], "log"),
+        ([9, 0.9, 0.5], {"optimum": 1}, [1, 2, 3], [8, 0, 0], "linear"),  # it passes the optimum
+        ([-9, 0.5, 1.1], {"optimum": 1}, [1, 2, 3], [10, 0.5, 0], "linear"),  # and so, upward
+    ],
+)
+def test_convergence_takes_plain_arrays(curves, options, places, heights, scale, ax):
+    jocfpa.plot.convergence(curves, ax, **options)
+    np.testing.assert_allclose(ax.lines[0].get_data(), [places, heights])
+    assert ax.get_yscale() == scale
+
+
+def test_arrays_beside_results_need_their_evaluations(result, ax):
+    both = {"ours": result, "theirs": np.ones((3, 8))}
+    with pytest.raises(ValueError, match="need `evaluations`"):
+        jocfpa.plot.convergence(both, ax)
+    with pytest.raises(ValueError, match="one number or 8"):
+        jocfpa.plot.convergence(both, ax, evaluations=[1, 2])
+    lines = jocfpa.plot.convergence(both, ax, evaluations=4000).get_legend_handles_labels()[0]
+    assert [line.get_xdata()[-1] for line in lines] == [4000, 4000]

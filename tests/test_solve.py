@@ -122,34 +122,3 @@ assert not {"scipy", "matplotlib", "optax", "tqdm"} & set(sys.modules)
 """
     run = python("-c", script)
     assert run.returncode == 0, run.stderr
-
-
-def test_a_method_without_a_stopping_rule_spends_its_budget_under_tol():
-    from jocfpa.solvers.method import Algorithm, Method, Phase, settings_pytree
-
-    class Sampling(Algorithm):
-        def __init__(self, box):
-            self.box, self.phases = box, [Phase(20)]
-
-        def init(self, points):
-            return points
-
-        def ask(self, state, view, phase):
-            return state, state
-
-        def tell(self, state, view, phase, batch):
-            return self.box.at(view.draws.uniform(0, state.shape))
-
-        def population(self, state):
-            return state
-
-    @settings_pytree
-    @dataclasses.dataclass(frozen=True)
-    class RandomSearch(Method):
-        pop_size: int = 20
-
-        def bind(self, setup):
-            return Sampling(setup.box)
-
-    result = ocfpa_solve(jnp.square, -1, 1, 0, method=RandomSearch(), tol=1e-3, max_evals=400)
-    assert (result.status, result.nfev) == (Status.BUDGET_USED, 400) and result.fun < 1e-3

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
-from benchmarks.study.report import COMPARISONS, signed_ranks
 from benchmarks.study.rivals import RIVALS, run_rival
+from benchmarks.study.runs import PARTS
 from jocfpa import problems
 from jocfpa.numerics.box import Box
 from tests.helpers import Spy, python
@@ -45,23 +44,17 @@ def test_a_rival_keeps_to_its_budget_and_box(name):
     assert curve[-1] == values.min()
 
 
-def test_signed_ranks():
-    ours, theirs = np.zeros(9), np.array([0, -1.0, 2, 3, 4, 5, 6, 7, 8])
-    assert signed_ranks(ours, theirs) == (35, 1, stats.wilcoxon(theirs[1:]).pvalue, "+")
-    assert signed_ranks(theirs, ours)[3] == "−"
-    assert signed_ranks(ours, ours) == (0, 0, 1, "=")
-
-
 def test_the_quick_study_writes_everything_and_skips_what_is_finished(tmp_path):
     def study():
         folders = "--runs", tmp_path / "runs", "--out", tmp_path
         run = python("-m", "benchmarks.study", "--quick", *folders)
         assert run.returncode == 0, run.stderr
-        return {path: path.stat().st_mtime_ns for path in (tmp_path / "runs").iterdir()}
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "runs").rglob("*.np?")}
 
     assert study() == study()
-    for name, comparison in COMPARISONS.items():
+    for name, comparisons in PARTS.items():
         with (tmp_path / f"{name}.csv").open(encoding="utf-8") as file:
-            assert [row["column"] for row in csv.DictReader(file)] == list(comparison)
+            methods = [row["method"] for row in csv.DictReader(file)]
+        assert methods == [m for each in comparisons.values() for m in ("OCFPA", *each.others)]
         assert "mean rank" in (tmp_path / f"{name}.md").read_text(encoding="utf-8")
     assert {path.name for path in tmp_path.glob("*.png")} == {"convergence.png", "boxes.png"}
