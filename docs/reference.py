@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import jocfpa
-from jocfpa import plot, problems, result
+from jocfpa import plot, problems, result, study
+from jocfpa.solvers.ocfpa import operators
 
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# API reference
@@ -18,26 +19,30 @@ HEAD = """# API reference
 
 This page lists what is public. A program that uses these names keeps working in later releases.
 [Guarantees and limits](guarantees.md) says what holds for every call, and
-[the command](command.md) has its own page.
+[the command](command.md) has its own page. `jocfpa.__version__` is the version, as a string.
 """
 SECTIONS = {
     "Solving and fitting": (
         jocfpa,
-        ["ocfpa_solve", "ocfpa_fit", "ocfpa_pareto", "ocfpa_run", "band"],
+        ["ocfpa_solve", "ocfpa_fit", "ocfpa_pareto", "ocfpa_run", "compare", "band"],
     ),
     "Results": (jocfpa, ["Result", "Fit", "Status"]),
     "Parts of results": (result, ["Minima", "Intervals", "Front"]),
-    "Methods": (jocfpa, ["OCFPA", "AdaptiveOCFPA"]),
+    "Studies": (study, ["Study"]),
+    "Methods": (jocfpa, ["OCFPA", "AdaptiveOCFPA", "levy"]),
+    "Operators": (operators, ["Flowers"]),
     "Other objectives": (jocfpa, ["black_box", "AskTell", "scipy_method"]),
     "Test problems": (problems, problems.__all__),
     "Plots": (plot, plot.__all__),
 }
 MEMBERS = {
-    "Result": ["to_frame", "to_xarray"],
+    "Result": ["best", "to_frame", "to_xarray"],
+    "Study": ["summary", "to_frame"],
     "AskTell": ["ask", "tell", "done", "result", "save", "load"],
     "Problem": ["options"],
 }
-RETURNED = {"Result", "Fit", "Status", "Minima", "Intervals", "Front"}  # users do not build these
+# Users do not build these.
+RETURNED = {"Result", "Fit", "Status", "Minima", "Intervals", "Front", "Study", "Flowers"}
 
 
 def signature(name: str, thing: Any) -> str:
@@ -86,7 +91,7 @@ def entry(name: str, thing: Any, level: int) -> list[str]:
 def page() -> str:
     parts = [HEAD.rstrip()]
     for title, (module, names) in SECTIONS.items():
-        prefix = "" if module is result else f"{module.__name__}."
+        prefix = "" if module in (result, study, operators) else f"{module.__name__}."
         parts.append(f"## {title}")
         parts += [part for name in names for part in entry(prefix + name, getattr(module, name), 3)]
     return "\n\n".join(parts) + "\n"

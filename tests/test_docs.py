@@ -37,7 +37,7 @@ PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (jocfpa, jocfpa.problems, jocfpa.plot)
     for name in module.__all__
-    if name != "problems"
+    if name not in ("problems", "__version__")
 }
 
 

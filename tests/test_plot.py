@@ -53,7 +53,7 @@ def test_convergence_takes_a_dict_of_results(result, ax):
     ],
 )
 def test_boxplots_show_every_finite_value(values, scale, result, ax):
-    other = dataclasses.replace(result, fun=np.array(values))
+    other = dataclasses.replace(result[: len(values)], fun=np.array(values))
     assert jocfpa.plot.boxplot({"a": other, "b": values}, ax) is ax
     assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
     assert ax.get_yscale() == scale

@@ -92,7 +92,9 @@ class Checkpoint:
             if differs(name, stored.settings, value):
                 old = stored.settings.get(name)
                 both = f" ({old!s:.60} there, {value!s:.60} here)"
-                shown = "" if name in DIGESTS or is_code(value) or is_code(old) else both
+                if is_code(value) or is_code(old):
+                    both = " (its code or its parameters differ)"
+                shown = "" if name in DIGESTS else both
                 raise self.refusal(f"comes from a run with another `{name}`{shown}")
         return stored
 

@@ -58,7 +58,7 @@ def test_the_search_does_not_depend_on_the_units_of_the_variables():
         return ocfpa_solve(fun, *box, 0, args=(unit, offset), method=Shrinking(), max_evals=240).fun
 
     units = np.array([1e-6, 1, 1e3, 7])
-    assert run(units, 40 * units) == pytest.approx(run(np.ones(4), np.zeros(4)), 1e-8)
+    assert run(units, 40 * units) == pytest.approx(float(run(np.ones(4), np.zeros(4))), 1e-8)
 
 
 def test_a_pair_gives_other_parameters_and_an_edit_runs_as_edited():
@@ -142,7 +142,7 @@ def test_evosax_has_seeds_and_checkpoints(tmp_path):
 
     method = evosax("PSO")
     run(method, 200)
-    with pytest.raises(ValueError, match="checkpoint"):
+    with pytest.raises(ValueError, match="code or its parameters differ"):
         run((method, method.default_params.replace(inertia_coeff=0.1)), 400)
     resumed = run(evosax("PSO"), 400)
     np.testing.assert_array_equal(resumed.population, run(method, 400, None).population)

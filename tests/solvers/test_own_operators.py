@@ -1,5 +1,7 @@
 """Operators and schedules of the user's own, on ``OCFPA``."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +61,7 @@ def test_the_papers_random_moves_give_the_same_distribution():
 def test_variant_with_a_switch_probability_that_falls():
     falling = optax.linear_schedule(0.8, 0.2, transition_steps=50)
     errors = finals(OCFPA(switch_prob=falling, **PLAIN))
-    assert np.median(errors) < np.median(finals("fpa")) / 10
+    assert stats.mannwhitneyu(errors, finals("fpa"), alternative="less").pvalue < 1e-6
 
 
 def test_variant_with_a_step_of_differential_evolution():
@@ -131,7 +133,7 @@ def test_a_mistake_names_the_operator(settings, error, words):
 
 
 def test_an_edited_operator_runs_as_edited_and_an_equal_one_compiles_nothing(compilations):
-    edit = {"pull": np.array(0.5), "shape": jnp.positive}
+    edit = {"pull": np.full(4, 0.5), "shape": jnp.positive}
 
     def pulled(key, flowers):
         return flowers.x + edit["pull"] * edit["shape"](flowers.best - flowers.x)
@@ -140,7 +142,7 @@ def test_an_edited_operator_runs_as_edited_and_an_equal_one_compiles_nothing(com
     first = float(solve(method).fun)
     compilations.clear()
     assert float(solve(OCFPA(global_move=lambda *a: pulled(*a), **PLAIN)).fun) == first
-    edit["pull"] = np.array(0.01)
+    edit["pull"] = np.full(4, 0.01)
     second = float(solve(method).fun)
     assert second != first and not compilations
     edit["shape"] = jnp.tanh
@@ -160,11 +162,13 @@ def test_a_checkpoint_goes_on_only_with_the_same_operators(tmp_path):
         return OCFPA(local_move=move, step_scale=optax.linear_schedule(1, 0.1, steps), **PLAIN)
 
     run(own(), 400)
-    for other in (own(0.6), own(shape=jnp.tanh), OCFPA(**PLAIN), None):
-        with pytest.raises(ValueError, match=r"local_move|method"):
+    for other in (own(0.6), own(shape=jnp.tanh), dataclasses.replace(own(), local_move=None)):
+        with pytest.raises(ValueError, match="another `local_move`"):
             run(other, 800)
-    with pytest.raises(ValueError, match="step_scale"):
+    with pytest.raises(ValueError, match="another `step_scale`"):
         run(own(steps=50), 800)
+    with pytest.raises(ValueError, match="comes from a run with another"):
+        run(None, 800)
     np.testing.assert_array_equal(run(own(), 800).population, run(own(), 800, None).population)
 
 
