@@ -6,7 +6,8 @@ PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # These rely most on the versions of JAX, Optax, SciPy and Matplotlib.
 OLDEST = tests/inputs/test_tracing.py tests/test_sizes.py tests/test_guarantees.py \
-    tests/solvers/test_polish.py tests/stats/test_implicit.py tests/test_plot.py
+    tests/solvers/test_polish.py tests/stats/test_implicit.py tests/test_plot.py \
+    tests/solvers/test_outside.py
 QUICK = -m "not slow and not accelerator"
 
 .PHONY: demo test test-slow test-accelerator test-oldest checks lint notebooks docs reference costs

@@ -93,9 +93,12 @@ def compare(
                 if isinstance(entry, np.ndarray):
                     results[problem][method] = entry
                 else:
-                    _check(entry, arguments, shared["key"])
-                    file = None if checkpoint is None else _file(checkpoint, problem, method)
-                    calls[problem, method] = arguments | {"method": entry, "checkpoint": file}
+                    # The budget is spelled out, since a file would otherwise keep its own.
+                    call = arguments | {"max_evals": _budget(entry, arguments, shared["key"])}
+                    call["method"] = entry
+                    if checkpoint is not None:
+                        call["checkpoint"] = _file(checkpoint, (problem, method), call)
+                    calls[problem, method] = call
     try:
         with plain_bar(total=len(calls), unit=" batches", disable=not progress) as bar:
             for (problem, method), call in calls.items():
@@ -119,7 +122,8 @@ def _naming(problem: Any, method: Any) -> Iterator[None]:
         yield
     except (TypeError, ValueError) as error:
         if type(error) in (TypeError, ValueError):
-            error.args = (f"With {method!r} on {problem!r}: {error}",)
+            cause = str(error).replace("choose another file", "delete that file")
+            error.args = (f"With {method!r} on {problem!r}: {cause}",)
         raise
 
 
@@ -145,22 +149,31 @@ def _arguments(name: Any, problem: Any) -> dict[str, Any]:
 def _entry_for(problem: Any, entry: Any) -> Any:
     """Return a method, or another library's final values as an array."""
     if not hasattr(entry, "keys"):  # a DataFrame with a column for each problem will do
+        if _holds_values(entry):
+            raise TypeError(f"Give final values for each problem, as in {{{problem!r}: values}}.")
         return entry
     if problem not in (names := list(entry.keys())):
         raise ValueError(f"There is no entry for this problem, only for {names}.")
-    entry = entry[problem]
-    is_pair = isinstance(entry, list | tuple) and entry and hasattr(entry[0], "ask")
-    if is_pair or not (isinstance(entry, list | tuple) or hasattr(entry, "__array__")):
+    if not _holds_values(entry := entry[problem]):
         return entry
-    values = np.ma.filled(np.ma.array(entry, float), np.nan)
+    try:
+        values = np.ma.filled(np.ma.array(entry, float), np.nan)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
     if values.ndim != 1 or not values.size:
-        raise ValueError(
-            f"Give one final value for each run, not an array of shape {values.shape}."
-        )
+        raise ValueError(f"Give one final value for each run, as a number, not {entry!r:.80}.")
     return np.array(values)
 
 
-def _check(method: Any, arguments: dict[str, Any], key: Any) -> None:
+def _holds_values(entry: Any) -> bool:
+    if isinstance(entry, list | tuple):
+        return not (entry and hasattr(entry[0], "ask"))  # an algorithm and its parameters
+    return hasattr(entry, "__array__")
+
+
+def _budget(method: Any, arguments: dict[str, Any], key: Any) -> int:
+    """Check a call without running it, and return its ``max_evals``."""
+
     def picked(*names: str) -> dict[str, Any]:
         return {name: arguments[name] for name in names if name in arguments}
 
@@ -168,10 +181,19 @@ def _check(method: Any, arguments: dict[str, Any], key: Any) -> None:
     functions = Functions(**picked(*FUNCTIONS))
     solver = method_solver(method, arguments.get("polish"))
     with precision_of(variables, functions).entered():
-        prepare(variables, functions, solver, Stopping(**picked(*STOPPING)), key)
+        task, _ = prepare(variables, functions, solver, Stopping(**picked(*STOPPING)), key)
+    return int(task.stopping.max_evals)
 
 
-def _file(folder: str | os.PathLike[str], *names: Any) -> Path:
-    """Name a file so that a person can find it, and so that no two pairs of names share one."""
+def _file(folder: str | os.PathLike[str], names: tuple[Any, Any], call: dict[str, Any]) -> Path:
+    """Name a file so that a person can find it, and so that no two pairs of names share one.
+
+    A run may go on with another target, and takes what is left unsaid from its file. Old runs and
+    new ones would then differ, so such a change gives another name.
+    """
+    limits = [name for name in ("target", "tol", "equality_tol") if call.get(name) is not None]
+    choices = [f"{name} {np.asarray(call[name]).tolist()}" for name in limits]
+    choices += ["default"] * (call["method"] is None) + ["polish"] * bool(call.get("polish"))
     readable = "-".join(re.sub(r"[^A-Za-z0-9]+", "_", str(name))[:40] for name in names)
-    return Path(folder, f"{readable}-{digest(str(name).encode() for name in names)[:8]}.npz")
+    suffix = digest(str(part).encode() for part in (*names, *choices))[:8]
+    return Path(folder, f"{readable}-{suffix}.npz")

@@ -14,7 +14,7 @@ from jocfpa.inputs.precision import precision_for
 from jocfpa.loop.history import history_marks
 from jocfpa.result import Fit, Front, Result
 from jocfpa.stats.student import two_sided
-from jocfpa.study import final_values
+from jocfpa.study import Study, final_values
 from jocfpa.tables import flat, names_in
 
 try:
@@ -52,10 +52,14 @@ def convergence(
         evaluations: Where the columns of an array lie: the count of evaluations at each, or the
             budget if they are evenly spaced. By default the columns are numbered from 1.
     """
-    named = result if isinstance(result, Mapping) else {label: result}
-    if not named:
-        raise ValueError("`result` is empty. Give a dict from names to results.")
+    named = _named(result if isinstance(result, Mapping) else {label: result})
     has_budget = [getattr(one, "state", None) is not None for one in named.values()]
+    for name, one in named.items():
+        if any(has_budget) and not hasattr(one, "history") and _history(one).size == len(one):
+            raise ValueError(
+                f"{name!r} has one axis, as a study's final values have. Leave it out, or give its "
+                "curves with a row for each run."
+            )
     if evaluations is None and any(has_budget) and not all(has_budget):
         raise ValueError("Arrays beside results need `evaluations`, such as their budget.")
     curves = _errors([(one, _history(one)) for one in named.values()], optimum)
@@ -75,23 +79,20 @@ def boxplot(
 ) -> Axes:
     """Draw a box of final values over seeds for each named result, or array of values.
 
-    Runs without success are left out, and their count stands above the box.
+    Runs without success are left out, and their count stands under the name.
 
     >>> len(boxplot({"one": [3, 4, 5], "other": [1, 2, 6]}).get_xticks())
     2
     """
-    if not results:
-        raise ValueError("`results` is empty. Give a dict from names to results.")
-    ax = _axes(ax)
+    results, ax = _named(results), _axes(ax)
     every = _errors([(one, final_values(one).ravel()) for one in results.values()], optimum)
     finals = [values[~np.isnan(values)] for values in every]
     ax.boxplot(finals)
-    for place, values in enumerate(every, 1):
-        if failed := np.isnan(values).sum():
-            style = {"ha": "center", "va": "top", "size": "small", "color": "C3"}
-            text = f"{failed} of {len(values)}\nleft out"
-            ax.text(place, 0.99, text, style, transform=ax.get_xaxis_transform())
-    ax.set_xticks(range(1, len(finals) + 1), list(results))
+    names = [
+        f"{name}\n{lost} of {len(values)} left out" if (lost := np.isnan(values).sum()) else name
+        for name, values in zip(results, every, strict=True)
+    ]
+    ax.set_xticks(range(1, len(finals) + 1), names)
     ax.set_ylabel(_quantity(optimum))
     _fit_scale(ax, np.concatenate(finals))
     return ax
@@ -245,8 +246,19 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _named(results: Any) -> Mapping[Any, Any]:
+    parts = results.values() if isinstance(results, Mapping) else [results]
+    if any(isinstance(one, Study | Mapping) and not hasattr(one, "fun") for one in parts):
+        raise TypeError("Plot one problem of a study, as in `study.results[problem]`.")
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("Give a dict from names to results, which is not empty.")
+    return results
+
+
 def _history(result: Any) -> NDArray[np.float64]:
     """Return the best values so far, with a row for each run."""
+    if isinstance(result, list | tuple) and len(set(map(np.size, result))) > 1:
+        raise ValueError("The curves differ in length. Sample them at the same evaluations.")
     curves = np.asarray(getattr(result, "history", result), float)
     if not curves.ndim or not curves.shape[-1]:
         raise ValueError("The result has no history. Solve with `history=100`, say.")
@@ -270,9 +282,13 @@ def _errors(runs: list[tuple[Any, NDArray[Any]]], optimum: float | None) -> list
     values = [own for _, own in runs]
     if optimum is None:
         return values
-    # An array does not say whether higher is better. Its worst values are the farthest off.
+    # An array does not say whether higher is better. Curves improve, and of final values the worst
+    # are the farthest off.
     offsets = np.concatenate([own[np.isfinite(own)] - optimum for own in values])
     sign = -1.0 if -offsets.min(initial=0) > offsets.max(initial=0) else 1
+    curves = [own for own in values if own.ndim == 2]
+    falls = sum(int((c[:, 1:] < c[:, :-1]).sum() - (c[:, 1:] > c[:, :-1]).sum()) for c in curves)
+    sign = float(np.sign(falls)) or sign
     sign = next((float(np.min(one._sign)) for one, _ in runs if isinstance(one, Result)), sign)
     return [np.maximum(sign * (own - optimum), 0) for own in values]
 
@@ -283,6 +299,8 @@ def _quantity(optimum: float | None) -> str:
 
 def _band(ax: Axes, evaluations: NDArray[Any], curves: NDArray[Any], label: Any) -> None:
     low, middle, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    if label is not None and not np.isfinite(middle).any():
+        label = f"{label} (most runs have no value)"
     (line,) = ax.plot(evaluations, middle, label=label)
     # Unseen lines, which let a later call fit the axis to this band as well.
     ax.plot(evaluations, low, evaluations, high, alpha=0, color=line.get_color())

@@ -70,10 +70,12 @@ class Result:
     def __getitem__(self, index: Any) -> Self:
         """Pick runs by their positions, as NumPy would. The labels of the data are left behind."""
         shape, xp = np.shape(self.fun), array_module(index)
-        if not shape or isinstance(index, str):
+        parts = index if isinstance(index, tuple) else (index,)
+        if not shape or any(isinstance(part, str) or hasattr(part, "to_numpy") for part in parts):
             raise TypeError(
                 "Only a result of several runs can be indexed, and only by position. Read a field "
-                "as in `result.x`, and pick by label from `result.to_frame()`."
+                "as in `result.x`, and pick by label from `result.to_frame()`. If a Series is "
+                "in the order of the runs, pass its `.to_numpy()`."
             )
         # NumPy refuses a position that is out of range, where JAX would take the nearest.
         places = tuple(xp.broadcast_to(a, shape)[index] for a in np.indices(shape, sparse=True))
@@ -94,6 +96,8 @@ class Result:
         """
         if not np.ndim(self.fun):
             return self
+        if not np.size(self.fun):
+            raise ValueError("This result holds no runs, so none is the best.")
         xp = array_module(self.fun)
         values = xp.where(xp.asarray(self._sign) < 0, -xp.asarray(self.fun), self.fun)
         has_answer = xp.asarray(self.success) | (xp.asarray(self.status) == Status.UNBOUNDED)

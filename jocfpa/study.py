@@ -1,8 +1,10 @@
 """``Study``: the results of ``compare``, and the statistics that papers print of them."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jocfpa.result import Result
@@ -10,6 +12,7 @@ from jocfpa.status import Status
 from jocfpa.tables import imported
 
 LEVEL = 0.05  # of the tests
+ROUNDINGS = 16  # two libraries may give the same point values that are this many roundings apart
 SIGNS = {"worse": "+", "tie": "=", "better": "-", "": ""}  # as seen from the first method
 
 
@@ -19,11 +22,12 @@ class Goal(NamedTuple):
     maximize: bool
     target: float | None
 
-    def losses(self, values: np.ndarray) -> np.ndarray:
+    def losses(self, runs: Any) -> np.ndarray:
         """Make lower better. A failed run is the worst, and all runs that reach the target tie."""
-        sign = -1 if self.maximize else 1
+        sign, values = -1 if self.maximize else 1, final_values(runs)
         least = -np.inf if self.target is None else sign * float(self.target)
-        return np.where(np.isnan(values), np.inf, np.maximum(sign * values, least))
+        losses = np.where(np.isnan(values), np.inf, sign * values)
+        return np.maximum(np.where(_statuses(runs) == Status.UNBOUNDED, -np.inf, losses), least)
 
 
 class Cell(NamedTuple):
@@ -31,6 +35,7 @@ class Cell(NamedTuple):
 
     runs: int
     infeasible: int
+    unbounded: int
     failed: int
     mean: float
     std: float
@@ -74,15 +79,18 @@ class Study:
     def summary(self) -> Any:
         """Return a pandas DataFrame with a row for each problem and method.
 
-        Of the "runs", some may be "infeasible", or have "failed" in another way, as with NaN. The
-        "mean", "std" and "median" are those of the others. The "rank" goes first by the share of
-        runs without success, and then by the mean.
+        Of the "runs", some may be "infeasible" or "unbounded", or have "failed" in another way, as
+        with NaN. The "mean", "std" and "median" are those of the others.
 
-        Each method is tested against the first, and a run without success counts as the worst.
-        Runs from the same seeds get Wilcoxon's signed-rank test, and another library's get the
-        rank-sum test. The "p_value" has Holm's correction for the tests on that problem. At the
-        level 0.05, the "verdict" is that this method is "better" or "worse" than the first, or a
-        "tie".
+        In the ranks and the tests, an infeasible or failed run counts as the worst, and an
+        unbounded one as the best. All runs that reach the problem's ``target`` count as equal. So
+        do values that differ only by rounding. The "rank" goes first by the share of infeasible
+        and failed runs, and then by the mean.
+
+        Each method is tested against the first. Runs from the same seeds get Wilcoxon's signed-rank
+        test, and another library's get the rank-sum test. The "p_value" has Holm's correction for
+        the tests on that problem. At the level 0.05, the "verdict" is that this method is "better"
+        or "worse" than the first, or a "tie".
         """
         pandas, rows = imported("pandas"), self._cells()
         pairs = [(problem, method) for problem, row in rows.items() for method in row]
@@ -112,18 +120,24 @@ class Study:
 
     def _notes(self, first: Any, columns: list[list[Cell]]) -> list[str]:
         cells = [cell for column in columns for cell in column]
+        everyone = [runs for row in self.results.values() for runs in row.values()]
         notes = ["Each cell has the mean ± the standard deviation, and the rank after #."]
         if len(columns) > 1:
             notes.append(
-                f"{first} wins (+), ties (=) or loses (-) by Wilcoxon's test at {LEVEL}, with "
-                "Holm's correction in each row."
+                f"{first} wins (+), ties (=) or loses (-) against that cell by Wilcoxon's "
+                f"signed-rank test at {LEVEL}, with Holm's correction in each row."
             )
+        if len(columns) > 1 and not all(isinstance(runs, Result) for runs in everyone):
+            notes.append("Another library's values get the rank-sum test instead.")
+        if len({_rounding(runs) for runs in everyone}) > 1:
+            notes.append("Some runs are in float32, and may lose for that. Set `jax_enable_x64`.")
+        if any(goal.target is not None for goal in self.goals.values()):
+            notes.append("In the ranks and the tests, all runs that reach the target are equal.")
         if any(cell.infeasible or cell.failed for cell in cells):
             notes.append("Infeasible and failed runs are in no mean. They count as the worst.")
         # The least p-value of n pairs is 2 / 2ⁿ.
-        fewest = min(cell.runs for cell in cells)
-        if (len(columns) - 1) * 2.0 ** (1 - fewest) > LEVEL:
-            notes.append(f"With only {fewest} runs, the test may be unable to show any difference.")
+        if (len(columns) - 1) * 2.0 ** (1 - min(cell.runs for cell in columns[0])) > LEVEL:
+            notes.append("With so few runs, the test may be unable to show any difference.")
         if unfinished := len(self.goals) - len(self.results):
             notes.append(f"Interrupted: {unfinished} of {len(self.goals)} problems are left out.")
         return notes
@@ -132,9 +146,32 @@ class Study:
 def final_values(runs: Any) -> np.ndarray:
     """Return the values of a ``Result`` or an array, with NaN for each run without success."""
     if isinstance(runs, Result):
-        return np.where(runs.success, np.asarray(runs.fun, float), np.nan)
-    values = np.asarray(runs, float)
+        runs = np.where(runs.success, np.asarray(runs.fun, float), np.nan)
+    values = np.asarray(getattr(runs, "fun", runs), float)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _statuses(runs: Any) -> np.ndarray:
+    return np.asarray(getattr(runs, "status", -1))
+
+
+def _rounding(runs: Any) -> float:
+    return float(jnp.finfo(getattr(runs, "fun", runs).dtype).eps)
+
+
+def _without_rounding(losses: list[np.ndarray], rounding: float) -> list[np.ndarray]:
+    """Give values that differ only by rounding the least of them."""
+    levels: list[float] = []
+    for loss in np.unique(np.concatenate(losses)).tolist():
+        if not levels or not math.isclose(loss, levels[-1], rel_tol=ROUNDINGS * rounding):
+            levels.append(loss)
+    return [np.take(levels, np.searchsorted(levels, own, "right") - 1) for own in losses]
+
+
+def _merit(losses: np.ndarray) -> tuple[float, float, float]:
+    """Return what ranks a method: its shares of failed and of unbounded runs, and then its mean."""
+    mean = _moments(losses[np.isfinite(losses)], np.inf)[0]
+    return np.mean(losses == np.inf), -np.mean(losses == -np.inf), mean
 
 
 def _cells_of(row: dict[Any, Any], goal: Goal) -> dict[Any, Cell]:
@@ -142,8 +179,8 @@ def _cells_of(row: dict[Any, Any], goal: Goal) -> dict[Any, Cell]:
 
     everyone = list(row.values())
     values = list(map(final_values, everyone))
-    losses = list(map(goal.losses, values))
-    merits = [(np.isinf(own).mean(), _moments(own[own < np.inf], np.inf)[0]) for own in losses]
+    losses = _without_rounding(list(map(goal.losses, everyone)), max(map(_rounding, everyone)))
+    merits = list(map(_merit, losses))
     ranks = stats.rankdata(np.unique(merits, axis=0, return_inverse=True)[1].ravel())
     tests = [
         wilcoxon(losses[0], own, paired=isinstance(everyone[0], Result) and isinstance(r, Result))
@@ -153,11 +190,12 @@ def _cells_of(row: dict[Any, Any], goal: Goal) -> dict[Any, Cell]:
     verdicts = ["", *(verdict for _, verdict in tests)]
     cells = {}
     for i, (method, runs) in enumerate(row.items()):
-        infeasible = int(np.sum(np.asarray(getattr(runs, "status", ())) == Status.INFEASIBLE))
+        lost = [int(np.sum(_statuses(runs) == s)) for s in (Status.INFEASIBLE, Status.UNBOUNDED)]
         good = values[i][~np.isnan(values[i])]
-        counts = len(values[i]), infeasible, len(values[i]) - len(good) - infeasible
+        counts = len(values[i]), *lost, len(values[i]) - len(good) - sum(lost)
         verdict = "tie" if p_values[i] >= LEVEL else verdicts[i]
-        cells[method] = Cell(*counts, *_moments(good, np.nan), ranks[i], p_values[i], verdict)
+        fields = *counts, *_moments(good, np.nan), ranks[i], p_values[i], verdict
+        cells[method] = Cell._make(fields)
     return cells
 
 
@@ -186,9 +224,8 @@ def wilcoxon(first: np.ndarray, other: np.ndarray, paired: bool) -> tuple[float,
     if not len(excess):
         return 1.0, "tie"
     signed_ranks = np.sign(excess) * stats.rankdata(np.abs(excess))  # finite, as SciPy needs
-    return float(
-        stats.wilcoxon(signed_ranks).pvalue
-    ), "worse" if signed_ranks.sum() > 0 else "better"
+    verdict = "worse" if signed_ranks.sum() > 0 else "better"
+    return float(stats.wilcoxon(signed_ranks).pvalue), verdict
 
 
 def holm(p_values: list[float]) -> list[float]:
@@ -201,8 +238,9 @@ def holm(p_values: list[float]) -> list[float]:
 def _shown(cell: Cell) -> str:
     # The mean has enough digits to show its deviation.
     needed = np.log10(abs(cell.mean) / cell.std) + 3 if cell.mean and cell.std > 0 else 8
-    text = f"{cell.mean:.{int(np.clip(needed, 3, 8))}g} ± {cell.std:.2g}"
-    counts = {"infeasible": cell.infeasible, "failed": cell.failed}
+    text = f"{cell.mean:.{int(np.clip(needed, 3, 8))}g}"
+    text += "" if np.isnan(cell.std) else f" ± {cell.std:.2g}"
+    counts = {"infeasible": cell.infeasible, "unbounded": cell.unbounded, "failed": cell.failed}
     lost = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
     parts = [text * (not np.isnan(cell.mean)), lost and f"({lost})", f"#{cell.rank:g}"]
     return " ".join(filter(None, [*parts, SIGNS[cell.verdict]]))

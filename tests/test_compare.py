@@ -13,7 +13,7 @@ from scipy import stats
 
 import jocfpa
 from jocfpa import Status, compare
-from jocfpa.study import holm
+from jocfpa.study import Goal, Study, holm
 from tests.helpers import LOWER, UPPER, assert_same, bowl
 
 pytest.importorskip("pandas")
@@ -105,6 +105,27 @@ def test_equal_values_and_values_past_the_target_tie():
     assert of_values(a=[1e-200, 3e-200]).summary()["std"].iloc[0] / 1e-200 == pytest.approx(2**0.5)
 
 
+def test_rounding_wins_nothing(study):
+    runs = study.results["bowl"]["usual"]
+    rounded = dataclasses.replace(runs, fun=np.full(12, 0.36, np.float32))
+
+    def verdict(first, value, target=None):
+        row = {"ours": first, "theirs": np.full(12, value)}
+        return Study({"p": row}, {"p": Goal(False, target)}).summary().verdict.iloc[1]
+
+    assert verdict(rounded, 0.36) == verdict(rounded, 0.1, target=0.36) == "tie"
+    assert verdict(np.full(12, 0.17), np.nextafter(0.17, 0)) == "tie"
+    assert verdict(rounded, 0.3599) == verdict(np.full(12, 0.17), 0.17 - 1e-12) == "better"
+
+
+def test_unbounded_runs_are_counted_and_win(study):
+    runs = study.results["bowl"]["usual"]
+    ends = {"fun": np.full(12, -np.inf), "success": np.zeros(12, bool)}
+    unbounded = dataclasses.replace(runs, **ends, status=np.full(12, Status.UNBOUNDED))
+    both = Study({"p": {"usual": runs, "deep": unbounded}}, {"p": Goal(False, None)})
+    assert "(12 unbounded) #1 -" in str(both)
+
+
 @given(st.lists(st.floats(0, 0.2), max_size=6), st.floats(0.001, 0.9))
 def test_holm_rejects_what_the_stepwise_procedure_rejects(p_values, level):
     rejected = []
@@ -127,6 +148,8 @@ def test_holm_rejects_what_the_stepwise_procedure_rejects(p_values, level):
         ({"p": BOWL}, METHODS | {"typo": "ocpfa"}, "With 'typo' on 'p'"),
         ({"p": BOWL}, METHODS | {"theirs": {"q": [1]}}, r"no entry .* only for \['q'\]"),
         ({"p": BOWL}, METHODS | {"theirs": {"p": np.eye(2)}}, "one final value for each run"),
+        ({"p": BOWL}, METHODS | {"theirs": {"p": [([0, 1], 2)]}}, "one final value for each run"),
+        ({"p": BOWL}, METHODS | {"theirs": [1, 2, 3]}, "as in {'p': values}"),
     ],
 )
 def test_a_mistake_is_refused_before_any_run(problems, methods, words, tmp_path):
@@ -155,6 +178,18 @@ def test_ctrl_c_returns_the_finished_problems_and_the_checkpoint_goes_on(
         compare(PROBLEMS, {"usual": METHODS["timid"]}, **OPTIONS, checkpoint=tmp_path)
 
 
+def test_a_checkpoint_never_mixes_runs_with_other_limits(tmp_path):
+    def counts(problem, methods, **options):
+        methods = dict.fromkeys(methods, "fpa")
+        study = compare({"p": problem}, methods, 0, seeds=12, checkpoint=tmp_path, **options)
+        return [runs.nfev.tolist() for runs in study.results["p"].values()]
+
+    counts(BOWL, "a", max_evals=400)
+    assert counts(BOWL, "ab") == [[40_000] * 12] * 2
+    old, new = counts(BOWL | {"target": 0.1}, "ac")
+    assert old == new and max(old) < 40_000
+
+
 def test_runs_are_picked_as_numpy_picks(corner):
     assert_same(corner[3], jax.tree.map(lambda leaf: leaf[3], corner))
     assert corner[-1].fun == corner.fun[11] and corner[2:5].x.shape == (3, 5)
@@ -164,6 +199,8 @@ def test_runs_are_picked_as_numpy_picks(corner):
         corner[12]
     with pytest.raises(TypeError, match="several runs"):
         corner[0][0]
+    with pytest.raises(TypeError, match="by label"):
+        corner[corner.to_frame().sort_values("fun").fun > 0]
 
 
 def test_the_best_run_is_feasible_and_respects_maximize(study, corner):
@@ -185,7 +222,7 @@ def test_no_table_or_plot_shows_an_infeasible_value(corner, pyplot):
     assert max(map(float, row.split()[1:])) <= 0.9 and f"{lost} of 12 runs" in str(corner)
     ax = jocfpa.plot.boxplot({"runs": corner})
     assert np.concatenate([line.get_ydata() for line in ax.lines]).max() == feasible.max()
-    assert ax.texts[0].get_text().startswith(f"{lost} of 12")
+    assert ax.get_xticklabels()[0].get_text() == f"runs\n{lost} of 12 left out"
 
 
 def test_the_version_is_the_installed_one():

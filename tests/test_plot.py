@@ -55,7 +55,7 @@ def test_convergence_takes_a_dict_of_results(result, ax):
 def test_boxplots_show_every_finite_value(values, scale, result, ax):
     other = dataclasses.replace(result[: len(values)], fun=np.array(values))
     assert jocfpa.plot.boxplot({"a": other, "b": values}, ax) is ax
-    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
+    assert [label.get_text().splitlines()[0] for label in ax.get_xticklabels()] == ["a", "b"]
     assert ax.get_yscale() == scale
     assert ax.get_ylim()[0] < min(values)
 
@@ -98,3 +98,14 @@ def test_arrays_beside_results_need_their_evaluations(result, ax):
         jocfpa.plot.convergence(both, ax, evaluations=[1, 2])
     lines = jocfpa.plot.convergence(both, ax, evaluations=4000).get_legend_handles_labels()[0]
     assert [line.get_xdata()[-1] for line in lines] == [4000, 4000]
+
+
+def test_arrays_are_drawn_only_as_what_they_are(result, ax):
+    jocfpa.plot.convergence(np.array([[5.0, 2, 1]]), ax, optimum=4)
+    assert ax.lines[0].get_ydata().tolist() == [1, 0, 0]
+    with pytest.raises(ValueError, match="final values"):
+        jocfpa.plot.convergence({"ours": result, "theirs": np.arange(9.0)}, evaluations=4000)
+    with pytest.raises(ValueError, match="differ in length"):
+        jocfpa.plot.convergence([[3, 2], [3, 2, 1]])
+    with pytest.raises(TypeError, match="one problem"):
+        jocfpa.plot.boxplot({"problem": {"ours": result}})

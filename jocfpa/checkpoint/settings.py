@@ -40,7 +40,10 @@ def describe(task: Task, key: Any, keeps_results: bool = False) -> dict[str, Any
 
 
 def _plain(value: Any) -> Any:
-    return {"code": value.digest(), **versions()} if isinstance(value, Traced) else value.tolist()
+    if not isinstance(value, Traced):
+        return value.tolist()
+    code = None if value.program.calls_back() else value.digest()
+    return {"code": code, "answers": value.trial_answers(), **versions()}
 
 
 def is_code(setting: Any) -> bool:
@@ -64,11 +67,19 @@ def differs(name: str, stored: dict[str, Any], value: Any) -> bool:
     """Tell whether a file's settings rule out this value."""
     if name in OPTIONAL and name not in stored:
         return False
-    if is_code(value) and is_code(stored.get(name)):  # another version may trace it otherwise
-        return versions().items() <= stored[name].items() and stored[name] != value
+    if is_code(value) and is_code(stored.get(name)):
+        old = stored[name]
+        # Another version may trace the same function otherwise, and no trace shows a callback.
+        if value["code"] and (value["code"] == old["code"] or versions().items() <= old.items()):
+            return bool(value["code"] != old["code"])
+        return not _are_close(old["answers"], value["answers"])
     if name == "polish optimizer":
-        return not np.allclose(stored[name], value, SAME_MOVES, 0)
+        return not _are_close(stored[name], value)
     return bool(stored.get(name) != value)
+
+
+def _are_close(old: list[float], new: list[float]) -> bool:
+    return len(old) == len(new) and np.allclose(old, new, SAME_MOVES, 0)
 
 
 def versions() -> dict[str, str]:

@@ -12,13 +12,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jocfpa.checks import is_real, without_key
+from jocfpa.checks import is_real, is_traced, without_key
 from jocfpa.inputs.fingerprint import digest, fingerprint_of
 from jocfpa.inputs.objective import NOT_TRACEABLE
-from jocfpa.inputs.program import Program
+from jocfpa.inputs.program import Program, jitted
 from jocfpa.inputs.tracing import frozen
 from jocfpa.numerics.draws import HASHED_KEYS
 from jocfpa.unstable import detached, replay, vary
+
+TRIAL_GENERATIONS = (1, 10, 100, 1000, 10_000)
 
 
 @jax.tree_util.register_dataclass
@@ -36,11 +38,45 @@ class Traced:
 
     def digest(self) -> str:
         """Describe its code and its numbers. Those are rounded, since processors differ."""
-        arrays = [np.asarray(without_key(array)) for array in self.captured]
+        arrays = [np.asarray(without_key(array)) for array in self.captured if not is_traced(array)]
         with np.errstate(over="ignore"):
             arrays = [a.astype(np.float32) if a.dtype == np.float64 else a for a in arrays]
         fingerprint = self.program.fingerprint
         return digest([fingerprint.code, fingerprint.numbers, *(a.tobytes() for a in arrays)]).hex()
+
+    def trial_answers(self) -> list[float]:
+        """Sum up what it returns for fixed arguments. That tells an edit where its code cannot."""
+        jaxpr: Any = self.program.jaxprs["fun"]
+        # It would print these made-up arguments, or a loop might never end on them.
+        if jaxpr.effects or any(step.primitive.name == "while" for step in self.program.steps):
+            return []
+        call, sums = jitted(Traced.__call__, (), self.program), []
+        for generation in TRIAL_GENERATIONS:
+            inputs = enumerate(jaxpr.invars[len(self.captured) :], generation)
+            arguments = [
+                _trial_array(variable.aval, place, generation) for place, variable in inputs
+            ]
+            answer = np.hstack([np.ravel(a) for a in jax.tree.leaves(call(self, arguments))])
+            weights = np.linspace(1, 2, len(answer))
+            sums.append(float(weights @ abs(np.arctan(np.nan_to_num(answer.astype(float))))))
+        return sums
+
+
+def _trial_array(like: Any, place: int, generation: int) -> np.ndarray:
+    if np.issubdtype(like.dtype, np.integer):
+        return np.full(like.shape, generation).astype(like.dtype)
+    return (1 + np.cos(place + np.arange(like.size) ** 2)).reshape(like.shape).astype(like.dtype)
+
+
+def refuse_changing(first: dict[str, Any], second: dict[str, Any]) -> None:
+    """Take two traces of a method's functions. If they differ, a trace has frozen something."""
+    for name, function in first.items():
+        if isinstance(function, Traced) and function.digest() != second[name].digest():
+            raise ValueError(
+                f"`{name}` changes from one call to the next, but JAX calls it only to trace it. "
+                "Draw with `jax.random` from `key`, and not with `np.random` or `random`. Keep "
+                "what changes in the state of a whole method, and not in `self` or a global."
+            )
 
 
 @contextmanager

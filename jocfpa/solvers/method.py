@@ -102,12 +102,18 @@ class Method:
     data_fields: ClassVar[tuple[str, ...]] = ()  # a change of these compiles nothing
     has_local_search = False  # such a search follows equalities, and a polish replaces it
     audits_itself = False  # under noise; otherwise the solver makes the audits
+    size_settings = "`pop_size`"  # as messages name them
     state_version = 1  # raise it when the order or the meaning of the state's arrays changes
 
     @property
     def name(self) -> str:
         """What a printed result calls it."""
         return type(self).__name__
+
+    @property
+    def has_own_code(self) -> bool:
+        """Whether the user has written a part of it."""
+        return False
 
     @property
     def in_step(self) -> bool:

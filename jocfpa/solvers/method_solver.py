@@ -9,6 +9,7 @@ import numpy as np
 
 from jocfpa.checks import Checks
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.inputs.traced import Traced, refuse_changing
 from jocfpa.local.gradients import NoDerivativeError
 from jocfpa.local.optax_solver import OptaxDescent
 from jocfpa.loop.solver import Solver
@@ -44,7 +45,8 @@ class MethodSolver(Solver):
     def signature(self) -> Signature:
         method = self.method
         polish = self.polish if isinstance(self.polish, bool | str) else "custom"
-        return Signature(method.settings()["method"], method.pop_size, method.state_version, polish)
+        kind = method.name if method.has_own_code else method.settings()["method"]
+        return Signature(kind, method.pop_size, method.state_version, polish)
 
     @property
     def least_budget(self) -> int:
@@ -68,19 +70,22 @@ class MethodSolver(Solver):
 
     def traced(self, problem: FlatProblem, axes: frozenset[Any], checks: Checks) -> Self:
         self.method.check(problem.space.layout.dim, checks)
-        return dataclasses.replace(self, method=self.method.traced(problem, axes))
+        method = self.method.traced(problem, axes)
+        if Traced in map(type, vars(method).values()):
+            refuse_changing(vars(method), vars(self.method.traced(problem, axes)))
+        return dataclasses.replace(self, method=method)
 
     def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         method = self.method
         if problem.given > method.pop_size:
             raise ValueError(
                 f"`x0` holds {problem.given} points, but the population only {method.pop_size}. "
-                "Give fewer, or raise the method's `pop_size`."
+                f"Give fewer, or raise the method's {method.size_settings}."
             )
         checks.require(
             stopping.max_evals >= method.least_budget,
             f"`max_evals` = {stopping.max_evals} is less than one population of "
-            f"{method.least_budget}. Raise it, or lower the method's `pop_size` or `min_batch`.",
+            f"{method.least_budget}. Raise it, or lower the method's {method.size_settings}.",
         )
         if problem.noisy:
             least = method.least_noisy_budget(problem.space.layout.dim, problem.given)
@@ -101,7 +106,7 @@ class MethodSolver(Solver):
     def warn_of_equalities(self, stacklevel: int) -> None:
         if not self.follows_equalities:
             warnings.warn(
-                "The paper's method can hardly move along `equalities`, and may stop far from the "
+                f"{self.method.name} can hardly move along `equalities`, and may stop far from the "
                 'optimum. Leave `method` out, or use method="adaptive".',
                 stacklevel=stacklevel,
             )

@@ -31,6 +31,19 @@ class Shrinking:
         return (population[fitness.argmin()], params * state[1]), {}
 
 
+class Counting(Shrinking):
+    """It keeps a number outside its state, by mistake."""
+
+    step = 1.0
+
+    def ask(self, key, state, params):
+        return self.step * jnp.ones((5, 4)), state
+
+    def tell(self, key, population, fitness, state, params):
+        self.step *= 0.9
+        return state, {}
+
+
 def edited(**functions):
     return type("Edited", (Shrinking,), functions)()
 
@@ -117,6 +130,7 @@ def test_the_fitness_is_finite_and_never_reverses_the_ranking(first, later):
         (edited(ask=lambda _, k, s, p: jnp.ones((5, 4))), TypeError, "Edited.ask` must return a p"),
         (edited(tell=lambda _, k, x, f, s, p: ((x[0], f), {})), ValueError, "keep its structure"),
         (edited(tell=lambda _, k, x, f, s, p: np.sort(f)), TypeError, "cannot trace `Edited.tell"),
+        (Counting(), ValueError, "`ask` changes from one call to the next"),
         (edited(init=lambda _: 0), TypeError, "Edited.init` must take"),
         (edited(solution=np.zeros(3)), ValueError, "made for 3 variables, but the problem has 4"),
     ],

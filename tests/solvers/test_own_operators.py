@@ -1,6 +1,7 @@
 """Operators and schedules of the user's own, on ``OCFPA``."""
 
 import dataclasses
+import random
 
 import jax
 import jax.numpy as jnp
@@ -124,6 +125,9 @@ def test_fun_sees_only_the_box_whatever_an_operator_returns(name):
         ({"global_move": "levy"}, TypeError, "`global_move` must be a function"),
         ({"switch_prob": lambda generation: 80}, ValueError, "`switch_prob` must lie"),
         ({"step_scale": lambda g: 1.0 if g < 9 else 0.1}, TypeError, "cannot trace `step_scale`"),
+        ({"step_scale": lambda g, last: g / last}, TypeError, "In `step_scale`"),
+        ({"local_move": lambda key, f: f.x * np.random.rand()}, ValueError, "`local_move` changes"),
+        ({"step_scale": lambda g: random.random()}, ValueError, "`step_scale` changes"),
         ({"patience": 2.5}, ValueError, "`patience` must be a whole number"),
     ],
 )
@@ -167,9 +171,36 @@ def test_a_checkpoint_goes_on_only_with_the_same_operators(tmp_path):
             run(other, 800)
     with pytest.raises(ValueError, match="another `step_scale`"):
         run(own(steps=50), 800)
-    with pytest.raises(ValueError, match="comes from a run with another"):
+    with pytest.raises(ValueError, match="Pass it as `method`"):
         run(None, 800)
     np.testing.assert_array_equal(run(own(), 800).population, run(own(), 800, None).population)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_tells_an_edit_that_no_trace_shows(tmp_path, monkeypatch):
+    def run(move, name):
+        method = OCFPA(local_move=lambda key, flowers: move(flowers.x), **PLAIN)
+        return ocfpa_run(
+            bowl, LOWER, UPPER, 0, method=method, max_evals=99, checkpoint=tmp_path / name
+        )
+
+    def on_the_host(function):
+        return lambda x: jax.pure_callback(function, x, x, vmap_method="sequential")
+
+    run(on_the_host(np.sin), "host.npz")
+    with pytest.raises(ValueError, match="another `local_move`"):
+        run(on_the_host(np.negative), "host.npz")
+    first = run(lambda x: x / 2, "old.npz")
+    monkeypatch.setattr("jocfpa.checkpoint.settings.__version__", "99")
+    with pytest.raises(ValueError, match="another `local_move`"):
+        run(lambda x: x / 2.1, "old.npz")
+    assert run(lambda x: 0.5 * x, "old.npz").fun == first.fun  # as if it were traced otherwise
+
+
+def test_a_state_does_not_go_on_without_its_operators():
+    paused = solve(OCFPA(patience=np.int8(7), global_move=global_move, local_move=local_move))
+    with pytest.raises(ValueError, match="another `method`"):
+        solve(None, state=paused.state)
 
 
 def test_a_schedule_is_read_in_each_generation_and_clipped():
@@ -177,7 +208,9 @@ def test_a_schedule_is_read_in_each_generation_and_clipped():
         return jnp.ones_like(flowers.x) * flowers.upper
 
     spy = Spy(bowl)
-    method = OCFPA(switch_prob=lambda g: jnp.where(g < 4, 1, -7.0), local_move=corner, **PLAIN)
+    method = OCFPA(
+        switch_prob=lambda g: jnp.where(g < 4, 1, jnp.log(6 - g) - 7), local_move=corner, **PLAIN
+    )
     points, _ = spy.watch(solve(method, spy, max_evals=160))
     assert (points == UPPER).all(axis=1).reshape(8, 20).sum(axis=1).tolist() == [0] * 4 + [20] * 4
 

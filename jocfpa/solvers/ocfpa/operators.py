@@ -58,6 +58,6 @@ def traced_schedule(
 ) -> Traced:
     def call(generation: Count) -> Array:
         value = checked_array(name, schedule(generation), (), "one number")
-        return jnp.clip(value.astype(jnp.float32), least, most)
+        return jnp.minimum(jnp.fmax(value.astype(jnp.float32), least), most)  # NaN gives the least
 
     return traced(name, call, axes, np.int32(0))

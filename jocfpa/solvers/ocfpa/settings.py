@@ -10,6 +10,7 @@ from jax import Array
 
 from jocfpa.checks import Checks, array_module, as_type, flag, real_scalar, whole_number
 from jocfpa.inputs.problem import FlatProblem
+from jocfpa.inputs.traced import explained
 from jocfpa.solvers.method import Algorithm, Method, check_batch, settings_pytree
 from jocfpa.solvers.ocfpa.levy import MAX_EXPONENT, MIN_EXPONENT
 from jocfpa.solvers.ocfpa.method import Pollination
@@ -92,8 +93,11 @@ class OCFPA(Method):
 
     @property
     def name(self) -> str:
-        is_modified = any(getattr(self, name) is not None for name in OPERATORS)
-        return "modified " * is_modified + "O" * self.orthogonal + "C" * self.catfish + "FPA"
+        return "modified " * self.has_own_code + "O" * self.orthogonal + "C" * self.catfish + "FPA"
+
+    @property
+    def has_own_code(self) -> bool:
+        return any(map(callable, vars(self).values()))
 
     @property
     def in_step(self) -> bool:
@@ -123,10 +127,13 @@ class OCFPA(Method):
             f"`patience` must be a whole number of at least 1, not {self.patience}.",
         )
         for name, (interval, least, most) in RANGES.items():
-            value = getattr(self, name)
-            value = real_scalar(name, value(np.int32(1)) if callable(value) else value)
+            value, when = getattr(self, name), ""
+            if callable(value):
+                with explained(name):
+                    value, when = value(np.int32(1)), " in generation 1"
+            value = real_scalar(name, value)
             holds = (value >= least) & (value <= most)
-            checks.require(holds, f"`{name}` must lie in {interval}, but is {value}.")
+            checks.require(holds, f"`{name}` must lie in {interval}, but is {value}{when}.")
         for name in OPERATORS:
             if not callable(operator := getattr(self, name)) and operator is not None:
                 raise TypeError(f"`{name}` must be a function or None, not {operator!r:.80}.")
@@ -141,7 +148,8 @@ class OCFPA(Method):
                 own[name] = traced_schedule(name, setting, *RANGES[name][1:], axes)
             elif name in RANGES:  # one type, so that `switch_prob=1` compiles nothing new
                 own[name] = as_type(np.float32, setting)
-        patience = array_module(self.patience).minimum(self.patience, LONGEST_PATIENCE)
+        patience = as_type(np.float32, self.patience)  # a narrow integer could not hold the limit
+        patience = array_module(patience).minimum(patience, LONGEST_PATIENCE)
         own["patience"] = as_type(np.int32, patience)
         return method
 

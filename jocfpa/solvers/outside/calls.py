@@ -50,7 +50,9 @@ class Calls:
             return self.unravel(jnp.resize(points, (count, self.dim)))
 
         def count(name: str) -> int:
-            return whole_number(f"{self.name}.{name}", getattr(algorithm, name, None), 1)
+            if not hasattr(algorithm, name):
+                raise TypeError(f"For this `{self.name}.init`, it needs the attribute `{name}`.")
+            return whole_number(f"{self.name}.{name}", getattr(algorithm, name), 1)
 
         if len(names) == 4:
             size = count("population_size")

@@ -38,6 +38,7 @@ class Outside(Method):
     tell: Any = None
 
     data_fields = ("init", "ask", "tell")
+    size_settings = "`population_size`"
 
     @property
     def name(self) -> str:
@@ -70,6 +71,9 @@ def outside_method(method: Any) -> Outside | None:
         raise TypeError(f"`method` is the class {name}. Pass an instance of it: {name}(...).")
     if not has_interface(algorithm):
         return None
+    usual = getattr(algorithm, "default_params", None)
+    if isinstance(params, dict) and dataclasses.is_dataclass(usual):
+        raise TypeError("Make the parameters with `algorithm.default_params.replace(name=value)`.")
     return Outside(type(algorithm).__name__, (algorithm, params))
 
 
