@@ -1,6 +1,7 @@
 """The tests run in float64, with strict promotion and warnings as errors.
 
-They run on JAX's default device. Those that count devices take the fixture ``cpus``.
+They run on JAX's default device. Those that count devices, or rely on a CPU's small chunks or its
+rounding, take the fixture ``cpus``.
 """
 
 import gc

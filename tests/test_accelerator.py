@@ -59,6 +59,13 @@ def test_the_papers_method_over_seeds(dtype, error):
     assert (np.diff(runs.history) <= 0).all() and (runs.history[:, -1] == runs.fun).all()
 
 
+def test_a_pool_of_seeds_stops_at_the_target():
+    options = {"method": "ocfpa", "target": 1e-3, "history": 3}
+    runs = jax.vmap(lambda key: ocfpa_solve(bowl, LOWER, UPPER, key, **options))(np.arange(MANY))
+    assert (runs.status == Status.TARGET_REACHED).all() and (runs.fun <= 1e-3).all()
+    assert (runs.history[:, -1] == runs.fun).all()
+
+
 def test_the_adaptive_method_under_constraints():
     beam = problems.get("welded_beam")
     options = {"method": "adaptive", "constraints": beam.constraints, "max_evals": 10_000}
@@ -98,7 +105,7 @@ def test_many_fits_of_data_on_the_device(float32):
 
 
 def test_a_survey_stops_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "ACCELERATOR_CHUNK", 1024)  # or all would end before the callback
+    monkeypatch.setattr(runner, "CHUNK_ENTRIES", 2**18)  # or all would end before the callback
     data = curves(MANY)
 
     def survey(**options):
@@ -125,6 +132,13 @@ def test_likelihoods_with_errors_and_intervals():
     np.testing.assert_allclose(fits.stderr, deviation[:, None] / np.sqrt([40, 80]), rtol=1e-3)
     reach = deviation * np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / 40))
     np.testing.assert_allclose(fits.intervals.upper[:, 0] - mean, reach, rtol=0.01)
+
+
+def test_a_model_that_underflows_is_no_success(float32):
+    def residuals(p):
+        return (p[0] * 1e-24) ** 2 * 1e24 * 1e24 * T + p[1] - T - np.sin(T)
+
+    assert not ocfpa_fit(residuals, np.float32([-9, -9]), 9, 0, starts=1, x0=[2, 2]).success
 
 
 def test_a_front(float32):

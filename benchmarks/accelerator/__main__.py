@@ -47,7 +47,7 @@ def main() -> int:
     add = parser.add_argument
     add("--small", action="store_true", help="sizes that suit a CPU")
     add("--parts", nargs="+", choices=list(PARTS), default=list(PARTS), help="default: all")
-    add("--minutes", type=float, default=8, help="the time limit of all parts (default: 8)")
+    add("--minutes", type=float, default=9, help="the time limit of all parts (default: 9)")
     add("--out", type=Path, default=Path("runs/accelerator.md"), help="default: %(default)s")
     options = parser.parse_args()
     if not 0 < options.minutes <= 24 * 60:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import jocfpa
-from benchmarks.accelerator.rows import Row, Sizes, attempted
+from benchmarks.accelerator.rows import SMALL, Row, Sizes, attempted
 from benchmarks.support.models import MODELS
 
 HEADER = ["Call", "Error", "Precision", "On the device", "On the CPU", "Limit", "Verdict"]
@@ -116,9 +116,9 @@ CHECKS = [
 
 def compared(check: Check, precision: str, sizes: Sizes) -> Row:
     errors, limit = [], check.limits[precision]
-    for device in (jax.devices()[0], jax.devices("cpu")[0]):
+    for device, own in ((jax.devices()[0], sizes), (jax.devices("cpu")[0], SMALL)):
         with jax.enable_x64(precision == "float64"), jax.default_device(device):
-            errors.append(check.error(sizes))
+            errors.append(check.error(own))
     is_right = all(error <= limit for error in errors)
     cells = [f"{number:.2g}" for number in (*errors, limit)]
     return Row([*cells, "Right" if is_right else "**Wrong**"], is_right)

@@ -53,10 +53,19 @@ def fits(solver: Callable[..., Any], counts: np.ndarray, at_truth: np.ndarray) -
     return Row([*(f"{t:.2f}" for t in times), f"{right:.2%} right"], right >= LEAST_RIGHT)
 
 
+def run_on_the_cpu(*arguments: Any, **options: Any) -> jocfpa.Fit:
+    with jax.default_device("cpu"):
+        return jocfpa.ocfpa_run(*arguments, fit=True, **options)
+
+
 def large_jobs(sizes: Sizes) -> Iterator[Row]:
     label = f"A population of {sizes.population:,} on Rastrigin, {GENERATIONS} generations"
     yield attempted([label], one_population, sizes.population)
-    solvers = {"ocfpa_fit": jocfpa.ocfpa_fit, "ocfpa_run": partial(jocfpa.ocfpa_run, fit=True)}
+    solvers = {
+        "`ocfpa_fit`": jocfpa.ocfpa_fit,
+        "`ocfpa_run`": partial(jocfpa.ocfpa_run, fit=True),
+        "`ocfpa_run`, on all cores of the CPU": run_on_the_cpu,
+    }
     data = spots(sizes.spots)
     for name, solver in solvers.items():
-        yield attempted([f"{sizes.spots:,} spots by `{name}`"], fits, solver, *data)
+        yield attempted([f"{sizes.spots:,} spots by {name}"], fits, solver, *data)

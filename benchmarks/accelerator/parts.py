@@ -12,7 +12,7 @@ from benchmarks.support.common import hardware
 class Part(NamedTuple):
     caption: str
     header: list[str]
-    jobs: dict[Job, int]  # with each one's share of the time, in seconds of the eight minutes
+    jobs: dict[Job, int]  # with each one's share of the time, in seconds of the nine minutes
 
 
 def describe_device(_: Sizes) -> Iterator[Row]:
@@ -23,27 +23,27 @@ PARTS = {
     "seeds": Part(
         "Millions of evaluations a second, with 20 members in float32.",
         seeds.HEADER,
-        {seeds.on_the_device: 95, seeds.on_one_core: 25},
+        {seeds.on_the_device: 125, seeds.on_one_core: 25},
     ),
     "answers": Part(
-        "Right answers, beside the same calls on the CPU.",
+        "Right answers, beside the same calls on the CPU, which makes fewer fits.",
         answers.HEADER,
-        {answers.in_both_precisions: 80},
+        {answers.in_both_precisions: 90},
     ),
     "large": Part(
         "Large jobs in float32. A fit is right if it is at least as good as the true parameters.",
         large.HEADER,
-        {large.large_jobs: 120},
+        {large.large_jobs: 125},
     ),
     "pool": Part(
         "The width of the pool, for fits of Gaussian spots in float32. The pool holds the fits "
         "that advance together, and each has a lane in it.",
         settings.POOL_HEADER,
-        {settings.pool_widths: 70},
+        {settings.pool_widths: 75},
     ),
     "graphs": Part(
         f"One CUDA graph for each loop, with `{settings.GRAPH_FLAG}`. A CPU ignores that flag.",
         settings.GRAPH_HEADER,
-        {settings.without_graphs: 45, settings.with_graphs: 45},
+        {settings.without_graphs: 50, settings.with_graphs: 50},
     ),
 }

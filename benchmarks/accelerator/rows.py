@@ -18,11 +18,11 @@ class Sizes(NamedTuple):
 # The checked fits are enough to need several blocks for the factorizations in their errors.
 FULL = Sizes(
     seeds=(1, 100, 10_000, 100_000),
-    checked_fits=40_000,
+    checked_fits=20_000,
     population=100_000,
     spots=1_000_000,
     pooled_spots=2**17,
-    widths=(1024, 4096, 2**16),
+    widths=(1024, 4096, 2**15),
     rounds=3,
 )
 SMALL = Sizes(

@@ -1,4 +1,4 @@
-"""Two settings that are guesses: the width of the pool, and one CUDA graph for each loop."""
+"""Two settings that depend on the card: the pool's width, and one CUDA graph for each loop."""
 
 import os
 from collections.abc import Iterator

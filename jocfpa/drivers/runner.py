@@ -36,8 +36,7 @@ LONG_RUN = 16  # times the evaluations of the mean run
 CPU_CHUNK = 512  # data sets; the host's work for a chunk is then a few percent of small fits'
 CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused lanes cost a little too
 COSTLY_CHUNK = 32  # data sets that go together only to fill the vector units
-ACCELERATOR_CHUNK = 2**14  # a guess at what fills one, not a measurement
-CHUNK_ENTRIES = 2**26  # in a chunk's states and data
+CHUNK_ENTRIES = 2**26  # in its states and data; on an accelerator, each waits for its slowest run
 MAX_SEEDS = 2**20
 MAX_ENTRIES = 2**29  # in all seeds' states and batches: 4 GiB in float64, for each process
 
@@ -118,8 +117,6 @@ class Runner:
                 size = min(size, CPU_CHUNK, max(1, CPU_CHUNK_ENTRIES // each))
                 if not in_turn and self.task.problem.objective.program.goes_in_turn():
                     size = min(size, COSTLY_CHUNK)
-            elif self.has_data:
-                size = min(size, ACCELERATOR_CHUNK)
             if self.has_data and in_turn:  # few sizes, so that other counts rarely compile anew
                 share = 2 ** math.ceil(math.log2(share))
             elif in_turn and has_threads and not self.task.ends_together:

@@ -13,6 +13,7 @@ on exactly as an unbroken one does, so the choice changes no run's steps.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,8 +29,9 @@ from jocfpa.unstable import custom_vmap, has_automatic_axes, on_cpu, vary, varyi
 
 REFILLS = 4  # a pool holds one run in this many, so that its last, emptying round matters little
 CPU_POOL = (16, 256)  # the least and the most lanes: enough to fill a matrix product's tiles
-ACCELERATOR_POOL = (4096, 2**20)  # a guess at what fills one, not a measurement
+ACCELERATOR_POOL = (4096, 8192)  # tuned on an H100; the last, slow runs pay for all its lanes
 STEPS_BETWEEN_REFILLS = 16  # enough to pay for moving the states in and out
+STEPS_IN_A_ROW = 4  # of one kind on an accelerator, while the lanes that need another kind wait
 # These were tuned on two cores, with test functions, curve fits and ODEs.
 LARGE_ARRAY = 8192  # numbers, from which XLA spreads a kernel over the cores
 COSTLY, COSTLY_BESIDE_SEARCHES = 400, 2500  # an evaluation's work that outweighs a wide loop's own
@@ -69,7 +71,7 @@ def advance(task: Task, state: State, pause_at: Array) -> Any:
         if lanes == 1:
             outcome = lax.map(lambda own: with_rule(runs.one(own)), runs.own)
         elif lanes < size and not run.task.ends_together:
-            outcome = _pooled(alone, runs, size, lanes, STEPS_BETWEEN_REFILLS * width.points)
+            outcome = _pooled(partial(_until_refill, alone, width), runs, size, lanes)
         else:
             outcome = runs.map(alone, size, lanes)
         return outcome, jax.tree.map(lambda _: True, outcome)
@@ -102,15 +104,24 @@ def _gains_from_width(task: Task, points: int, size: int) -> bool:
     return (enough and work >= COSTLY) or points * dim >= LARGE_ARRAY
 
 
-def _pooled(
-    alone: Callable[[Run], Outcome], runs: Batched, size: int, lanes: int, stride: int
-) -> Outcome:
-    """Advance the first ``lanes`` waiting runs by ``stride`` evaluations, until none waits."""
+def _until_refill(alone: Callable[[Run], Outcome], width: Width, run: Run) -> Outcome:
+    """Take a few steps.
+
+    A step's time on a CPU follows its evaluations, so those are limited. On an accelerator it
+    follows the kernel launches, so the steps are limited.
+    """
+    if not on_cpu():
+        return loop.advance(run.task.bind(), run.state, run.pause_at, STEPS_IN_A_ROW)
+    nfev, stride = run.state.clock.nfev, STEPS_BETWEEN_REFILLS * width.points
+    return alone(run._replace(pause_at=nfev + jnp.minimum(run.pause_at - nfev, stride)))
+
+
+def _pooled(advanced: Callable[[Run], Outcome], runs: Batched, size: int, lanes: int) -> Outcome:
+    """Advance the first ``lanes`` waiting runs a little, until none waits."""
 
     def lane(own: dict[int, Array], state: State) -> tuple[Outcome, Array]:
         run = runs.one(own)
-        stop = state.clock.nfev + jnp.minimum(run.pause_at - state.clock.nfev, stride)
-        state, unfinished = alone(run._replace(state=state, pause_at=stop))
+        state, unfinished = advanced(run._replace(state=state))
         unfinished &= state.best.score.value > -jnp.inf
         return (state, unfinished), unfinished & (state.clock.nfev < run.pause_at)
 

@@ -8,7 +8,7 @@ from jax import Array
 from jocfpa.loop import history
 from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
-from jocfpa.numerics.control import any_lane, cond_update, while_loop
+from jocfpa.numerics.control import any_lane, cond_update, limited_loop
 from jocfpa.unstable import vary, varying_axes
 
 
@@ -28,11 +28,14 @@ def is_before(state: State, pause_at: Array) -> Array:
     return (state.clock.nfev < pause_at) | (state.clock.searched == 0)
 
 
-def advance(solver: Steps, state: State, pause_at: Array) -> tuple[State, Array]:
+def advance(
+    solver: Steps, state: State, pause_at: Array, most: int | None = None
+) -> tuple[State, Array]:
     """Run until the end, or until ``pause_at`` evaluations. Also tell whether there is more to do.
 
     Each step repeats in an inner loop for as long as it is due. A ``lax.cond`` in their place
-    would evaluate every phase's batch at every step once the choice is vmapped.
+    would evaluate every phase's batch at every step once the choice is vmapped. With ``most``, the
+    inner loops and the outer one each make only so many passes.
     """
 
     def wants(carry: Carry, index: int | None = None) -> Array:
@@ -50,11 +53,9 @@ def advance(solver: Steps, state: State, pause_at: Array) -> tuple[State, Array]
 
         carry, marks = both
         if marks is None:
-            return while_loop(lambda carry: wants(carry, index), step, carry), None
+            return limited_loop(lambda carry: wants(carry, index), step, carry, most), None
         # Masking finished lanes copies the whole carry, so the history stays outside it.
-        return while_loop(
-            lambda both: any_lane(wants(both[0], index)), with_history, (carry, marks)
-        )
+        return limited_loop(lambda both: any_lane(wants(both[0], index)), with_history, both, most)
 
     def cycle(both: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
         for index in range(len(solver.steps)):
@@ -64,10 +65,10 @@ def advance(solver: Steps, state: State, pause_at: Array) -> tuple[State, Array]
     state = vary(state, varying_axes(state, solver.problem, solver.stopping, pause_at))
     marks = history.opened(state) if len(state.history) else None
     both = Carry(state._replace(history=state.history[:0]), due(solver, state)), marks
-    if len(solver.steps) == 1:
+    if len(solver.steps) == 1 and most is None:
         both = cycle(both)
     else:
-        both = while_loop(lambda both: any_lane(wants(both[0])), cycle, both)
+        both = limited_loop(lambda both: any_lane(wants(both[0])), cycle, both, most)
     (state, phase), marks = both
     if marks is not None:
         state = state._replace(history=history.closed(marks))

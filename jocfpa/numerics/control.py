@@ -19,6 +19,18 @@ def while_loop(holds: Callable[[Tree], Array], step: Callable[[Tree], Tree], sta
     return lax.while_loop(holds, lambda state: vary(step(state), axes), vary(state, axes))
 
 
+def limited_loop(
+    holds: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree, most: int | None
+) -> Tree:
+    """A ``while_loop`` that makes at ``most`` so many passes, unless that is None."""
+    if most is None:
+        return while_loop(holds, step, state)
+    start = jnp.int32(0), state
+    return while_loop(
+        lambda c: holds(c[1]) & (c[0] < most), lambda c: (c[0] + 1, step(c[1])), start
+    )[1]
+
+
 def fori_loop(count: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
     """Apply ``step(i, state)`` for each i below ``count``."""
     start = vary(jnp.int32(0), varying_axes(count)), state

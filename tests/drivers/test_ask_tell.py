@@ -19,7 +19,7 @@ def finish(opt, constrained=False):
 @pytest.mark.parametrize(
     ("method", "constrained"), [("ocfpa", False), slow("ocfpa", True), slow("adaptive", False)]
 )
-def test_it_visits_the_points_of_the_compiled_solve(method, constrained):
+def test_it_visits_the_points_of_the_compiled_solve(method, constrained, cpus):
     options = {"method": method, "max_evals": 900, "integer": np.arange(4) == 1, "history": 3}
     spy, opt = Spy(rugged), AskTell(LOWER, UPPER, 3, **options)
     constraints = (lambda x: x.sum()) if constrained else None

@@ -59,7 +59,7 @@ def test_costly_runs_can_be_stopped_early():
     np.testing.assert_allclose(stopped.x[reached], goals[reached], atol=0.05)
 
 
-def test_a_stopped_run_resumes_with_its_own_data_only(tmp_path):
+def test_a_stopped_run_resumes_with_its_own_data_only(tmp_path, cpus):
     file = tmp_path / "survey.npz"
     stopped = run(checkpoint=file, callback=lambda so_far: True)
     waiting = stopped.status == Status.STOPPED
@@ -167,7 +167,7 @@ def test_a_long_run_stops_in_its_middle_and_goes_on_from_there(tmp_path):
     assert_same(resumed, go())
 
 
-def test_a_file_on_disk_is_read_in_chunks(tmp_path):
+def test_a_file_on_disk_is_read_in_chunks(tmp_path, cpus):
     rows = np.memmap(tmp_path / "rows", float, "w+", shape=(12_000, 1000))
 
     def go(**options):

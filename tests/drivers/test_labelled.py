@@ -46,7 +46,7 @@ def test_a_dask_cube_is_fitted_pixel_by_pixel():
     np.testing.assert_allclose(run(CUBE.chunk(y=1), core_dims=["t"]).x, RATES)
 
 
-def test_a_mask_is_matched_by_name_and_label(tmp_path):
+def test_a_mask_is_matched_by_name_and_label(tmp_path, cpus):
     where = CUBE.isel(t=1) > 0.6
     options = {
         "core_dims": "t",

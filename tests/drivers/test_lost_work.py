@@ -174,7 +174,7 @@ def test_a_larger_budget_keeps_the_adaptive_method_s_waiting_batch(method, round
     assert (longer.result.nfev, longer.result.fun) == (spent + len(x), -len(x))
 
 
-def test_the_callback_comes_by_the_clock_and_not_for_each_chunk(monkeypatch):
+def test_the_callback_comes_by_the_clock_and_not_for_each_chunk(monkeypatch, cpus):
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda: 0.0)
     fit(of_curve, np.tile(CURVES, (10, 1)), callback=calls.append)

@@ -192,6 +192,18 @@ def test_an_accelerators_layout_gives_the_same_fits(as_on_a_gpu, monkeypatch):
     np.testing.assert_array_equal(found.status, expected.status)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "ocfpa"}, slow({"method": "fpa"}), slow({"method": "adaptive", "pause_at": 150})],
+)
+def test_an_accelerators_pool_changes_no_step(options, as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(lanes, "ACCELERATOR_POOL", (3, 3))
+    solve = functools.partial(stopping, **options)
+    found, expected = jax.vmap(solve)(jnp.arange(7)), one_by_one(solve)
+    np.testing.assert_allclose(found.history, expected.history, rtol=1e-6)
+    np.testing.assert_array_equal([found.nfev, found.status], [expected.nfev, expected.status])
+
+
 @pytest.mark.parametrize(("batch_size", "expected"), [(60, 60), slow(8, 8)])
 def test_batch_size_caps_the_points_of_all_lanes(batch_size, expected):
     spy = Spy(bowl)
