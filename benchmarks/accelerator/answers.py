@@ -3,7 +3,6 @@
 Each check returns its error against an answer that does not come from JAX. A NaN fails it.
 """
 
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -124,12 +123,22 @@ def compared(check: Check, precision: str, sizes: Sizes) -> Row:
     return Row([*cells, "Right" if is_right else "**Wrong**"], is_right)
 
 
-def in_both_precisions(sizes: Sizes) -> Iterator[Row]:
-    """Nothing is timed here, so the checks may compile side by side."""
+def checked(precision: str, sizes: Sizes) -> Iterator[Row]:
+    """Nothing is timed here, so the checks may compile side by side.
 
-    def row(check: Check, precision: str) -> Row:
+    Each precision needs its own process: JAX cannot trace one NumPy array in both at once.
+    """
+
+    def row(check: Check) -> Row:
         return attempted([check.call, check.meaning, precision], compared, check, precision, sizes)
 
-    cases = itertools.product(CHECKS, ("float32", "float64"))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        yield from pool.map(lambda case: row(*case), cases)
+        yield from pool.map(row, CHECKS)
+
+
+def in_float32(sizes: Sizes) -> Iterator[Row]:
+    return checked("float32", sizes)
+
+
+def in_float64(sizes: Sizes) -> Iterator[Row]:
+    return checked("float64", sizes)

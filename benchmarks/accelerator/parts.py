@@ -28,7 +28,7 @@ PARTS = {
     "answers": Part(
         "Right answers, beside the same calls on the CPU, which makes fewer fits.",
         answers.HEADER,
-        {answers.in_both_precisions: 90},
+        {answers.in_float32: 45, answers.in_float64: 45},
     ),
     "large": Part(
         "Large jobs in float32. A fit is right if it is at least as good as the true parameters.",

@@ -85,7 +85,7 @@ T = np.arange(30.0)
     ],
     ids=["underflow", "offset", "redundant"],
 )
-def test_a_parameter_that_only_float32_cannot_determine_is_no_success(residuals, success, cpus):
+def test_a_parameter_that_only_float32_cannot_determine_is_no_success(residuals, success):
     fit = ocfpa_fit(residuals, np.float32([-9, -9]), 9, 0, **one_descent([2, 2]))
     assert fit.stderr[0] == np.inf and fit.success == success
 

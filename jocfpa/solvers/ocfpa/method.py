@@ -42,9 +42,8 @@ Stream = enum.IntEnum(
     "Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING GLOBAL LOCAL CATFISH REPAIR"
 )
 PATIENCE, PATIENCE_PER_VARIABLE = 100, 10  # generations without a gain, for `tol`; not the paper's
-SPACING_HOLDS = (
-    16  # generations, for which a schedule's even spacing of the learning stays the same
-)
+# Under a schedule, the even spacing of the learning holds for so many generations: a power of 2.
+SPACING_HOLDS = 16
 
 
 def scheduled(setting: Any, prepare: Callable[[Any], Any]) -> Callable[[Count], Any]:
@@ -112,7 +111,7 @@ class Pollination(Algorithm):
             due = view.draws.uniform(Stream.TIMING, ()) >= self.switch_prob(clock.nit)
         else:
             # nit · (1 − p) passes a whole number. Fixed point stays exact however large nit is.
-            switch_prob = self.switch_prob(clock.nit // SPACING_HOLDS * SPACING_HOLDS + 1)
+            switch_prob = self.switch_prob((clock.nit & -SPACING_HOLDS) + 1)
             rate = jnp.round((1 - switch_prob) * 2**24).astype(jnp.uint32)
             due = (clock.nit.astype(jnp.uint32) * rate) % 2**24 < rate
         fits = view.budget - clock.searched >= len(self.array) + self.size
