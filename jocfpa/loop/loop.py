@@ -55,7 +55,9 @@ def advance(
         if marks is None:
             return limited_loop(lambda carry: wants(carry, index), step, carry, most), None
         # Masking finished lanes copies the whole carry, so the history stays outside it.
-        return limited_loop(lambda both: any_lane(wants(both[0], index)), with_history, both, most)
+        return limited_loop(
+            lambda both: any_lane(wants(both[0], index)), with_history, (carry, marks), most
+        )
 
     def cycle(both: tuple[Carry, Array | None]) -> tuple[Carry, Array | None]:
         for index in range(len(solver.steps)):
