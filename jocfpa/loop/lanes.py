@@ -25,6 +25,7 @@ from jocfpa.loop.blocks import Batched, lanes_that_fit
 from jocfpa.loop.state import State
 from jocfpa.loop.task import Task
 from jocfpa.numerics.control import while_loop
+from jocfpa.numerics.ranking import feasible_value
 from jocfpa.unstable import custom_vmap, has_automatic_axes, on_cpu, vary, varying_axes
 
 REFILLS = 4  # a pool holds one run in this many, so that its last, emptying round matters little
@@ -122,7 +123,7 @@ def _pooled(advanced: Callable[[Run], Outcome], runs: Batched, size: int, lanes:
     def lane(own: dict[int, Array], state: State) -> tuple[Outcome, Array]:
         run = runs.one(own)
         state, unfinished = advanced(run._replace(state=state))
-        unfinished &= state.best.score.value > -jnp.inf
+        unfinished &= feasible_value(state.best.score) > -jnp.inf
         return (state, unfinished), unfinished & (state.clock.nfev < run.pause_at)
 
     def turn(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:

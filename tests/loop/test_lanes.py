@@ -204,6 +204,20 @@ def test_an_accelerators_pool_changes_no_step(options, as_on_a_gpu, monkeypatch)
     np.testing.assert_array_equal([found.nfev, found.status], [expected.nfev, expected.status])
 
 
+def test_a_pool_goes_on_past_an_infinitely_good_point_that_is_infeasible(widths):
+    def outside(x):
+        return ((x - 1) ** 2).sum() - 0.01
+
+    def fun(x):
+        return jnp.where(outside(x) > 0, -jnp.inf, x[0])
+
+    widths(3)
+    options = {"method": "fpa", "constraints": outside, "target": 0, "max_evals": 4000}
+    runs = jax.vmap(lambda key: ocfpa_solve(fun, [-5, -5], 5, key, **options))(jnp.arange(7))
+    assert (runs.nfev == 4000).all() and runs.success.all()
+    np.testing.assert_allclose(runs.fun, 0.9, atol=0.02)
+
+
 @pytest.mark.parametrize(("batch_size", "expected"), [(60, 60), slow(8, 8)])
 def test_batch_size_caps_the_points_of_all_lanes(batch_size, expected):
     spy = Spy(bowl)
