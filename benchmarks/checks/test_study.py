@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from benchmarks.study.rivals import RIVALS, run_rival
-from benchmarks.study.runs import PARTS
+from benchmarks.study.runs import PARTS, Runs
 from jocfpa import problems
+from jocfpa.drivers.runner import Runner
 from jocfpa.numerics.box import Box
 from tests.helpers import Spy, python
 
@@ -44,14 +45,20 @@ def test_a_rival_keeps_to_its_budget_and_box(name):
     assert curve[-1] == values.min()
 
 
-def test_the_quick_study_writes_everything_and_skips_what_is_finished(tmp_path):
-    def study():
-        folders = "--runs", tmp_path / "runs", "--out", tmp_path
-        run = python("-m", "benchmarks.study", "--quick", *folders)
-        assert run.returncode == 0, run.stderr
-        return {path: path.stat().st_mtime_ns for path in (tmp_path / "runs").rglob("*.np?")}
+def test_the_quick_study_writes_everything_and_skips_what_is_finished(tmp_path, monkeypatch):
+    def rivals():
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "runs").rglob("*.npy")}
 
-    assert study() == study()
+    run = python(
+        "-m", "benchmarks.study", "--quick", "--runs", tmp_path / "runs", "--out", tmp_path
+    )
+    assert run.returncode == 0, run.stderr
+    stored, spent, take = rivals(), [], Runner.take
+    monkeypatch.setattr(Runner, "take", lambda *inputs: spent.append(take(*inputs)) or spent[-1])
+    for comparisons in PARTS.values():
+        for comparison in comparisons.values():
+            Runs(tmp_path / "runs", 6, 100, ("sphere",)).study(comparison)
+    assert stored and rivals() == stored and set(spent) == {0}
     for name, comparisons in PARTS.items():
         with (tmp_path / f"{name}.csv").open(encoding="utf-8") as file:
             methods = [row["method"] for row in csv.DictReader(file)]
