@@ -36,7 +36,9 @@ LONG_RUN = 16  # times the evaluations of the mean run
 CPU_CHUNK = 512  # data sets; the host's work for a chunk is then a few percent of small fits'
 CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused lanes cost a little too
 COSTLY_CHUNK = 32  # data sets that go together only to fill the vector units
-CHUNK_ENTRIES = 2**26  # in its states and data; on an accelerator, each waits for its slowest run
+# In a chunk's states and data. An accelerator's chunks are this large, since each chunk waits for
+# its slowest run.
+CHUNK_ENTRIES = 2**26
 MAX_SEEDS = 2**20
 MAX_ENTRIES = 2**29  # in all seeds' states and batches: 4 GiB in float64, for each process
 

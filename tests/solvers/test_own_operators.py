@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from scipy import stats
 
 import jocfpa
+from benchmarks.own_methods import global_move, local_move
 from jocfpa import OCFPA, Status, ocfpa_run, ocfpa_solve
 from jocfpa.inputs.traced import call_with_key
 from jocfpa.numerics.draws import Draws
@@ -27,17 +28,6 @@ def solve(method, fun=rugged, key=0, **options):
 
 def finals(method, fun=bowl, max_evals=2000):
     return jax.vmap(lambda key: solve(method, fun, key, max_evals=max_evals).fun)(jnp.arange(200))
-
-
-def global_move(key, flowers):
-    return flowers.x + 0.1 * jocfpa.levy(key, flowers.x.shape) * (flowers.best - flowers.x)
-
-
-def local_move(key, flowers):
-    x, size, keys = flowers.x, len(flowers.x), jax.random.split(key, 3)
-    j = jax.random.randint(keys[0], (size,), 0, size)
-    k = (j + jax.random.randint(keys[1], (size,), 1, size)) % size
-    return x + jax.random.uniform(keys[2], x.shape) * (x[j] - x[k])
 
 
 def test_the_papers_formulas_that_draw_nothing_give_the_same_run():
