@@ -89,7 +89,7 @@ def tell_and_ask_slices(
         index, state, _ = carry
 
         def tell_slice(state: State) -> State:
-            points = sliced.next_slice(state.parts["method"])
+            points = sliced.asked(state.parts["method"])
             return _told(search, state, points, told[index], inequalities, 0)
 
         state = cond_update(index >= 0, tell_slice, state)
@@ -105,6 +105,7 @@ def tell_and_ask_slices(
     certain = sliced.certain_rows(method).astype(evals_left.dtype)
     rows = jnp.minimum(certain, evals_left).astype(jnp.int32)
     points = jnp.roll(method.batch.point, -method.told, axis=0).reshape(*told.shape[:2], -1)
+    points = points.at[0].set(sliced.asked(method))
     slices = jnp.stack([points, task.problem.space.decode(points)], axis=1)
     return packed((task, state)), slices, jnp.stack([phase, jnp.maximum(rows // sliced.width, 1)])
 

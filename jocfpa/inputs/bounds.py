@@ -191,12 +191,17 @@ def _inward(rounded: Any, exact: Any, toward: float) -> Any:
     return rounded + jnp.where(outside, step, 0)
 
 
-def starting_points(x0: PyTree, space: Space, checks: Checks) -> Any:
-    """Flatten and check ``x0``, giving (n, D)."""
+def starting_points(x0: PyTree, space: Space, checks: Checks, is_front: bool = False) -> Any:
+    """Flatten and check ``x0``, giving (n, D). Random points fill the empty rows of a front."""
     layout = space.layout
     if x0 is None:
         return np.zeros((0, layout.dim), space.lower.dtype)
     points = layout.flatten_points("x0", x0, space.lower.dtype)
+    if is_front:
+        xp, shares = array_module(points, space), np.random.default_rng(0).random(points.shape)
+        lower, upper, shares = space.lower[None], space.upper[None], shares.astype(points.dtype)
+        anywhere = xp.clip((1 - shares) * lower + shares * upper, lower, upper)
+        points = xp.where(xp.isnan(points).all(axis=1, keepdims=True), anywhere, points)
 
     def message(index: int) -> str:
         row, i = divmod(index, layout.dim)

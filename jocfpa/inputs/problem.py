@@ -96,7 +96,7 @@ def make_problem(
     checks.require(tolerance >= 0, f"`equality_tol` must be 0 or more, not {tolerance}.")
     return FlatProblem(
         space=space,
-        x0=starting_points(variables.x0, space, checks),
+        x0=starting_points(variables.x0, space, checks, functions.returns == "objectives"),
         sign=as_type(dtype, -1 if flag("maximize", functions.maximize) else 1),
         equality_tol=as_type(dtype, tolerance),
         valid=as_type(bool, True),

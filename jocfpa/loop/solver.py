@@ -213,8 +213,8 @@ class Steps(ABC):
         sign = problem.sign.astype(value.dtype)
         shape = state.signature.size, len(best.point)
         return Result(
-            x=space.layout.unflatten(space.decode(best.point)),
-            fun=sign * value,
+            x=space.layout.unflatten(jnp.where(problem.valid, space.decode(best.point), jnp.nan)),
+            fun=jnp.where(problem.valid, sign * value, jnp.nan),
             nfev=state.clock.nfev,
             nit=state.clock.nit,
             status=first_that_holds(verdicts, Status.BUDGET_USED),

@@ -5,6 +5,7 @@ stalled, a backward step too. It takes as many batches as it needs. Rows that ar
 other lengths of the last move, or of a move along each axis at first.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,17 +40,21 @@ class Local:
     def __init__(self, problem: FlatProblem, batch: int, width: int) -> None:
         self.singly = width < batch  # a trial's value then comes before most of its differences
         self.problem, self.box, self.batch = problem, problem.box, batch
-        self.descent: Any = local_solver_for(problem, self.singly)
         dim = self.box.dim
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
         self.grid = problem.grid if problem.constraint_count else None
+        if self.grid is not None:  # a descent keeps them within their bounds, and not the box's
+            problem = dataclasses.replace(problem, space=problem.space._replace(integer=None))
+        self.descent: Any = local_solver_for(problem, self.singly)
         is_dense_bfgs = not problem.constraint_count and dim <= DENSE_LIMIT
         self.starts_with_curvature = is_dense_bfgs and not self.singly
 
     def start(self, point: Array, scale: Array) -> LocalState:
         if self.grid is None:
             scale = jnp.where(self.problem.continuous(), scale, 0)
+        else:
+            point = self.descent.box.clip(point)
         shape = self.central * self.batch, 1 + self.problem.constraint_count
         values = jnp.zeros(shape, self.problem.dtype)
         central = jnp.asarray(self.forward == self.central and self.grid is None)

@@ -21,6 +21,7 @@ from jocfpa.inputs.traced import Traced
 from jocfpa.loop.state import Clock
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored
+from jocfpa.solvers.tolerance import Tolerance
 
 
 class View(NamedTuple):
@@ -30,7 +31,7 @@ class View(NamedTuple):
     budget: Array  # what `clock.searched` may reach
     best: Scored  # before the batch that is being told
     draws: Draws  # fresh in each generation
-    margin: Array | None  # values this close count as equal under `tol`
+    tolerance: Tolerance | None  # with `tol`
     seeks_least_violation: Array | None  # whether the search for a feasible point has failed
 
 

@@ -1,14 +1,12 @@
-"""What all searches from many starts share: where to start, when to give up, and when to stop.
+"""What all searches from many starts share: where to start, and when to give up.
 
 A *descent* is one run of a local solver. A *hop* is a start that keeps some variables of the best
 point and moves the others. The polish, the adaptive method and the fits all use these rules.
 """
 
-import dataclasses
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,12 +14,18 @@ from jocfpa.inputs.problem import FlatProblem
 from jocfpa.local.base import LocalSolver
 from jocfpa.local.bfgs import BFGS
 from jocfpa.local.sqp import SQP
-from jocfpa.loop.state import ForTol
 from jocfpa.numerics.box import Box
-from jocfpa.shapes import Flag, Scalar, Vector
+from jocfpa.numerics.linear import nonzero
+from jocfpa.numerics.ranking import Score, better
+from jocfpa.shapes import Flag, Mask, Scalar, Vector
 
 MOST_SHRINKAGE = 0.003  # tuned on a chemical equilibrium of 10 species
 SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all the way
+SHAKE, SHAKES = (
+    0.1,
+    0.7,
+)  # the most that a shake moves, as a share of the box; its share of the hops
+CLEARLY = 1e3  # roundings of the value
 # A search gives up once what it may still gain is this share of its lag behind the best value.
 POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
 
@@ -55,9 +59,29 @@ def hop(best: Vector, toward: Vector, chances: Vector, share: Scalar, reach: Sca
     return jnp.where(moving, best + length * (toward - best), best)
 
 
+def basin_hop(box: Box, best: Vector, free: Mask, uniform: Array) -> tuple[Vector, Scalar]:
+    """Perturb the best point for a new descent, as basin hopping does (Wales and Doye, 1997).
+
+    ``uniform`` holds 2 D + 3 draws. Most hops shake all the ``free`` variables, and the others are
+    a ``hop``. Also return the descent's scale as a share of the box. It is the hop's length,
+    since a longer first step would undo what the hop has kept.
+    """
+    where, chances, (kind, share, reach) = jnp.split(uniform, [box.dim, 2 * box.dim])
+    shaken = box.mirror(best + SHAKE * (2 * where - 1).astype(best.dtype) * box.width)
+    hopped = hop(best, box.at(where), jnp.where(free, chances, 2), share, reach)
+    point = jnp.where(free, jnp.where(kind < SHAKES, shaken, hopped), best)
+    return point, jnp.sqrt((((point - best) / nonzero(box.width)) ** 2).mean())
+
+
 def falls_behind(descent: Any, best: Scalar, share: float = DESCENT_GIVES_UP) -> Flag:
     """Tell whether a descent gains too slowly ever to reach the best value."""
     return descent.recent_gain < share * (descent.value - best)
+
+
+def is_clearly_better(found: Score, before: Score) -> Flag:
+    """Tell whether a gain is more than that of converging once more at the same minimum."""
+    rounding = CLEARLY * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
+    return better(found._replace(value=found.value + rounding), before)
 
 
 def exhausted(low: Scalar, spread: Scalar, best: Scalar) -> Flag:
@@ -73,25 +97,3 @@ def collapsed(point: Vector, extent: Vector, box: Box) -> Flag:
     """Tell whether moves of this extent from a point are lost in rounding."""
     eps = jnp.finfo(point.dtype).eps
     return (extent <= 4 * eps * jnp.maximum(jnp.abs(point), eps * box.width)).all()
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Agreement(ForTol):
-    """The evidence behind ``tol``: how many independent searches ended at the best value."""
-
-    value: Array  # the best when the count began
-    hits: Array  # searches that ended there since
-    misses: Array  # and those that ended elsewhere
-
-    def after(self, found: Array, best: Array, margin: Array, counts: Array) -> "Agreement":
-        """Count a search that ended at ``found``. A better best begins the count anew."""
-        anew = best < self.value - margin
-        hit = (found <= best + margin) & (found < jnp.inf)
-        hits = jnp.where(anew, 1, self.hits + (counts & hit).astype(jnp.int32))
-        misses = self.misses + (counts & (anew ^ ~hit) & (self.value < jnp.inf)).astype(jnp.int32)
-        return Agreement(jnp.where(anew, best, self.value), hits, misses)
-
-
-def no_agreement(like: Array) -> Agreement:
-    return Agreement(jnp.full((), jnp.inf, like.dtype), jnp.int32(0), jnp.int32(0))

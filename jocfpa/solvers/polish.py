@@ -2,6 +2,7 @@
 
 The turns have set lengths, so that vmapped seeds stay in step. A descent that is stuck gives way
 to one from another point, and any descent to one from a better point that the method has found.
+Most starts are hops from the best point, which makes the polish a basin hopping.
 """
 
 import enum
@@ -26,27 +27,43 @@ from jocfpa.numerics.ranking import Score, better, choose, feasible_value, take
 from jocfpa.shapes import Count, Flag, Vector
 from jocfpa.solvers.local_search import Local
 from jocfpa.solvers.method import Method
-from jocfpa.solvers.multistart import falls_behind, hop, local_solver_for, toward_zero
+from jocfpa.solvers.multistart import (
+    basin_hop,
+    falls_behind,
+    is_clearly_better,
+    local_solver_for,
+    toward_zero,
+)
 from jocfpa.solvers.search import Search
 
-Stream = enum.IntEnum("Stream", "CHOICES MOVING FRESH SHRINKING", start=300)
+Stream = enum.IntEnum("Stream", "CHOICES HOP FRESH SHRINKING", start=300)
 
 # These were tuned on BBOB and CEC 2006.
 SHARE = 5  # one evaluation in this many is the polish's, beside the paper's method
 # A step with derivatives takes as long as a hundred evaluations of a cheap objective. So the polish
 # of a default call is *sparing*: after its first two turns, it has one evaluation in this many.
 SPARING_SHARE = 100
-# The shares of the starts that hop, that do so under constraints, that take a point of the
-# method's, and that go back to the best point.
-HOPS, CONSTRAINED_HOPS, BORROWS, RETURNS = 0.8, 0.3, 0.1, 0.1
+# The shares of the starts that hop: beside the paper's method, beside the adaptive one, which has
+# restarts of its own, and under constraints.
+HOPS, LEADING_HOPS, CONSTRAINED_HOPS = 0.8, 0.95, 0.3
+BORROWS, RETURNS = 0.1, 0.1  # the shares that take a point of the method's, and the best point
+# Beside the adaptive method, the polish makes so many evaluations for each of the method's until it
+# has had so many steps per variable. It keeps that share for twice the steps that led to a gain.
+FAVOURED_RATIO, FAVOURED_STEPS = 9, 250
 
 DEFAULT = "default"  # in place of `polish`, in a call that names no method
+
+
+class Favour(NamedTuple):
+    until: Count  # steps of the polish
+    is_own: Flag  # whether this descent began away from the best point
 
 
 class PolishState(NamedTuple):
     descent: Any
     steps: Array  # of this descent; −1 once it is stuck
     known: Score  # the run's best, as of the last step
+    favour: Favour | None  # beside the adaptive method
 
 
 class Polished(Search):
@@ -73,7 +90,9 @@ class Polished(Search):
     def first_parts(self, state: State) -> dict[str, Any]:
         origin = jnp.zeros_like(self.box.lower)
         descent = self.descent.start(origin, origin)
-        polish = PolishState(descent, steps=jnp.int32(-1), known=self.problem.unscored())
+        until = jnp.full_like(state.clock.nfev, FAVOURED_STEPS * self.box.dim)
+        favour = Favour(until, is_own=jnp.zeros((), bool)) if self.leads else None
+        polish = PolishState(descent, jnp.int32(-1), self.problem.unscored(), favour)
         return super().first_parts(state) | {"polish": polish}
 
     def allowance(self, clock: Clock) -> Count:
@@ -92,11 +111,14 @@ class Polished(Search):
     def budget(self, state: State) -> Count:
         return state.clock.max_evals - self.allowance(state.clock)
 
-    def turns(self, clock: Clock) -> tuple[Flag, Flag]:
+    def turns(self, state: State) -> tuple[Flag, Flag]:
         """Tell whether the polish has earned a new turn, and whether it is in the middle of one."""
+        clock, favour = state.clock, state.parts["polish"].favour
         spent, share = clock.nfev - clock.searched, clock.searched // (SHARE - 1)
-        if self.leads:
-            return spent < (clock.searched if self.restarts else share), spent % self.long != 0
+        if favour is not None:
+            earned = spent < (clock.searched if self.restarts else share)
+            earned |= (spent < favour.until) & (spent // FAVOURED_RATIO < clock.searched)
+            return earned, spent % self.long != 0
         allowance = self.allowance(clock)
         length = jnp.clip(allowance // self.rows, 1, self.turn) * self.rows
         earned = spent + length <= self.spared(share, clock.searched)
@@ -105,7 +127,7 @@ class Polished(Search):
 
     def next_step(self, state: State) -> Count:
         clock, phase = state.clock, super().next_step(state)
-        earned, under_way = self.turns(clock)
+        earned, under_way = self.turns(state)
         descends = (phase == FINISHED) | earned | under_way
         if self.stopping.tol is not None and not self.leads:
             descends |= super().converged(state)
@@ -114,11 +136,12 @@ class Polished(Search):
 
     def converged(self, state: State) -> Flag:
         """Beside a method with no local search, the polish must have had a turn at the answer."""
-        converged, margin = super().converged(state), self.margin(state)
-        if margin is None or self.leads:
+        converged, tolerance = super().converged(state), self.tolerance(state)
+        if tolerance is None or self.leads:
             return converged
-        has_seen = feasible_value(state.parts["polish"].known) <= state.best.score.value + margin
-        return converged & has_seen & ~self.turns(state.clock)[1]
+        known = feasible_value(state.parts["polish"].known)
+        has_seen = known <= state.best.score.value + tolerance.margin
+        return converged & has_seen & ~self.turns(state)[1]
 
     def descend(self, state: State) -> State:
         old: PolishState = state.parts["polish"]
@@ -129,7 +152,12 @@ class Polished(Search):
         steps = jnp.where(anew, 1, old.steps + 1)
         state, descent, ended = self.step(state, descent, steps)
         steps = jnp.where(ended, -1, steps)
-        return state.with_parts(polish=PolishState(descent, steps, state.best.score))
+        if (favour := old.favour) is not None:
+            is_own = jnp.where(anew, ~overtaken, favour.is_own)
+            gains = is_own & is_clearly_better(state.best.score, old.known)
+            until = jnp.where(gains, 2 * (state.clock.nfev - state.clock.searched), 0)
+            favour = Favour(jnp.maximum(favour.until, until), is_own)
+        return state.with_parts(polish=PolishState(descent, steps, state.best.score, favour))
 
     def next_start(self, state: State, at_best: Flag) -> tuple[Vector, Vector]:
         """Pick the best point, a hop from it, a random point, or one of the method's.
@@ -138,8 +166,11 @@ class Polished(Search):
         """
         problem, box, draws = self.problem, self.box, Draws(state.seed, state.clock.nfev)
         free = problem.continuous()
-        source, member, share, reach, scaling = draws.uniform(Stream.CHOICES, (5,))
-        hops, borrows = source < (CONSTRAINED_HOPS if self.restarts else HOPS), source > 1 - BORROWS
+        source, member, scaling = draws.uniform(Stream.CHOICES, (3,))
+        hops = source < (
+            CONSTRAINED_HOPS if self.restarts else LEADING_HOPS if self.leads else HOPS
+        )
+        borrows = ~hops & (source > 1 - BORROWS)
         at_best |= self.restarts & (source < RETURNS)  # to finish a descent that was cut short
         best = jnp.where(at_best, state.best.point, self.view(state).best.point)
 
@@ -147,18 +178,19 @@ class Polished(Search):
         if self.restarts:
             chance = jnp.where(hops | borrows | at_best, 0, draws.uniform(Stream.SHRINKING, ()))
             fresh, factor = toward_zero(problem, fresh, chance)
-        chances = jnp.where(free, draws.uniform(Stream.MOVING, (box.dim,)), 2)
         population = self.algorithm.population(state.parts["method"])
         member = take(population, (member * len(population)).astype(jnp.int32))
         point = jnp.where(borrows, member, fresh)
-        point = jnp.where(hops, hop(best, fresh, chances, share, reach), point)
+        hops &= ~at_best
+        hopped = basin_hop(box, best, free, draws.uniform(Stream.HOP, (2 * box.dim + 3,)))
+        point, factor = choose(hops, hopped, (point, factor))
         point = box.clip(jnp.where(free & ~at_best, point, best))
 
-        # The user's start is refined at its own scale, and so is every other later one.
+        # The user's start is refined at its own scale, and so is every other later one but a hop.
         first = (state.clock.nfev == state.clock.searched) & self.leads
         if problem.given == 1:  # it may be near the optimum, and yet worse than a random point
             point = jnp.where(first, box.clip(problem.space.encode(state.x0[0])), point)
-        own = jnp.where(first, problem.given > 0, scaling < 0.5)
+        own = jnp.where(first, problem.given > 0, (scaling < 0.5) & ~hops)
         return point, jnp.where(free, jnp.where(own, box.own_scale(point), factor * box.width), 0)
 
 

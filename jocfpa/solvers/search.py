@@ -13,11 +13,11 @@ from jocfpa.loop.solver import FINISHED, Steps
 from jocfpa.loop.state import State
 from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.draws import Draws
-from jocfpa.numerics.linear import finite
 from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Scalar
 from jocfpa.solvers.method import Algorithm, Method, View
+from jocfpa.solvers.tolerance import Tolerance, has_a_unit, tolerance_of
 from jocfpa.stats.rounding import has_lost_numbers, with_verdict
 from jocfpa.status import Status
 
@@ -53,17 +53,14 @@ class Search(Steps):
             budget=self.budget(state),
             best=state.best if ranking is None else ranking.leader,
             draws=Draws(state.seed, state.clock.nit),
-            margin=self.margin(state),
+            tolerance=self.tolerance(state),
             seeks_least_violation=None if ranking is None else ranking.seeks_least_violation,
         )
 
-    def margin(self, state: State) -> Scalar | None:
-        """Turn ``tol`` into a difference of values: a share of the gain over random points."""
-        if self.stopping.tol is None:
+    def tolerance(self, state: State) -> Tolerance | None:
+        if (tol := self.stopping.tol) is None:
             return None
-        best, eps = state.best.score.value, float(jnp.finfo(self.box.lower.dtype).eps)
-        share = self.stopping.tol.astype(best.dtype) * jnp.abs(state.parts["first"] - best)
-        return finite(jnp.maximum(share, 32 * eps * jnp.abs(best)))
+        return tolerance_of(tol, state.parts["first"], state.best.score.value, self.box.width)
 
     def next_step(self, state: State) -> Count:
         """Return the phase that is due, or ``FINISHED`` if the method's budget cannot hold it."""
@@ -82,7 +79,8 @@ class Search(Steps):
         if self.stopping.tol is None:
             return jnp.zeros((), bool)
         settled = self.algorithm.converged(state.parts["method"], self.view(state))
-        return settled & (self.stopping.tol > 0) & (feasible_value(state.best.score) < jnp.inf)
+        has_unit = has_a_unit(state.parts["first"], feasible_value(state.best.score))
+        return settled & (self.stopping.tol > 0) & has_unit
 
     def due(self, state: State) -> Count:
         over = self.reached_target(state) | self.converged(state)

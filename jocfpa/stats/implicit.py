@@ -36,6 +36,7 @@ def with_derivatives(result: Result, problem: FlatProblem) -> Result:
     # The solution does not follow its start.
     problem = dataclasses.replace(problem, x0=lax.stop_gradient(problem.x0))
     x, fun, nan = _solution(found, result.fun, result.success, problem)
+    x = jnp.where(problem.valid, x, jnp.nan)
     result = dataclasses.replace(result, x=space.layout.unflatten(x), fun=fun)
     if isinstance(result, Fit):  # the errors move with the data too, so 0 would be wrong
 

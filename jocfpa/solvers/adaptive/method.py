@@ -1,7 +1,7 @@
 """The adaptive method: several searches take turns, and share the budget by what they achieve.
 
-A turn, or episode, runs until its search has no more to give, and ``schedule.py`` has the rules for
-the next. Nothing here reads the budget, so a longer run begins with the shorter one.
+A turn, or episode, runs until its search ends or pauses, and ``schedule.py`` has the rules for the
+next. Nothing here reads the budget, so a longer run begins with the shorter one.
 """
 
 import enum
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jocfpa.inputs.problem import FlatProblem
@@ -19,7 +20,6 @@ from jocfpa.numerics.ranking import (
     Batch,
     Scored,
     best_of,
-    better,
     choose,
     feasible_value,
     ranks,
@@ -35,31 +35,31 @@ from jocfpa.solvers.adaptive.coordinate import (
     crossed,
     is_additive,
 )
+from jocfpa.solvers.adaptive.population import PopulationSearch, PopulationState
 from jocfpa.solvers.adaptive.schedule import (
     COORDINATE,
-    EVOLVE,
     FIRST_BATCHES,
+    HOP,
     KINDS,
     LARGE,
     LOCAL,
     OPENING,
+    POPULATION,
     SMALL,
     Accounts,
     Episode,
     is_cma,
 )
-from jocfpa.solvers.adaptive.shade import SHADE, SHADEState
 from jocfpa.solvers.local_search import Local, LocalState
 from jocfpa.solvers.method import Algorithm, Phase, View
-from jocfpa.solvers.multistart import no_agreement, toward_zero
+from jocfpa.solvers.multistart import basin_hop, toward_zero
+from jocfpa.solvers.tolerance import Agreement
 
-Stream = enum.IntEnum("Stream", "CENTRE CHOICES", start=400)
+Stream = enum.IntEnum("Stream", "CENTRE CHOICES HOP", start=400)
 
 # Tuned with the schedule.
 OWN_SCALE = 0.3  # the share of refinements whose steps are scaled to the point, and not to the box
 AXIS_MOVES, SEPARABLE_AXIS_MOVES = 20, 100  # for each variable, in an episode
-EVOLUTION, DISCRETE_EVOLUTION = 3000, 300  # L-SHADE's least evaluations per variable, in an episode
-CLEARLY = 1e3  # roundings, by which a kind must improve on the best point to count as its finder
 AGREEING, MOST_AGREEING = 3, 6  # episodes that `tol` wants at the best value
 
 
@@ -70,13 +70,14 @@ class AdaptiveState(NamedTuple):
     local: LocalState | None
     coordinate: CoordinateState
     cma: CMAState
-    shade: SHADEState | None
+    population: PopulationState
 
 
 class Turn(NamedTuple):
     """The episode that is about to begin."""
 
     kind: Count
+    credit: Count
     refines: Flag  # whether it finishes the work of the last
     last: Episode
     best: Scored
@@ -100,17 +101,17 @@ class Adaptive(Algorithm):
         self.problem, self.box, self.batch, self.pop_size = problem, problem.box, batch, pop_size
         self.phases = [Phase(batch)]
         self.coordinate, self.cma = CoordinateSearch(problem, batch), CMA(problem, batch)
-        # L-SHADE adds nothing on continuous problems without constraints, and is slow to compile.
-        evolves = problem.constraint_count or problem.grid is not None
-        self.shade = SHADE(problem, batch) if evolves else None
+        self.pollination = PopulationSearch(problem, batch)
         superfluous = polished and not (problem.constraint_count and problem.grid is not None)
         self.local = None if superfluous else Local(problem, batch, width)
-        self.barred = (KINDS == LOCAL) & superfluous | (KINDS == EVOLVE) & (self.shade is None)
+        self.barred = np.isin(KINDS, (LOCAL, HOP)) & superfluous
         whole = jnp.zeros(1, bool) if problem.grid is None else problem.grid.whole
         self.discrete = whole.any() if problem.constraint_count else 2 * whole.sum() > whole.size
         self.tests_additivity = problem.given + CROSSED <= batch
         self.line = slice(problem.given, batch - CROSSED)  # of the opening batch
-        self.tests_ruggedness = self.box.dim > DENSE_LIMIT and self.shade is None
+        self.tests_ruggedness = (
+            self.box.dim > DENSE_LIMIT and not problem.constraint_count and problem.grid is None
+        )
         self.tests_ruggedness &= self.line.stop - self.line.start >= ruggedness.LEAST_POINTS
 
     def init(self, points: Points) -> AdaptiveState:
@@ -128,14 +129,14 @@ class Adaptive(Algorithm):
             episode=Episode(
                 kind=opening,
                 credit=jnp.int32(LOCAL),
-                independent=~no,
                 began=zero,
                 record=nothing,
                 to_beat=nothing,
             ),
             accounts=Accounts(
                 spent=spent,
-                found_best=opening,
+                gain=spent,
+                paused_at=jnp.full(len(KINDS), jnp.nan, problem.dtype),
                 additive=no,
                 batches=zero + FIRST_BATCHES,
                 agreement=None,
@@ -143,13 +144,15 @@ class Adaptive(Algorithm):
                 flat=no if self.local and self.local.singly else None,
             ),
             local=self.local.start(origin, origin) if self.local else None,
-            coordinate=CoordinateState(nothing, zero, zero),
+            coordinate=self.coordinate.start(nothing, zero, zero),
             cma=self.cma.blank(),
-            shade=self.shade.blank() if self.shade else None,
+            population=self.pollination.init(),
         )
 
     def with_tol(self, state: AdaptiveState) -> AdaptiveState:
-        agreement = no_agreement(state.episode.record.score.value)
+        nothing, zero = state.episode.record, jnp.int32(0)
+        first_values = jnp.full(len(KINDS), jnp.inf, self.problem.dtype)
+        agreement = Agreement(nothing, zero, zero, first_values)
         return state._replace(accounts=state.accounts._replace(agreement=agreement))
 
     def population(self, state: AdaptiveState) -> Points:
@@ -163,7 +166,7 @@ class Adaptive(Algorithm):
         return varied & (hits >= jnp.clip(misses, AGREEING, MOST_AGREEING))
 
     def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Points, AdaptiveState]:
-        kind, points, local, shade = state.episode.kind, state.points, state.local, state.shade
+        kind, points, local = state.episode.kind, state.points, state.local
         if self.local is not None and local is not None:
             differences = partial(self.local.ask, local)
             points, taken = cond_value(kind == LOCAL, differences, (points, local.taken))
@@ -171,11 +174,10 @@ class Adaptive(Algorithm):
         axis_moves = partial(self.coordinate.ask, state.coordinate)
         points = cond_value(kind == COORDINATE, axis_moves, points)
         points = cond_value(is_cma(kind), partial(self.cma.ask, state.cma, view), points)
-        if self.shade is not None and shade is not None:
-            breeding = partial(self.shade.ask, shade, view)
-            points, tried = cond_value(kind == EVOLVE, breeding, (points, shade.tried))
-            shade = shade._replace(tried=tried)
-        return points, state._replace(points=points, local=local, shade=shade)
+        moves = partial(self.pollination.ask, state.population, view)
+        points, tried = cond_value(kind == POPULATION, moves, (points, state.population.tried))
+        population = state.population._replace(tried=tried)
+        return points, state._replace(points=points, local=local, population=population)
 
     def rows_needed(self, state: AdaptiveState, batch: Batch) -> Array | int:
         if self.local is None or state.local is None:
@@ -184,7 +186,7 @@ class Adaptive(Algorithm):
         return jnp.where(state.episode.kind == LOCAL, differences, self.batch)
 
     def tell(self, state: AdaptiveState, view: View, phase: int, batch: Batch) -> AdaptiveState:
-        points, episode, accounts, local, coordinate, cma, shade = state
+        points, episode, accounts, local, coordinate, cma, population = state
         kind, leader = episode.kind, best_of(batch.scored)
         record = the_better(leader, episode.record)
         view = view._replace(best=the_better(leader, view.best))
@@ -199,31 +201,44 @@ class Adaptive(Algorithm):
         cma, over = cond_update(
             is_cma(kind), lambda c: self.cma.tell(c[0], view, batch), (cma, over)
         )
-        if (evolution := self.shade) is not None and shade is not None:
-            shade, over = cond_update(
-                kind == EVOLVE, lambda c: evolution.tell(c[0], view, batch), (shade, over)
-            )
+        population, over = cond_update(
+            kind == POPULATION,
+            lambda c: self.pollination.tell(c[0], view, batch),
+            (population, over),
+        )
+        if accounts.agreement is not None:
+            own = (episode.credit == KINDS) & (kind != OPENING)
+            accounts = accounts._replace(agreement=accounts.agreement.told(own, leader.score.value))
+        cost = self.cost(episode, view)
         if self.tests_ruggedness:
-            over |= schedule.is_overdue(accounts, kind, self.cost(episode, view))
+            over |= schedule.is_overdue(accounts, kind, cost)
+        # CMA-ES draws a generation's samples again for its update, so it pauses only between two.
+        pauses = schedule.must_pause(accounts, kind, cost) & (cma.told == 0) & ~over
         episode = episode._replace(record=record)
-        state = AdaptiveState(points, episode, accounts, local, coordinate, cma, shade)
-        return cond_update(over, lambda state: self.next_episode(state, view, batch), state)
+        state = AdaptiveState(points, episode, accounts, local, coordinate, cma, population)
+        return cond_update(
+            over | pauses, lambda state: self.next_episode(state, view, batch, pauses), state
+        )
 
-    def next_episode(self, state: AdaptiveState, view: View, batch: Batch) -> AdaptiveState:
+    def next_episode(
+        self, state: AdaptiveState, view: View, batch: Batch, pauses: Flag
+    ) -> AdaptiveState:
         """Settle the account of the episode that has ended, and follow the schedule's rules."""
         last, best, now = state.episode, view.best, view.clock.nit.astype(jnp.int32) + 1
-        refines = schedule.wants_refining(last, self.problem.constraint_count > 0)
+        refines = schedule.wants_refining(last, self.problem.constraint_count > 0) & ~pauses
         refines &= self.local is not None
         if state.accounts.flat is not None:
             refines &= ~state.accounts.flat
-        accounts = self.settled(state, view, batch, refines)
-        kind = schedule.most_due(accounts, self.discrete, self.barred)
+        accounts = self.settled(state, view, batch, refines, pauses)
+        due = schedule.most_due(accounts, self.discrete, self.barred)
         if accounts.rugged is not None:
             refines &= ~(accounts.rugged & (last.kind == OPENING))
-            kind = jnp.where(accounts.rugged, SMALL, kind)
+            due = jnp.where(accounts.rugged, SMALL, due)
         if accounts.flat is not None:
-            kind = jnp.where(accounts.flat & (accounts.spent[SMALL] == 0), SMALL, kind)
-        turn = Turn(jnp.where(refines, LOCAL, kind), refines, last, best)
+            due = jnp.where(accounts.flat & (accounts.spent[SMALL] == 0), SMALL, due)
+        after_hop = jnp.where(self.discrete, jnp.int32(COORDINATE), LOCAL)
+        kind = jnp.where(refines, LOCAL, jnp.where(due == HOP, after_hop, due))
+        turn = Turn(kind, jnp.where(refines, last.credit, due), refines, last, best)
 
         chances = view.draws.uniform(Stream.CHOICES, (3,))
         origin = self.origin(turn, accounts, view, batch, chances)
@@ -235,11 +250,12 @@ class Adaptive(Algorithm):
 
         point, scale, step, at_best = origin
         record = choose(refines, last.record, Scored(point, self.problem.unscored()))
-        credit = jnp.where(refines, last.credit, turn.kind)
-        # Of the searches from the best point, only the first large population counts for `tol`.
-        first_large = (turn.kind == LARGE) & (accounts.batches == FIRST_BATCHES)
-        independent = jnp.where(refines, last.independent, ~at_best | first_large)
-        episode = Episode(turn.kind, credit, independent, now, record, best)
+        if accounts.agreement is not None:
+            # Of the searches from the best point, only the first large population is independent.
+            is_independent = ~at_best | (turn.kind == LARGE) & (accounts.batches == FIRST_BATCHES)
+            begins = (turn.credit == KINDS) & ~refines & ~accounts.paused
+            accounts = accounts._replace(agreement=accounts.agreement.begun(begins, is_independent))
+        episode = Episode(turn.kind, turn.credit, now, record, best)
         deviations = step.astype(point.dtype) * nonzero(scale) / nonzero(self.box.width)
         state = state._replace(episode=episode, accounts=accounts)
         return self.begun(state, point, scale, deviations)
@@ -255,6 +271,11 @@ class Adaptive(Algorithm):
         own = jnp.where(turn.last.kind == OPENING, self.problem.given > 0, chances[1] < OWN_SCALE)
         own &= turn.refines | (at_best & (turn.kind == SMALL))
         scale = jnp.where(own, self.box.own_scale(point), self.box.width)
+        hops = (turn.credit == HOP) & ~turn.refines
+        uniform = view.draws.uniform(Stream.HOP, (2 * self.box.dim + 3,))
+        hopped, share = basin_hop(self.box, turn.best.point, self.box.width > 0, uniform)
+        point, scale = choose(hops, (hopped, share * self.box.width), (point, scale))
+        at_best |= hops
         if accounts.flat is not None:  # short steps would stay on one plateau
             step = jnp.where(accounts.flat, schedule.FLAT_STEP, step)
             scale = jnp.where(accounts.flat, self.box.width, scale)
@@ -262,8 +283,8 @@ class Adaptive(Algorithm):
 
     def under_constraints(self, turn: Turn, origin: Origin, chance: Scalar) -> Origin:
         """Rule 4's last part. A new best point also keeps its integers, which SQP would move."""
-        (kind, refines, last, best), (point, scale, *_) = turn, origin
-        chance = jnp.where((kind == LOCAL) & ~refines, chance, 0)
+        (_, credit, refines, last, best), (point, scale, *_) = turn, origin
+        chance = jnp.where((credit == LOCAL) & ~refines, chance, 0)
         point, factor = toward_zero(self.problem, point, chance)
         scale = scale * factor
         if self.problem.grid is not None:
@@ -281,20 +302,16 @@ class Adaptive(Algorithm):
     def begun(
         self, state: AdaptiveState, point: Vector, scale: Vector, deviations: Vector
     ) -> AdaptiveState:
-        """Start every search, which costs less than choosing one."""
-        accounts, dim, shade = state.accounts, self.box.dim, state.shade
+        """Start every search that is not paused, which costs less than choosing one."""
+        accounts, episode = state.accounts, state.episode
         moves = jnp.where(accounts.additive, SEPARABLE_AXIS_MOVES, AXIS_MOVES).astype(jnp.int32)
-        large = state.episode.kind == LARGE
-        batches = jnp.where(large, jnp.minimum(accounts.batches, self.cma.most), 1)
-        if self.shade is not None and shade is not None:
-            least = jnp.where(self.discrete, jnp.float32(DISCRETE_EVOLUTION), EVOLUTION)
-            allotted = jnp.minimum(jnp.maximum(accounts.spent[EVOLVE] / 2, least), 2.0**30 / dim)
-            shade = self.shade.start(shade, allotted * dim)
+        centre = choose(episode.credit == HOP, episode.record, episode.to_beat)
+        batches = jnp.where(episode.kind == LARGE, jnp.minimum(accounts.batches, self.cma.most), 1)
+        cma = self.cma.start(point, deviations, batches)
         return state._replace(
             local=self.local.start(point, scale) if self.local else None,
-            coordinate=self.coordinate.start(state.episode.to_beat, state.coordinate.turn, moves),
-            cma=self.cma.start(point, deviations, batches),
-            shade=shade,
+            coordinate=self.coordinate.start(centre, state.coordinate.turn, moves),
+            cma=choose(accounts.cma_is_paused, state.cma, cma),
         )
 
     def end_of(self, last: Episode, batch: Batch) -> Vector:
@@ -319,15 +336,12 @@ class Adaptive(Algorithm):
         batches = view.clock.nit.astype(jnp.int32) + 1 - episode.began
         return batches.astype(jnp.float32) * (self.batch / self.box.dim)
 
-    def settled(self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag) -> Accounts:
-        last = state.episode
-        spent, found_best, additive, _, agreement, rugged, flat = state.accounts
-        cost = self.cost(last, view)
-        spent += jnp.where((last.credit == KINDS) & (last.kind != OPENING), cost, 0)
-        found, before = last.record.score, last.to_beat.score
-        rounding = CLEARLY * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
-        clearly = better(found._replace(value=found.value + rounding), before)
-        found_best = jnp.where(clearly, last.credit, found_best)
+    def settled(
+        self, state: AdaptiveState, view: View, batch: Batch, goes_on: Flag, pauses: Flag
+    ) -> Accounts:
+        last, best = state.episode, view.best.score
+        accounts = schedule.charged(state.accounts, last, self.cost(last, view), pauses, best)
+        spent, gain, paused_at, additive, _, agreement, rugged, flat = accounts
         if self.tests_additivity:
             additive = jnp.where(last.kind == OPENING, is_additive(batch), additive)
         if rugged is not None:
@@ -336,11 +350,13 @@ class Adaptive(Algorithm):
             rugged = jnp.where(last.kind == OPENING, seems, stays)
         if flat is not None and self.local is not None and state.local is not None:
             flat = jnp.where(last.kind == LOCAL, self.local.is_flat(state.local), flat)
-            pauses = flat & (last.kind == LOCAL) & (KINDS == LOCAL)
-            spent += jnp.where(pauses, jnp.float32(schedule.FLAT_PAUSE), 0)
-        if agreement is not None and view.margin is not None:
-            values = feasible_value(found), feasible_value(view.best.score)
-            counts = last.independent & (last.kind != OPENING)
-            agreement = choose(goes_on, agreement, agreement.after(*values, view.margin, counts))
-        batches = schedule.grown(state.accounts, last)
-        return Accounts(spent, found_best, additive, batches, agreement, rugged, flat)
+            rests = flat & (last.kind == LOCAL) & np.isin(KINDS, (LOCAL, HOP))
+            spent += jnp.where(rests, jnp.float32(schedule.FLAT_PAUSE), 0)
+        if agreement is not None and view.tolerance is not None:
+            ends = (last.credit == KINDS) & (last.kind != OPENING) & ~pauses
+            counted = agreement.ended(ends, last.record, view.best, view.tolerance)
+            agreement = choose(goes_on, agreement, counted)
+            # While few searches disagree, the small CMA-ES is the quickest to confirm the best.
+            gain = jnp.where((KINDS == SMALL) & (agreement.misses < AGREEING), 1, gain)
+        batches = schedule.grown(accounts, last)
+        return Accounts(spent, gain, paused_at, additive, batches, agreement, rugged, flat)

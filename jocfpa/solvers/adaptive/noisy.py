@@ -173,5 +173,6 @@ class Noisy(Algorithm):
         )
 
     def examine(self, state: NoisyState, view: View, batch: Batch) -> NoisyState:
-        audits = state.audits.after(self.candidates(state), batch.score, view.margin)
+        margin = None if view.tolerance is None else view.tolerance.margin
+        audits = state.audits.after(self.candidates(state), batch.score, margin)
         return state._replace(audits=audits)

@@ -3,9 +3,12 @@
 1. The run opens with one batch of random points, and the user's.
 2. An episode that has found a new best point is followed by a local search from there. So is the
    opening, and under constraints any population, which tends to end just outside them.
-3. Otherwise the search goes next that has had least for its share. The one that holds the best
-   point has a double share, and the coordinate search a large one if the objective looks separable.
-4. The coordinate search starts at the best point, and so does each CMA-ES on its first turn.
+3. Otherwise the search goes next that has spent least, in proportion to its share. A share grows
+   with what the search has lately gained, and the coordinate search has a large one if the
+   objective looks separable. CMA-ES and the population search pause after a while, so that one
+   long search cannot take the whole budget. They go on where they were at their next turn.
+4. A hop starts near the best point. The coordinate search starts at it, and so does the first of
+   each CMA-ES.
    The large one does so for as long as its population grows. Later, both do so now and then. The
    small one has a random step size, as in BIPOP (Hansen, "Benchmarking a BI-population CMA-ES on
    the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under constraints, half of
@@ -21,7 +24,7 @@
    a look. Later it goes on while its gains grow, since a narrow well may lie beyond the plateau.
 
 The numbers were tuned on BBOB's instances 1 to 5, on its functions with random rotations and
-shifts, on bbob-mixint and on CEC 2006.
+shifts, on bbob-mixint, on CEC 2006 and CEC 2022, and on ``benchmarks.cec_2011.TUNED``.
 """
 
 from typing import NamedTuple
@@ -30,21 +33,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jocfpa.numerics.ranking import Scored, better, take
+from jocfpa.numerics.linear import finite, nonzero
+from jocfpa.numerics.ranking import Score, Scored, better, feasible_value, take
 from jocfpa.shapes import Count, Flag, Scalar
-from jocfpa.solvers.multistart import Agreement
+from jocfpa.solvers.multistart import is_clearly_better
+from jocfpa.solvers.tolerance import Agreement
 
-# The kinds of episode are BFGS or SQP, the coordinate search, CMA-ES with a small and with a large
-# population, L-SHADE, and the first batch.
-LOCAL, COORDINATE, SMALL, LARGE, EVOLVE, OPENING = range(6)
+# The kinds of episode are BFGS or SQP, the coordinate search, a hop, CMA-ES with a small and with a
+# large population, the population search, and the first batch. One of the first two follows a hop,
+# and charges it to the hop's account.
+LOCAL, COORDINATE, HOP, SMALL, LARGE, POPULATION, OPENING = range(7)
 KINDS = np.arange(OPENING, dtype=np.int32)
 
 # A kind is due at the time DELAY + spent / SHARE, in evaluations per variable. The second rows
-# serve problems that hinge on their integers, where L-SHADE pays and descents do not.
-SHARES = np.array([[0.15, 0.02, 0.15, 0.55, 0.15], [0.03, 0.02, 0.15, 0.55, 1.8]], np.float32)
-DELAYS = np.array([[-600, 500, 100, 0, 2800], [1000, 500, 100, 0, -500]], np.float32)
+# serve problems that hinge on their integers, where the population pays and descents do not.
+SHARES = np.array(
+    [[0.1, 0.02, 0.06, 0.15, 0.45, 0.45], [0.03, 0.02, 0.15, 0.15, 0.45, 1]], np.float32
+)
+DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 500, 500, 100, 0, 500]], np.float32)
 ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective
-FAVOUR = 2  # the share of the kind that found the best point is multiplied by this
+FAVOUR = 4  # a share is multiplied by 1 + FAVOUR · gain, where the gain lies between 0 and 1
+FIRST_GAIN = 0.3  # of the first descent, which cannot fail to improve on random points
+LEAST_TURN, TURN = 100, 0.15  # before a pause: evaluations per variable, and a share of the run's
 
 RETURNS = 0.3  # the share of CMA-ES's later restarts that are at the best point
 STEP_AT_BEST, STEP_ELSEWHERE = 0.1, 0.2  # CMA-ES's first step size, as a share of the scale
@@ -58,7 +68,6 @@ FLAT_PAUSE, FLAT_STEP = 200, 0.2  # evaluations per variable that a flat descent
 class Episode(NamedTuple):
     kind: Count
     credit: Count  # the kind that pays: a local search that finishes another's work is its part
-    independent: Flag  # whether it began away from the best point
     began: Count  # the batches of the run before it
     record: Scored  # its best point
     to_beat: Scored  # the run's best point when it began
@@ -72,16 +81,55 @@ class Accounts(NamedTuple):
     """What the episodes have cost and achieved."""
 
     spent: Array  # evaluations per variable, by kind
-    found_best: Count  # the kind that found the best point
+    gain: Array  # from 0 to 1, by kind
+    paused_at: Array  # by kind, the best value of a search that has paused; otherwise NaN
     additive: Flag  # whether the objective looks separable
     batches: Count  # batches in a generation of the next large CMA-ES
     agreement: Agreement | None
     rugged: Flag | None  # with many variables: whether rule 6 holds
     flat: Flag | None  # with `max_batch`: whether rule 7 holds
 
+    @property
+    def paused(self) -> Array:
+        return ~jnp.isnan(self.paused_at)
+
+    @property
+    def cma_is_paused(self) -> Flag:
+        return self.paused[SMALL] | self.paused[LARGE]
+
 
 def is_cma(kind: Count) -> Flag:
     return (kind == SMALL) | (kind == LARGE)
+
+
+def must_pause(accounts: Accounts, kind: Count, cost: Scalar) -> Flag:
+    """Rule 3: whether an episode that has cost so much per variable has had its turn."""
+    return (kind >= SMALL) & (cost > jnp.maximum(LEAST_TURN, TURN * accounts.spent.sum()))
+
+
+def charged(accounts: Accounts, last: Episode, cost: Scalar, pauses: Flag, best: Score) -> Accounts:
+    """Rule 3: book an episode's cost and gain.
+
+    A search that finds a new best point gains 1, and halves the gains of the others. One that has
+    paused gains by the part of its lag behind the best value that it has made up. A gain fades as
+    the search spends more. None of this depends on the objective's scale or offset.
+    """
+    own, found = (last.credit == KINDS) & (last.kind != OPENING), last.record.score
+    spent = accounts.spent + jnp.where(own, cost, 0)
+    faded = accounts.gain * jnp.sqrt(accounts.spent / nonzero(spent))
+    leads = own & is_clearly_better(found, last.to_beat.score)
+    faded = jnp.where(leads.any(), faded / 2, faded)
+    lead = jnp.where(accounts.spent.sum() > 0, jnp.float32(1), FIRST_GAIN)
+
+    value, before = feasible_value(found), accounts.paused_at
+    made_up = finite((before - value) / (before - feasible_value(best))).astype(jnp.float32)
+    made_up = jnp.where(own & pauses, jnp.clip(made_up, 0, 1) ** 2, 0)
+    paused_at = jnp.where(pauses, jnp.fmin(before, value), jnp.nan)
+    return accounts._replace(
+        spent=spent,
+        gain=jnp.maximum(faded, jnp.where(leads, lead, made_up)),
+        paused_at=jnp.where(last.kind == KINDS, paused_at, before),
+    )
 
 
 def wants_refining(last: Episode, constrained: bool) -> Flag:
@@ -97,9 +145,10 @@ def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray) -> Count:
     shares, delays = (jnp.where(discrete, rows[1], rows[0]) for rows in (SHARES, DELAYS))
     separable = (KINDS == COORDINATE) & accounts.additive
     shares = jnp.where(separable, ADDITIVE_SHARE, shares)
-    shares = jnp.where(accounts.found_best == KINDS, FAVOUR * shares, shares)
+    shares *= 1 + FAVOUR * accounts.gain
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
-    return lax.argmin(jnp.where(barred, jnp.inf, due), 0, jnp.int32)
+    waits = is_cma(KINDS) & accounts.cma_is_paused & ~accounts.paused  # the two share one state
+    return lax.argmin(jnp.where(barred | waits, jnp.inf, due), 0, jnp.int32)
 
 
 def restart(accounts: Accounts, kind: Count, chances: Array, most: int) -> tuple[Flag, Scalar]:
@@ -117,7 +166,7 @@ def restart(accounts: Accounts, kind: Count, chances: Array, most: int) -> tuple
 def grown(accounts: Accounts, last: Episode) -> Count:
     """Rule 5."""
     larger = jnp.minimum(GROWTH * accounts.batches, 2**20)
-    return jnp.where(last.kind == LARGE, larger, accounts.batches)
+    return jnp.where((last.kind == LARGE) & ~accounts.paused[LARGE], larger, accounts.batches)
 
 
 def stays_rugged(accounts: Accounts, last: Episode) -> Flag:

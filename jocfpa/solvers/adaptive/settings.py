@@ -7,7 +7,7 @@ from jocfpa.checks import Checks, whole_number
 from jocfpa.inputs.problem import FlatProblem
 from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.noisy import Noisy
-from jocfpa.solvers.adaptive.shade import MOST_MEMBERS
+from jocfpa.solvers.adaptive.population import MOST_FLOWERS
 from jocfpa.solvers.adaptive.slices import Remembering, Sliced
 from jocfpa.solvers.method import Algorithm, Method, check_batch, settings_pytree
 
@@ -19,8 +19,8 @@ LEAST_BATCH, MOST_BATCH = 6, 20
 class AdaptiveOCFPA(Method):
     """The method for real problems: rotated, badly conditioned, constrained or noisy ones.
 
-    It shares the budget among a quasi-Newton search, a coordinate search, CMA-ES and, with
-    integers or constraints, L-SHADE. There is no pollination in it, and nothing to tune.
+    It shares the budget among a quasi-Newton search, basin hopping, a coordinate search, CMA-ES and
+    a self-adapting flower pollination, by what each has lately gained. There is nothing to tune.
     ``AdaptiveOCFPA()`` is the same as ``method="adaptive"``.
 
     >>> from jocfpa import AskTell
@@ -57,7 +57,7 @@ class AdaptiveOCFPA(Method):
         return 2 * self.batch(dim, given)
 
     def check(self, dim: int, checks: Checks) -> None:
-        rows = max(self.least_budget, MOST_MEMBERS)
+        rows = max(self.least_budget, MOST_FLOWERS)
         check_batch(rows, dim, "Lower `pop_size` or `min_batch`, or use fewer variables.")
 
     def batch(self, dim: int, given: int) -> int:
@@ -80,6 +80,8 @@ class AdaptiveOCFPA(Method):
             if problem.noisy
             else Adaptive(problem, size, self.pop_size, width, polished)
         )
-        if width == size:
+        # Told values are costly, and a search on a grid often comes back to a point.
+        remembers = problem.functions is None and problem.grid is not None and not problem.noisy
+        if width == size and not remembers:
             return whole
         return (Sliced if problem.noisy else Remembering)(whole, problem, width)

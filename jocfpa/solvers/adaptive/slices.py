@@ -1,11 +1,14 @@
 """A method's batches, given in slices, for an objective whose every call is costly.
 
-The last slices of a batch are dropped if the method does not need them. Without noise, a slice
-whose points have all been evaluated is answered from memory.
+The last slices of a batch are dropped if the method does not need them. Without noise, points that
+have been evaluated are answered from memory. If only some of a slice's are, new points near the
+best one are asked for in their place, so that every batch has the same size.
 """
 
+import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,14 +18,19 @@ from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Batch, Scored, choose, put_slice, take
 from jocfpa.shapes import Count, Flag, Points
 from jocfpa.solvers.method import Algorithm, Phase, View
+from jocfpa.solvers.multistart import hop
+
+Stream = enum.IntEnum("Stream", "SUBSTITUTES", start=700)
 
 MEMORY, MEMORY_ENTRIES = 1024, 2**16  # the most points that are remembered, and numbers in them
 MOST_SKIPS = 3000  # slices in a row, after which a known one is asked for after all
 FRUITLESS = 3  # such asks in a row show that the box is used up, and end the skipping
+CANDIDATES = 8  # hops that are drawn for each point of a slice, of which the new ones may stand in
 
 
 class Seen(NamedTuple):
     batch: Batch  # the latest points, rounded as the objective gets them; NaN at first
+    asked: Points  # the slice that is out, with its substitutes
     written: Count
     fruitless: Count
 
@@ -77,6 +85,10 @@ class Sliced(Algorithm):
     def next_slice(self, state: SlicedState) -> Points:
         return lax.dynamic_slice_in_dim(state.batch.point, state.told, self.width)
 
+    def asked(self, state: SlicedState) -> Points:
+        """Return what ``ask`` has returned."""
+        return self.next_slice(state) if state.seen is None else state.seen.asked
+
     def certain_rows(self, state: SlicedState) -> Count:
         """Count the rows from ``next_slice`` on that are asked for, whatever their values are.
 
@@ -130,22 +142,40 @@ class Remembering(Sliced):
         dim, zero = points.shape[1], jnp.int32(0)
         slices = max(2, min(MEMORY, MEMORY_ENTRIES // dim) // self.width)
         blank = self.unscored(jnp.full((slices * self.width, dim), jnp.nan, points.dtype))
-        return super().init(points)._replace(seen=Seen(blank, zero, zero))
+        return (
+            super().init(points)._replace(seen=Seen(blank, blank.point[: self.width], zero, zero))
+        )
 
     def rounded(self, points: Points) -> Points:
         return points if self.problem.grid is None else self.problem.space.decode(points)
 
-    def recalled(self, seen: Seen, points: Points) -> tuple[Batch, Flag]:
+    def recalled(self, memory: Batch, points: Points) -> tuple[Batch, Flag]:
         """Look points up, and tell whether all of them are known."""
-        same = _matches(self.rounded(points), seen.batch.point)
-        return take(seen.batch, same.argmax(axis=1))._replace(point=points), same.any(axis=1).all()
+        same = _matches(self.rounded(points), memory.point)
+        return take(memory, same.argmax(axis=1))._replace(point=points), same.any(axis=1).all()
+
+    def repeats(self, seen: Seen, points: Points) -> Array:
+        """Mark the points that are known, or that come earlier among these."""
+        points, rows = self.rounded(points), lax.iota(jnp.int32, len(points))
+        is_earlier = _matches(points, points) & (rows[None] < rows[:, None])
+        return _matches(points, seen.batch.point).any(axis=1) | is_earlier.any(axis=1)
+
+    def without_repeats(self, seen: Seen, points: Points, view: View) -> Points:
+        """Replace the points that repeat by hops from the best one, as far as those are new."""
+        box, count = self.problem.box, CANDIDATES * self.width
+        uniform = view.draws.uniform(Stream.SUBSTITUTES, (count, 2 * box.dim + 2))
+        where, chances, rest = jnp.split(uniform, [box.dim, 2 * box.dim], axis=1)
+        hops = jax.vmap(hop, (None, 0, 0, 0, 0))(view.best.point, box.at(where), chances, *rest.T)
+        pool = jnp.concatenate([points, box.clip(hops)])
+        repeats, spoiled = jnp.split(self.repeats(seen, pool), [self.width])
+        nth_repeat = jnp.maximum(jnp.cumsum(repeats, dtype=jnp.int32) - 1, 0)
+        substitutes = self.width + take(jnp.argsort(spoiled), nth_repeat)
+        return choose(repeats, take(pool, substitutes), points)
 
     def certain_rows(self, state: SlicedState) -> Count:
-        """They end at the first point that is known, or that comes earlier in the batch."""
+        """They end at the first point that repeats."""
         assert state.seen is not None
-        points, rows = self.rounded(state.batch.point), lax.iota(jnp.int32, self.size)
-        known = _matches(points, state.seen.batch.point).any(axis=1)
-        known |= (_matches(points, points) & (rows[None] < rows[:, None])).any(axis=1)
+        known, rows = self.repeats(state.seen, state.batch.point), lax.iota(jnp.int32, self.size)
         first_known = jnp.where(known & (rows >= state.told), rows, self.size).min()
         return jnp.minimum(super().certain_rows(state), first_known - state.told)
 
@@ -157,23 +187,29 @@ class Remembering(Sliced):
         def skip(carry: tuple[SlicedState, Count, Flag]) -> tuple[SlicedState, Count, Flag]:
             state, skips, _ = carry
             state = self.opened(self.closed(state, view), view)
-            rows, known = self.recalled(seen, self.next_slice(state))
+            rows, known = self.recalled(seen.batch, self.next_slice(state))
             known &= skips < most
             filled = self.filled(state, rows)
             batch, told = choose(known, (filled.batch, filled.told), (state.batch, state.told))
             return state._replace(batch=batch, told=told), skips + 1, known
 
         first = state._replace(seen=None), jnp.int32(0), jnp.ones((), bool)
-        state = while_loop(lambda carry: carry[2], skip, first)[0]._replace(seen=seen)
-        return self.next_slice(state), state
+        state = while_loop(lambda carry: carry[2], skip, first)[0]
+        points = self.next_slice(state)
+        if self.width > 1:
+            points = self.without_repeats(seen, points, view)
+        return points, state._replace(seen=seen._replace(asked=points))
 
     def tell(self, state: SlicedState, view: View, phase: int, batch: Batch) -> SlicedState:
         seen = state.seen
         assert seen is not None
-        _, known = self.recalled(seen, batch.point)
+        _, known = self.recalled(seen.batch, batch.point)
         rows = batch._replace(point=self.rounded(batch.point))
         memory = put_slice(seen.batch, seen.written, rows)
+        if self.width > 1:  # the method gets the values of its own points
+            both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), rows, seen.batch)
+            batch, _ = self.recalled(both, self.next_slice(state))
         advanced = (seen.written + self.width) % len(seen.batch.point)
         written = jnp.where(known, seen.written, advanced)
         fruitless = jnp.where(known, seen.fruitless + 1, 0)
-        return self.filled(state, batch)._replace(seen=Seen(memory, written, fruitless))
+        return self.filled(state, batch)._replace(seen=Seen(memory, seen.asked, written, fruitless))

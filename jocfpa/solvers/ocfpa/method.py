@@ -29,7 +29,7 @@ from jocfpa.numerics.ranking import (
     take,
     worst,
 )
-from jocfpa.shapes import Count, Scalar, Vector
+from jocfpa.shapes import Count, Vector
 from jocfpa.solvers.method import Algorithm, Phase, View
 from jocfpa.solvers.ocfpa.catfish import catfish_count, opposite
 from jocfpa.solvers.ocfpa.levy import distribution
@@ -57,7 +57,7 @@ def scheduled(setting: Any, prepare: Callable[[Any], Any]) -> Callable[[Count], 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LastGain(ForTol):
-    value: Scalar
+    best: Scored
     generation: Count
 
 
@@ -90,18 +90,20 @@ class Pollination(Algorithm):
         return PollinationState(flowers, stagnation=zero, prediction=points[0], last_gain=None)
 
     def with_tol(self, state: PollinationState) -> PollinationState:
-        return state._replace(last_gain=LastGain(self.problem.unscored().value, jnp.int32(0)))
+        nothing = Scored(state.prediction, self.problem.unscored())
+        return state._replace(last_gain=LastGain(nothing, jnp.int32(0)))
 
     def population(self, state: PollinationState) -> Array:
         return state.flowers.point
 
     def converged(self, state: PollinationState, view: View) -> Array:
         """Stop after no clear gain in the latter half of the run, nor in 100 + 10·D generations."""
-        assert state.last_gain is not None
-        value, then = state.last_gain.value, state.last_gain.generation
+        assert state.last_gain is not None and view.tolerance is not None
+        then = state.last_gain.generation
         waited = view.clock.nit.astype(jnp.int32) - then
+        still_holds = view.tolerance.is_as_good(state.last_gain.best, view.best)  # after a polish
         patience = PATIENCE + PATIENCE_PER_VARIABLE * self.box.dim
-        return (value < jnp.inf) & (waited >= jnp.maximum(then, patience))
+        return still_holds & (waited >= jnp.maximum(then, patience))
 
     def next_phase(self, view: View) -> Array:
         if not self.settings.orthogonal:
@@ -135,9 +137,9 @@ class Pollination(Algorithm):
         kept = self.forced(state, view) | better(batch.score, state.flowers.score)
         stale = jnp.where(self.catfish_due(state), 0, state.stagnation) + 1
         settled = state.last_gain
-        if settled is not None and view.margin is not None:
-            now = LastGain(feasible_value(view.best.score), view.clock.nit.astype(jnp.int32))
-            settled = choose(now.value < settled.value - view.margin, now, settled)
+        if settled is not None and view.tolerance is not None:
+            now = LastGain(view.best, view.clock.nit.astype(jnp.int32))
+            settled = choose(view.tolerance.is_as_good(settled.best, view.best), settled, now)
         flowers = choose(kept, batch.scored, state.flowers)
         return PollinationState(flowers, jnp.where(improved, 0, stale), state.prediction, settled)
 

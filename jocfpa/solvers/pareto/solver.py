@@ -17,10 +17,12 @@ from jocfpa.loop.stopping import Stopping
 from jocfpa.numerics.control import computed_once, first_that_holds
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.linear import finite, nonzero
-from jocfpa.numerics.ranking import take
+from jocfpa.numerics.ranking import Batch, take
 from jocfpa.result import Front
 from jocfpa.shapes import Count, Flag, Points, Scalar, Vector
+from jocfpa.solvers.method import check_batch
 from jocfpa.solvers.pareto.breeding import OPERATORS, offspring, updated_success
+from jocfpa.solvers.pareto.ends import Ends, Members, joined
 from jocfpa.solvers.pareto.selection import scaled, survivors
 from jocfpa.status import Status
 
@@ -44,6 +46,11 @@ class ParetoSolver(Solver):
     @property
     def least_budget(self) -> int:
         return max(self.points, LEAST_POPULATION)
+
+    def traced(self, problem: FlatProblem, axes: frozenset[Any], checks: Checks) -> Self:
+        cure = "Lower `points`, or use fewer variables."
+        check_batch(self.least_budget, problem.space.layout.dim, cure)
+        return self
 
     def checked(self, problem: FlatProblem, stopping: Stopping, checks: Checks) -> Self:
         count, size = problem.objective.count("fun"), self.least_budget
@@ -88,12 +95,6 @@ def pareto_solver(points: Any, maximize: Any) -> ParetoSolver:
     return ParetoSolver(int(points), flag("maximize", maximize))
 
 
-class Members(NamedTuple):
-    points: Points
-    values: Array  # (n, M), to be minimized
-    violations: Array  # infinite where the functions have failed
-
-
 class Population(NamedTuple):
     members: Members  # in order of rank
     leaders: Count  # how many are not dominated
@@ -115,25 +116,32 @@ def relaxed(pool: Members, slack: Scalar, spent: Scalar) -> tuple[Array, Array]:
 
 
 class Evolution(Steps):
-    """Its one part of the state is the "population"."""
+    """Its parts of the state are the "population" and the front's "ends"."""
 
     def __init__(self, problem: FlatProblem, stopping: Stopping, solver: ParetoSolver) -> None:
         super().__init__(problem, stopping)
-        self.points, self.widest, self.steps = solver.points, solver.least_budget, [self.generation]
+        self.points, self.widest = solver.points, solver.least_budget
+        self.steps = [self.generation, self.descend]
         maximize = np.broadcast_to(solver.maximize, problem.objective.count("fun"))
         self.signs = np.where(maximize, -1, 1).astype(problem.dtype)[None]
+        self.ends = Ends(problem, self.signs.size, self.widest)
 
     def first_parts(self, state: State) -> dict[str, Any]:
         values = jnp.full((self.widest, self.signs.size), jnp.inf, self.problem.dtype)
         members = Members(self.first_points(state.seed, self.widest), values, values[:, 0])
         success = jnp.full(len(OPERATORS), 0.1, jnp.float32)
-        return {
-            "population": Population(members, jnp.int32(0), success, jnp.zeros_like(values[0, 0]))
-        }
+        population = Population(members, jnp.int32(0), success, jnp.zeros_like(values[0, 0]))
+        return {"population": population, "ends": self.ends.init(members)}
 
     def due(self, state: State) -> Count:
         has_room = state.clock.max_evals - state.clock.nfev >= self.widest
-        return jnp.where(has_room, jnp.int32(0), FINISHED)
+        descends = self.ends.is_due(state.parts["ends"], state.clock)
+        return first_that_holds({1: descends, 0: has_room}, FINISHED)
+
+    def descend(self, state: State) -> State:
+        points, ends = self.ends.ask(state.parts["ends"], state.parts["population"].members)
+        state, told, batch = self.evaluated(state, points)
+        return state.with_parts(ends=self.ends.tell(ends, told, batch, state.clock))
 
     def generation(self, state: State) -> State:
         old: Population = state.parts["population"]
@@ -149,22 +157,22 @@ class Evolution(Steps):
 
         # Two kernels might round differently, and the point that is kept is the one evaluated.
         batch, operator = computed_once(breed)
-        state, children = self.evaluated(state, batch)
-        pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), members, children)
+        state, children, _ = self.evaluated(state, batch)
+        pool = joined(members, state.parts["ends"].found, children)
         values, violations, slack = pool.values, pool.violations, old.slack
         if self.problem.objective.count("equalities"):  # hardly any random point would meet them
             slack = jnp.where(is_first, finite(children.violations).mean(), slack)
             spent = state.clock.nfev.astype(slack.dtype) / state.clock.max_evals.astype(slack.dtype)
             values, violations = relaxed(pool, slack, spent)
         kept, leads = survivors(values, violations, self.widest)
-        is_kept = jnp.zeros(2 * self.widest, bool).at[kept].set(True, unique_indices=True)
-        survived = is_kept[self.widest :]
+        is_kept = jnp.zeros(len(values), bool).at[kept].set(True, unique_indices=True)
+        survived = is_kept[-self.widest :]
         success = updated_success(old.success, operator, survived & ~is_first)
         clock = state.clock._replace(searched=state.clock.nfev, nit=state.clock.nit + 1)
         population = Population(take(pool, kept), leads.sum(dtype=jnp.int32), success, slack)
         return state._replace(clock=clock).with_parts(population=population)
 
-    def evaluated(self, state: State, points: Points) -> tuple[State, Members]:
+    def evaluated(self, state: State, points: Points) -> tuple[State, Members, Batch]:
         """Evaluate a batch. The run's best point is that of the first objective."""
         objective = self.problem.objective
 
@@ -178,10 +186,11 @@ class Evolution(Steps):
         if (violations := batch.score.violation) is None:
             violations = jnp.zeros_like(values[:, 0])
         violations = jnp.where(sound | (violations > 0), violations, jnp.inf)
-        return state, Members(points, jnp.where(sound[:, None], values, jnp.inf), violations)
+        return state, Members(points, jnp.where(sound[:, None], values, jnp.inf), violations), batch
 
     def result(self, state: State, unfinished: Flag) -> Front:
-        members, space = state.parts["population"].members, self.problem.space
+        members = joined(state.parts["population"].members, state.parts["ends"].found)
+        space = self.problem.space
         kept, valid = survivors(members.values, members.violations, self.points)
         fun = jnp.where(valid[:, None], self.signs * members.values[kept], jnp.nan)
         order = jnp.lexsort(fun.T[::-1])

@@ -35,6 +35,7 @@ LARGEST = 400  # the population grows no further than this
 
 # Tuned with the schedule.
 INTEGER_FLOOR = 0.2  # an integer's least deviation, in its own steps, or μ_eff / D if that is less
+ON_GRID_PATIENCE = 5  # generations without a record, once all deviations are below one whole step
 FADING = 0.5  # the spread falls by at most this factor in a generation
 PROMISE = 3  # spreads, which is what a search may still gain
 PATIENCE = 30  # generations without a record, and as many again times D^1.5 / λ
@@ -138,15 +139,16 @@ class CMA:
         deviations = new.deviations()
         excess = jnp.maximum(deviations.max() / WIDEST, 1)
         new, extent = new._replace(size=new.size / excess), deviations / excess * box.width
+        patience = PATIENCE + int(PATIENCE * box.dim**1.5 / self.batch) // state.batches
         if self.problem.grid is not None:
+            spacing = self.problem.grid.spacing(fold(new.mean, box))
+            patience = jnp.where((extent <= spacing).all(), ON_GRID_PATIENCE, patience)
             # Rounding would hide smaller steps, and the variable would stall.
-            floor = jnp.minimum(INTEGER_FLOOR, rates.mass / box.dim)
-            floor *= self.problem.grid.spacing(fold(new.mean, box))
+            floor = jnp.minimum(INTEGER_FLOOR, rates.mass / box.dim) * spacing
             new = new.widened(jnp.where(extent > 0, jnp.maximum(floor / nonzero(extent), 1), 1))
 
         typical, spread = low + spread, jnp.maximum(spread, FADING * state.spread)
         stagnation = jnp.where(typical < state.record, 0, state.stagnation + 1)
-        patience = PATIENCE + int(PATIENCE * box.dim**1.5 / self.batch) // state.batches
         lagrangian = state.lagrangian
         over = exhausted(low, PROMISE * spread, feasible_value(view.best.score))
         if lagrangian is not None:
