@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.support.ablations import ABLATIONS
 from benchmarks.support.common import stored, table
 from benchmarks.support.peers import PEERS, Metered, run_peer
 from benchmarks.support.scores import SOLVED, run_lanes, shares, with_interval
@@ -21,8 +22,8 @@ def errors(name: str, runs: int) -> NDArray:
     problems = [minionpy.CEC2022Functions(n, DIM) for n in FUNCTIONS for _ in range(runs)]
     meters = [Metered(lambda x, p=p: p(x.tolist()), BUDGET, p.f_opt + SOLVED) for p in problems]
     lower, upper = np.array(problems[0].bounds, float).T
-    if name == "adaptive":
-        run_lanes(meters, lower, upper, method=name, max_evals=BUDGET)
+    if name not in PEERS:
+        run_lanes(meters, lower, upper, method=ABLATIONS.get(name, name), max_evals=BUDGET)
     else:
         for seed, meter in enumerate(meters, 1):
             run_peer(name, meter, lower, upper, seed)
@@ -33,7 +34,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument(
-        "--solvers", nargs="+", choices=["adaptive", *PEERS], default=["adaptive", "L-SHADE"]
+        "--solvers",
+        nargs="+",
+        choices=["adaptive", *ABLATIONS, *PEERS],
+        default=["adaptive", "L-SHADE"],
     )
     parser.add_argument("--runs", type=Path, default=Path("runs/cec_2022"), help="finished parts")
     options, rows = parser.parse_args(), []

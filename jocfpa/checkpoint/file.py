@@ -110,7 +110,6 @@ class Checkpoint:
         budget = np.asarray(state.clock.max_evals.max())
         if has_budget and task.stopping.max_evals < budget:
             raise self.refusal(f"comes from a run with a larger `max_evals` ({budget})")
-        state = state if version == signature.version else state._replace(parts={})
         return task if has_budget else task.with_budget(budget), state
 
     def check_entries(self, stored: Contents, task: Task, is_older: bool) -> None:

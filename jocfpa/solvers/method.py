@@ -104,7 +104,8 @@ class Method:
     has_local_search = False  # such a search follows equalities, and a polish replaces it
     audits_itself = False  # under noise; otherwise the solver makes the audits
     size_settings = "`pop_size`"  # as messages name them
-    state_version = 1  # raise it when the order or the meaning of the state's arrays changes
+    # Raise it when the state's arrays change. An older part then begins anew if it does not fit.
+    state_version = 1
 
     @property
     def name(self) -> str:

@@ -40,6 +40,7 @@ class AdaptiveOCFPA(Method):
     min_batch: int | None = None
     max_batch: int | None = None
     has_local_search = audits_itself = True
+    state_version = 2
     size_settings = "`pop_size` or `min_batch`"
 
     def __post_init__(self) -> None:
