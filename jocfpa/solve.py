@@ -93,9 +93,9 @@ def ocfpa_solve(
             default that distance follows the size of each equality.
         integer: Booleans shaped like ``x``: which variables take whole values only.
         log_scale: Booleans shaped like ``x``: which variables are searched by their logarithm.
-        polish: Spend part of the budget on local searches. True gives a fifth of it to BFGS, or to
-            SQP under constraints. You may pass an Optax optimizer instead. The default is a shorter
-            polish if you name no ``method``, and none if you do.
+        polish: Spend part of the budget on local searches. True gives at least a fifth of it to
+            BFGS, or to SQP under constraints. You may pass an Optax optimizer instead. The default
+            is a shorter polish if you name no ``method``, and none if you do.
         pause_at: Return once the run has spent this many evaluations in all.
         state: The ``state`` of an earlier result, to go on from. ``key`` and ``x0`` then have no
             effect.

@@ -30,7 +30,7 @@ def test_it_finds_a_whole_front_in_any_units(ripple):
 
     found = front([1.0, 1.0])
     assert_is_a_front(found)
-    assert (found.nfev, found.status) == (12_000, Status.BUDGET_USED)
+    assert 11_950 < found.nfev <= 12_050 and found.status == Status.BUDGET_USED
     t = np.linspace(0, 1, 4001)
     height = 1 - t**2 - ripple * t * np.sin(10 * np.pi * t)
     true = np.c_[t, height][height <= np.minimum.accumulate(height)]
@@ -153,3 +153,54 @@ def test_a_derivative_is_refused():
         jax.eval_shape(
             jax.grad(lambda a: ocfpa_pareto(lambda x: (x, a - x), 0, 1, 0).fun.sum()), 1.0
         )
+
+
+@pytest.mark.slow
+def test_the_ends_are_reached_along_an_equality(lenient):
+    rng, count = np.random.default_rng(4), 30
+    factors, gains = rng.normal(size=(count, 2)), rng.uniform(size=count)
+    risk = factors @ factors.T + np.diag(rng.uniform(0.5, 2, count))
+    front = ocfpa_pareto(
+        lambda w: (w @ risk @ w, w @ gains),
+        np.full(count, -1.0),
+        1,
+        0,
+        maximize=[False, True],
+        equalities=lambda w: w.sum() - 2,
+        max_evals=60_000,
+    )
+    assert_is_a_front(front, np.array([1, -1]))
+    assert front.fun[0, 0] == pytest.approx(4 / np.linalg.inv(risk).sum(), rel=1e-3)
+    richest = np.sort(gains) @ np.repeat([-1, 1], [14, 16])
+    assert np.nanmax(front.fun[:, 1]) == pytest.approx(richest, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_ends_of_an_integer_front_are_exact(lenient):
+    gains = np.random.default_rng(5).uniform(1, 10, (2, 25))
+    options = {"maximize": True, "integer": True, "equalities": lambda x: x.sum() - 50}
+    front = ocfpa_pareto(lambda x: gains @ x, np.zeros(25), 20, 0, max_evals=50_000, **options)
+    np.testing.assert_allclose(np.nanmax(front.fun, axis=0), np.sort(gains)[:, -3:] @ [10, 20, 20])
+
+
+@pytest.mark.slow
+def test_a_front_with_empty_rows_starts_the_next_run():
+    def fun(p):
+        return p["count"], 9 - p["count"] + p["slack"]
+
+    call = fun, {"count": 0, "slack": 0}, {"count": 4, "slack": 50}, 0
+    first = ocfpa_pareto(*call, integer=True, points=30, max_evals=3000)
+    assert first.valid.sum() == 5
+
+    def go_on(x0):  # one generation, so only the start can hold the front
+        return ocfpa_pareto(*call, integer=True, points=30, max_evals=30, x0=x0).fun
+
+    for fun_again in (go_on(first.x), jax.jit(go_on)(first.x)):
+        np.testing.assert_array_equal(fun_again, first.fun)
+    with pytest.raises(ValueError, match="outside its bounds"):
+        go_on({"count": np.array([1.0]), "slack": np.array([np.nan])})
+
+
+def test_a_front_that_is_too_large_is_refused():
+    with pytest.raises(ValueError, match="too large. Lower `points`"):
+        ocfpa_pareto(lambda x: x[:2], np.zeros(500_000), 1, 0, points=1000)

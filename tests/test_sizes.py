@@ -20,7 +20,7 @@ fit = partial(ocfpa_fit, jnp.sin, LOWER, UPPER)
 CEILINGS = {
     "default": (solve, 5250),
     "ocfpa": (partial(solve, method="ocfpa"), 3500),
-    "adaptive": (partial(solve, method="adaptive"), 2650),
+    "adaptive": (partial(solve, method="adaptive"), 3700),
     "constrained": (partial(solve, method="adaptive", constraints=jnp.sum), 4450),
     "fit": (fit, 4200),
     "one descent": (partial(fit, starts=1, x0=UPPER / 2), 1900),

@@ -101,3 +101,45 @@ def test_one_local_minimum_does_not_stop_the_adaptive_method():
 
 def test_noise_of_any_size_in_many_variables():
     test_noise.test_noise_of_any_size(15)
+
+
+def test_power_dispatch():
+    problem = problems.get("dispatch")
+    assert np.median(solve(problem, 12, max_evals=200_000).fun) < problem.optimum + 80
+
+
+def test_hops_find_the_best_cluster_of_26_atoms():
+    problem = problems.get("lennard_jones", 78)
+    call, options = (problem.fun, problem.lower, problem.upper), {"max_evals": 20_000}
+    options |= {"method": "adaptive", "polish": True, "target": -108.315}
+    assert sum(ocfpa_solve(*call, key, **options).fun <= -108.315 for key in range(24)) >= 12
+
+
+def test_integers_are_as_good_as_truncating(lenient):
+    """Eight thresholds split a histogram so that the variance between its classes is largest."""
+    levels = np.arange(200)
+    counts = 1 + sum(np.exp(-(((levels - m) / 12) ** 2)) * 300 for m in (20, 70, 95, 150, 180))
+    mass, moment = (np.r_[0, np.cumsum(counts * weight)] / counts.sum() for weight in (1, levels))
+    between = mass - mass[:, None]
+    gains = (moment - moment[:, None]) ** 2 / np.where(between > 0, between, np.inf)
+    best = gains[0]
+    for _ in range(8):  # dynamic programming
+        best = (best[:, None] + gains).max(axis=0)
+
+    def lack(thresholds):
+        edges = jnp.r_[0, jnp.sort(thresholds).astype(int), 200]
+        return best[200] - jnp.asarray(gains)[edges[:-1], edges[1:]].sum()
+
+    problem = problems.Problem(lack, np.ones(8), np.full(8, 199.0), 0)
+    whole, truncated = (
+        (solve(problem, 100, max_evals=6000, integer=integer).fun < 1e-8).sum()
+        for integer in (True, None)
+    )
+    assert whole >= max(truncated - 10, 40)  # the counts have a standard error of up to 5
+
+
+def test_tol_stops_soon_on_a_measured_solar_module(data):
+    fit = datasets.solar(data, "module")
+    result = solve(fit.summed(), 16, tol=1e-8, max_evals=500_000)
+    assert (result.status == Status.CONVERGED).all() and (result.fun <= fit.solved_at).all()
+    assert np.median(result.nfev) < 50_000

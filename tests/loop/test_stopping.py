@@ -70,3 +70,43 @@ def test_tol_stops_on_a_convex_problem_with_an_equality():
     result = ocfpa_solve(lambda w: w @ risk @ w, np.full(20, -1), 1, 0, **options)
     assert result.status == Status.CONVERGED and result.nfev < 40_000
     assert result.fun == pytest.approx(4 / np.linalg.inv(risk).sum(), rel=1e-3)
+
+
+def seeds(count, *call, **options):
+    return jax.vmap(lambda key: ocfpa_solve(*call, key, **options))(jnp.arange(count))
+
+
+@pytest.mark.parametrize("method", [slow("ocfpa"), "adaptive"])
+def test_a_plateau_is_no_minimum(method):
+    def fails_mostly(x, failed):  # with two constants, a search can step down from one to the other
+        distance = jnp.sum((x - 1) ** 2)
+        return jnp.where(distance < 1, distance, jnp.where(x[0] < -3, 2 * failed, failed))
+
+    options = {"args": 50.0, "method": method, "tol": 1e-6, "max_evals": 20_000}
+    result = seeds(12, fails_mostly, [-5] * 5, 5, **options)
+    assert (result.fun[result.status == Status.CONVERGED] < 1e-3).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, "ocfpa", "adaptive"])
+def test_the_floor_of_a_valley_in_a_wide_box_is_no_minimum(method):
+    def valley(x):
+        return 30 * (x[1] - x[0] ** 2) ** 2 + (2 - x[0]) ** 2
+
+    def solve(upper):
+        return seeds(8, valley, [-300, -300], upper, method=method, tol=1e-8)
+
+    result = jax.vmap(solve)(jnp.array([10, 1e6, 1e12, 1e20]))
+    claims = result.status == Status.CONVERGED
+    assert (result.fun[1:][claims[1:]] <= 1).all()
+    assert claims[0].any() or method == "ocfpa"
+
+
+@pytest.mark.parametrize("start", [1 + 1e-9, np.nan])
+def test_a_traced_start_outside_the_box_gives_no_answer(start):
+    def solve(x0):
+        return ocfpa_solve(jnp.sum, [0, 0], 1, 0, x0=x0, method="fpa", max_evals=100)
+
+    result = jax.jit(solve)(jnp.array([start, 0.5]))
+    assert result.status == Status.INVALID_INPUT
+    assert np.isnan(result.x).all() and np.isnan(result.fun)

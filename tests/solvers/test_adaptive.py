@@ -8,6 +8,8 @@ from scipy import optimize
 
 from benchmarks.support import datasets
 from jocfpa import AdaptiveOCFPA, AskTell, ocfpa_solve, problems
+from jocfpa.numerics.ranking import Score, Scored
+from jocfpa.solvers.adaptive import schedule
 from tests.helpers import slow
 
 
@@ -106,3 +108,57 @@ def test_capped_batches_spend_nothing_on_padding(cap):
     assert opt.result.nfev == 1200 and opt.result.fun < 1e-6
     if cap == 1:
         assert len(np.unique(np.concatenate(seen[:500]), axis=0)) > 495
+
+
+def test_a_search_that_gains_gets_a_larger_share():
+    def scored(value):
+        return Scored(jnp.zeros(1), Score(jnp.float64(value), None))
+
+    def gain_after(found, pauses=False, paused_at=np.nan):
+        spent = jnp.full(len(schedule.KINDS), 100, jnp.float32)
+        paused = jnp.where(schedule.KINDS == schedule.POPULATION, paused_at, jnp.nan)
+        accounts = schedule.Accounts(spent, 0 * spent, paused, *[None] * 5)
+        kind = jnp.int32(schedule.POPULATION)
+        episode = schedule.Episode(kind, kind, 0, scored(found), to_beat=scored(1))
+        best = scored(min(found, 1)).score
+        after = schedule.charged(accounts, episode, jnp.float32(50), jnp.array(pauses), best)
+        assert after.spent[kind] == 150 and after.paused[kind] == pauses
+        return after.gain[kind]
+
+    assert (gain_after(0.5), gain_after(1), gain_after(3)) == (1, 0, 0)
+    assert 0 == gain_after(9, True, 9) < gain_after(5, True, 9) < gain_after(2, True, 9) < 1
+
+
+@pytest.mark.parametrize("method", ["adaptive", slow(AdaptiveOCFPA(max_batch=3))], ids=str)
+def test_ask_tell_does_not_repeat_integer_points(method):
+    opt, asked = AskTell([0] * 4, 7, 1, method=method, integer=True, max_evals=300), []
+    while not opt.done:
+        points = opt.ask()
+        asked.append(points)
+        opt.tell(np.abs(points - [6, 1, 3, 4]).sum(axis=1))
+    assert len({len(points) for points in asked}) == 1
+    assert opt.result.nfev == len(asked := np.concatenate(asked)) > 290
+    assert len(np.unique(asked, axis=0)) > 0.98 * len(asked)
+    assert opt.result.x.tolist() == [6, 1, 3, 4]
+
+
+@pytest.mark.slow
+def test_ask_tell_goes_on_when_every_integer_point_is_known():
+    opt = AskTell([0, 0], 2, 0, integer=True, max_evals=120)
+    while not opt.done:
+        opt.tell(((opt.ask() - [2, 1]) ** 2).sum(axis=1))
+    assert (opt.result.nfev, opt.result.fun) == (120, 0)
+
+
+@pytest.mark.slow
+def test_integers_that_must_all_differ(lenient):
+    angles = np.random.default_rng(7).uniform(0, 2 * np.pi, 11)
+    distances = jnp.abs(jnp.exp(1j * angles)[:, None] - jnp.exp(1j * angles)[None])
+
+    def tour(x):
+        return distances[x.astype(int), jnp.roll(x, 1).astype(int)].sum()
+
+    problem = problems.Problem(tour, np.zeros(11), np.full(11, 10.0), 0)
+    result = solve(problem, 5, integer=True, constraints=lambda x: (x[:, None] == x).sum() - 11)
+    assert result.success.all()
+    assert np.median(result.fun) == pytest.approx(tour(np.argsort(angles)))

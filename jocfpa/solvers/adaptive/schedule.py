@@ -7,12 +7,11 @@
    with what the search has lately gained, and the coordinate search has a large one if the
    objective looks separable. CMA-ES and the population search pause after a while, so that one
    long search cannot take the whole budget. They go on where they were at their next turn.
-4. A hop starts near the best point. The coordinate search starts at it, and so does the first of
-   each CMA-ES.
-   The large one does so for as long as its population grows. Later, both do so now and then. The
-   small one has a random step size, as in BIPOP (Hansen, "Benchmarking a BI-population CMA-ES on
-   the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under constraints, half of
-   the local restarts are drawn toward 0, in case the box is far too wide.
+4. A hop starts near the best point. The coordinate search starts at it, and so does each CMA-ES on
+   its first turn. The large one does so for as long as its population grows. Later, both do so now
+   and then. The small one has a random step size, as in BIPOP (Hansen, "Benchmarking a
+   BI-population CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under
+   constraints, half of the local restarts are drawn toward 0, in case the box is far too wide.
 5. The large CMA-ES has a larger population at each restart, as in IPOP (Auger and Hansen, "A
    restart CMA evolution strategy with increasing population size", 2005).
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
