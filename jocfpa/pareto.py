@@ -48,7 +48,8 @@ def ocfpa_pareto(
         points: The most points that the front holds, up to 1,000. A generation evaluates as many,
             but at least 24.
         maximize: One boolean for all the objectives, or one for each.
-        x0: Points to start from, such as the ``x`` of an earlier front. Rows of NaN are ignored.
+        x0: Points to start from, such as the ``x`` of an earlier front. Other points of the box
+            fill its rows of NaN.
 
     Returns:
         A ``Front``, with ``x``, ``fun``, ``valid``, ``nfev``, ``status`` and ``success``.

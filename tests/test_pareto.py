@@ -202,5 +202,5 @@ def test_a_front_with_empty_rows_starts_the_next_run():
 
 
 def test_a_front_that_is_too_large_is_refused():
-    with pytest.raises(ValueError, match="too large. Lower `points`"):
+    with pytest.raises(ValueError, match="Lower `points`"):
         ocfpa_pareto(lambda x: x[:2], np.zeros(500_000), 1, 0, points=1000)

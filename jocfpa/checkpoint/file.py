@@ -2,7 +2,8 @@
 
 A file has a *core*, whose entries have fixed names, and the solver's parts, whose arrays are
 numbered. So renaming a field changes no file. If a solver's arrays change, raise its own version:
-a run from an older file then keeps its core, and its search begins anew.
+a run from an older file then keeps its core, and a part whose arrays do not fit begins anew. Arrays
+that keep their shapes and change their meaning need a migration.
 """
 
 import dataclasses

@@ -74,7 +74,7 @@ class AskTell:
     """Optimize any Python function: ask for points, evaluate them, and tell their values.
 
     The arguments mean what they do in ``ocfpa_solve``, and the same key visits the same points.
-    Only, the adaptive method does not ask again for an ``integer`` point that it was lately told.
+    The exception is that the adaptive method does not ask again for a recent ``integer`` point.
     ``stochastic=True`` says that the told values are noisy. The default method is the adaptive one.
     The points are float64 unless the bounds or ``x0`` are float32, and the values always are.
 

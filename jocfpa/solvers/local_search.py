@@ -6,6 +6,7 @@ other lengths of the last move, or of a move along each axis at first.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,6 +35,11 @@ class LocalState(NamedTuple):
     values: Array  # (rows, 1 + m): the stencil's values and constraints so far
     taken: Array  # (2, D): where each variable's two steps end
     gradients_taken: Array
+
+
+def gradient_batch(dim: int, widest: int) -> int:
+    """Split the D + 1 points of a gradient into equal batches of at most ``widest``."""
+    return math.ceil((dim + 1) / math.ceil((dim + 1) / widest))
 
 
 class Local:

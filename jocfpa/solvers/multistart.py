@@ -21,10 +21,8 @@ from jocfpa.shapes import Flag, Mask, Scalar, Vector
 
 MOST_SHRINKAGE = 0.003  # tuned on a chemical equilibrium of 10 species
 SHORTEST_HOP = 0.09  # of the way to a random point; a third of the hops go all the way
-SHAKE, SHAKES = (
-    0.1,
-    0.7,
-)  # the most that a shake moves, as a share of the box; its share of the hops
+SHAKE_SIZE = 0.11  # the most that a shake moves a variable, as a share of its width
+SHAKE_SHARE = 0.7  # of the basin hops
 CLEARLY = 1e3  # roundings of the value
 # A search gives up once what it may still gain is this share of its lag behind the best value.
 POPULATION_GIVES_UP, DESCENT_GIVES_UP = 1e-3, 5e-3
@@ -67,9 +65,9 @@ def basin_hop(box: Box, best: Vector, free: Mask, uniform: Array) -> tuple[Vecto
     since a longer first step would undo what the hop has kept.
     """
     where, chances, (kind, share, reach) = jnp.split(uniform, [box.dim, 2 * box.dim])
-    shaken = box.mirror(best + SHAKE * (2 * where - 1).astype(best.dtype) * box.width)
+    shaken = box.mirror(best + SHAKE_SIZE * (2 * where - 1).astype(best.dtype) * box.width)
     hopped = hop(best, box.at(where), jnp.where(free, chances, 2), share, reach)
-    point = jnp.where(free, jnp.where(kind < SHAKES, shaken, hopped), best)
+    point = jnp.where(free, jnp.where(kind < SHAKE_SHARE, shaken, hopped), best)
     return point, jnp.sqrt((((point - best) / nonzero(box.width)) ** 2).mean())
 
 

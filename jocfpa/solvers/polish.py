@@ -6,7 +6,6 @@ Most starts are hops from the best point, which makes the polish a basin hopping
 """
 
 import enum
-import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from jocfpa.numerics.control import cond_value
 from jocfpa.numerics.draws import Draws
 from jocfpa.numerics.ranking import Score, better, choose, feasible_value, take
 from jocfpa.shapes import Count, Flag, Vector
-from jocfpa.solvers.local_search import Local
+from jocfpa.solvers.local_search import Local, gradient_batch
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.multistart import (
     basin_hop,
@@ -47,23 +46,24 @@ SPARING_SHARE = 100
 # restarts of its own, and under constraints.
 HOPS, LEADING_HOPS, CONSTRAINED_HOPS = 0.8, 0.95, 0.3
 BORROWS, RETURNS = 0.1, 0.1  # the shares that take a point of the method's, and the best point
-# Beside the adaptive method, the polish makes so many evaluations for each of the method's until it
-# has had so many steps per variable. It keeps that share for twice the steps that led to a gain.
-FAVOURED_RATIO, FAVOURED_STEPS = 9, 250
+# Beside the adaptive method, a polish that has found the best minimum by itself has *priority*. It
+# then makes 9 evaluations for each of the method's. That lasts until its steps have doubled, and
+# at least until it has made 250 for each variable.
+PRIORITY_RATIO, PRIORITY_STEPS = 9, 250
 
 DEFAULT = "default"  # in place of `polish`, in a call that names no method
 
 
-class Favour(NamedTuple):
+class Priority(NamedTuple):
     until: Count  # steps of the polish
-    is_own: Flag  # whether this descent began away from the best point
+    is_own: Flag  # whether this descent does not merely finish a point of the method's
 
 
 class PolishState(NamedTuple):
     descent: Any
     steps: Array  # of this descent; −1 once it is stuck
     known: Score  # the run's best, as of the last step
-    favour: Favour | None  # beside the adaptive method
+    priority: Priority | None  # beside the adaptive method
 
 
 class Polished(Search):
@@ -90,9 +90,9 @@ class Polished(Search):
     def first_parts(self, state: State) -> dict[str, Any]:
         origin = jnp.zeros_like(self.box.lower)
         descent = self.descent.start(origin, origin)
-        until = jnp.full_like(state.clock.nfev, FAVOURED_STEPS * self.box.dim)
-        favour = Favour(until, is_own=jnp.zeros((), bool)) if self.leads else None
-        polish = PolishState(descent, jnp.int32(-1), self.problem.unscored(), favour)
+        no_priority = Priority(until=jnp.zeros_like(state.clock.nfev), is_own=jnp.zeros((), bool))
+        priority = no_priority if self.leads else None
+        polish = PolishState(descent, jnp.int32(-1), self.problem.unscored(), priority)
         return super().first_parts(state) | {"polish": polish}
 
     def allowance(self, clock: Clock) -> Count:
@@ -113,11 +113,11 @@ class Polished(Search):
 
     def turns(self, state: State) -> tuple[Flag, Flag]:
         """Tell whether the polish has earned a new turn, and whether it is in the middle of one."""
-        clock, favour = state.clock, state.parts["polish"].favour
+        clock, priority = state.clock, state.parts["polish"].priority
         spent, share = clock.nfev - clock.searched, clock.searched // (SHARE - 1)
-        if favour is not None:
+        if priority is not None:
             earned = spent < (clock.searched if self.restarts else share)
-            earned |= (spent < favour.until) & (spent // FAVOURED_RATIO < clock.searched)
+            earned |= (spent < priority.until) & (spent // PRIORITY_RATIO < clock.searched)
             return earned, spent % self.long != 0
         allowance = self.allowance(clock)
         length = jnp.clip(allowance // self.rows, 1, self.turn) * self.rows
@@ -149,15 +149,18 @@ class Polished(Search):
         anew, zeros = overtaken | (old.steps < 0), jnp.zeros_like(state.best.point)
         start = cond_value(anew, lambda: self.next_start(state, overtaken), (zeros, zeros))
         descent = choose(anew, self.descent.start(*start), old.descent)
-        steps = jnp.where(anew, 1, old.steps + 1)
+        steps, before = jnp.where(anew, 1, old.steps + 1), state.best.score
         state, descent, ended = self.step(state, descent, steps)
+        if (priority := old.priority) is not None:
+            spent = state.clock.nfev - state.clock.searched
+            is_own = jnp.where(anew, ~overtaken | (spent == 1), priority.is_own)
+            # A lucky start is no gain. Where the derivatives are 0, a descent has only that step.
+            gains = is_own & (steps > 1) & is_clearly_better(state.best.score, before)
+            until = jnp.where(is_clearly_better(before, old.known), 0, priority.until)
+            renewed = jnp.maximum(2 * spent, PRIORITY_STEPS * self.box.dim)
+            priority = Priority(jnp.where(gains, renewed, until), is_own)
         steps = jnp.where(ended, -1, steps)
-        if (favour := old.favour) is not None:
-            is_own = jnp.where(anew, ~overtaken, favour.is_own)
-            gains = is_own & is_clearly_better(state.best.score, old.known)
-            until = jnp.where(gains, 2 * (state.clock.nfev - state.clock.searched), 0)
-            favour = Favour(jnp.maximum(favour.until, until), is_own)
-        return state.with_parts(polish=PolishState(descent, steps, state.best.score, favour))
+        return state.with_parts(polish=PolishState(descent, steps, state.best.score, priority))
 
     def next_start(self, state: State, at_best: Flag) -> tuple[Vector, Vector]:
         """Pick the best point, a hop from it, a random point, or one of the method's.
@@ -226,8 +229,7 @@ class PolishedByDifferences(Polished):
 
     def __init__(self, problem: FlatProblem, stopping: Stopping, method: Method) -> None:
         super().__init__(problem, stopping, method, sparing=False)
-        points = self.box.dim + 1  # for a gradient, in equal batches no wider than the method's
-        self.rows = math.ceil(points / math.ceil(points / self.widest))
+        self.rows = gradient_batch(self.box.dim, self.widest)
         self.descent = Local(problem, self.rows, self.rows)
 
     def step(self, state: State, descent: Any, steps: Count) -> tuple[State, Any, Flag]:

@@ -17,7 +17,7 @@ from jocfpa.numerics.ranking import feasible_value
 from jocfpa.result import Result
 from jocfpa.shapes import Count, Flag, Points, Scalar
 from jocfpa.solvers.method import Algorithm, Method, View
-from jocfpa.solvers.tolerance import Tolerance, has_a_unit, tolerance_of
+from jocfpa.solvers.tolerance import Tolerance, tolerance_of
 from jocfpa.stats.rounding import has_lost_numbers, with_verdict
 from jocfpa.status import Status
 
@@ -79,8 +79,9 @@ class Search(Steps):
         if self.stopping.tol is None:
             return jnp.zeros((), bool)
         settled = self.algorithm.converged(state.parts["method"], self.view(state))
-        has_unit = has_a_unit(state.parts["first"], feasible_value(state.best.score))
-        return settled & (self.stopping.tol > 0) & has_unit
+        best = feasible_value(state.best.score)
+        has_gained = best != state.parts["first"]  # or the run may have seen nothing but a plateau
+        return settled & (self.stopping.tol > 0) & (best < jnp.inf) & has_gained
 
     def due(self, state: State) -> Count:
         over = self.reached_target(state) | self.converged(state)

@@ -13,7 +13,9 @@ from jocfpa.numerics.ranking import Scored, choose, feasible_value
 from jocfpa.shapes import Count, Flag, Scalar, Vector
 
 ROUNDINGS = 32  # of a value, below which no `tol` can tell two apart
-DWARFED = 1e-10  # of the first value
+TOO_WIDE = (
+    1e10  # the first random points' value over the best, above which a box counts as too wide
+)
 NEAR = 10  # times the root of `tol`, as a share of a point's distance from 0
 
 
@@ -22,6 +24,7 @@ class Tolerance(NamedTuple):
     far_margin: Scalar  # the same for points that lie far apart
     near: Scalar  # a share of the distance from 0, within which points are not far apart
     width: Vector  # of the box, which is each variable's unit in those distances
+    is_too_wide: Flag  # searches in such a box may stall where no minimum is
 
     def is_as_good(self, found: Scored, best: Scored) -> Flag:
         value, least = feasible_value(found.score), feasible_value(best.score)
@@ -43,17 +46,8 @@ def tolerance_of(tol: Scalar, first: Scalar, best: Scalar, width: Vector) -> Tol
     margin = finite(jnp.maximum(tol * jnp.abs(first - best), rounding * jnp.abs(best)))
     in_own_unit = jnp.maximum(tol, rounding) * jnp.maximum(jnp.abs(best), 1)
     near = NEAR * jnp.sqrt(jnp.maximum(tol, rounding)).astype(width.dtype)
-    return Tolerance(margin, jnp.minimum(margin, in_own_unit), near, width)
-
-
-def has_a_unit(first: Scalar, best: Scalar) -> Flag:
-    """Tell whether the gain over the ``first`` random points can serve as the unit of ``tol``.
-
-    With no gain, the run may have seen nothing but a plateau. With a gain that dwarfs the best
-    value, the box is so wide that searches stall where no minimum is.
-    """
-    is_dwarfed = (jnp.abs(best) > 1) & (jnp.abs(best) < DWARFED * jnp.abs(first))
-    return (best < jnp.inf) & (best != first) & ~is_dwarfed
+    is_too_wide = (jnp.abs(best) > 1) & (jnp.abs(best) < jnp.abs(first) / TOO_WIDE)
+    return Tolerance(margin, jnp.minimum(margin, in_own_unit), near, width, is_too_wide)
 
 
 @jax.tree_util.register_dataclass

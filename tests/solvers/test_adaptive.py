@@ -137,7 +137,8 @@ def test_ask_tell_does_not_repeat_integer_points(method):
         asked.append(points)
         opt.tell(np.abs(points - [6, 1, 3, 4]).sum(axis=1))
     assert len({len(points) for points in asked}) == 1
-    assert opt.result.nfev == len(asked := np.concatenate(asked)) > 290
+    asked = np.concatenate(asked)
+    assert opt.result.nfev == len(asked) > 290
     assert len(np.unique(asked, axis=0)) > 0.98 * len(asked)
     assert opt.result.x.tolist() == [6, 1, 3, 4]
 
@@ -162,3 +163,14 @@ def test_integers_that_must_all_differ(lenient):
     result = solve(problem, 5, integer=True, constraints=lambda x: (x[:, None] == x).sum() - 11)
     assert result.success.all()
     assert np.median(result.fun) == pytest.approx(tour(np.argsort(angles)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("integer", [True, None])
+def test_a_polish_that_cannot_descend_leaves_the_budget_to_the_method(integer, lenient):
+    def staircase(x):
+        return jnp.sum(jnp.round(jnp.cumsum(x) - 3 * jnp.arange(1, 16)) ** 2)
+
+    problem = problems.Problem(staircase, np.full(15, -50.0), np.full(15, 50.0), 0)
+    clock = solve(problem, 4, polish=True, integer=integer, max_evals=5000).state.clock
+    assert (clock.searched > 3500).all()

@@ -160,10 +160,13 @@ class Adaptive(Algorithm):
 
     def converged(self, state: AdaptiveState, view: View) -> Flag:
         """Want some independent episodes to agree, and more if as many have disagreed."""
-        assert state.accounts.agreement is not None
-        hits, misses = state.accounts.agreement.hits, state.accounts.agreement.misses
+        agreement = state.accounts.agreement
+        assert agreement is not None and view.tolerance is not None
         varied = state.accounts.batches > FIRST_BATCHES  # a large population has had its turn
-        return varied & (hits >= jnp.clip(misses, AGREEING, MOST_AGREEING))
+        still_holds = view.tolerance.is_as_good(agreement.best, view.best)
+        needed = jnp.clip(agreement.misses, AGREEING, MOST_AGREEING)
+        needed = jnp.where(view.tolerance.is_too_wide, MOST_AGREEING, needed)
+        return varied & still_holds & (agreement.hits >= needed)
 
     def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Points, AdaptiveState]:
         kind, points, local = state.episode.kind, state.points, state.local
@@ -213,6 +216,7 @@ class Adaptive(Algorithm):
         if self.tests_ruggedness:
             over |= schedule.is_overdue(accounts, kind, cost)
         # CMA-ES draws a generation's samples again for its update, so it pauses only between two.
+        # Its next one is shorter, like its first, to end in step with the other runs of a batch.
         pauses = schedule.must_pause(accounts, kind, cost) & (cma.told == 0) & ~over
         episode = episode._replace(record=record)
         state = AdaptiveState(points, episode, accounts, local, coordinate, cma, population)
@@ -235,7 +239,8 @@ class Adaptive(Algorithm):
             refines &= ~(accounts.rugged & (last.kind == OPENING))
             due = jnp.where(accounts.rugged, SMALL, due)
         if accounts.flat is not None:
-            due = jnp.where(accounts.flat & (accounts.spent[SMALL] == 0), SMALL, due)
+            is_untried = (accounts.spent[SMALL] == 0) & ~accounts.cma_is_paused
+            due = jnp.where(accounts.flat & is_untried, SMALL, due)
         after_hop = jnp.where(self.discrete, jnp.int32(COORDINATE), LOCAL)
         kind = jnp.where(refines, LOCAL, jnp.where(due == HOP, after_hop, due))
         turn = Turn(kind, jnp.where(refines, last.credit, due), refines, last, best)

@@ -78,7 +78,7 @@ class PopulationState(NamedTuple):
 
 
 class PopulationSearch:
-    seasons, on_bound = SEASONS, ON_BOUND
+    seasons, on_bound = SEASONS, ON_BOUND  # the benchmarks' ablation replaces these
 
     def __init__(self, problem: FlatProblem, batch: int) -> None:
         self.problem, self.box, self.batch = problem, problem.box, batch

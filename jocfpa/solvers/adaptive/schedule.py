@@ -1,7 +1,7 @@
 """The adaptive method's schedule: which search runs the next episode, and where it starts.
 
 1. The run opens with one batch of random points, and the user's.
-2. An episode that has found a new best point is followed by a local search from there. So is the
+2. A search that ends at a new best point is followed by a local search from there. So is the
    opening, and under constraints any population, which tends to end just outside them.
 3. Otherwise the search goes next that has spent least, in proportion to its share. A share grows
    with what the search has lately gained, and the coordinate search has a large one if the
@@ -47,7 +47,7 @@ KINDS = np.arange(OPENING, dtype=np.int32)
 # A kind is due at the time DELAY + spent / SHARE, in evaluations per variable. The second rows
 # serve problems that hinge on their integers, where the population pays and descents do not.
 SHARES = np.array(
-    [[0.1, 0.02, 0.06, 0.15, 0.45, 0.45], [0.03, 0.02, 0.15, 0.15, 0.45, 1]], np.float32
+    [[0.1, 0.02, 0.06, 0.15, 0.4, 0.6], [0.03, 0.02, 0.15, 0.15, 0.45, 1]], np.float32
 )
 DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 500, 500, 100, 0, 500]], np.float32)
 ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective

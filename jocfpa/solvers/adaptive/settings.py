@@ -9,6 +9,7 @@ from jocfpa.solvers.adaptive.method import Adaptive
 from jocfpa.solvers.adaptive.noisy import Noisy
 from jocfpa.solvers.adaptive.population import MOST_FLOWERS
 from jocfpa.solvers.adaptive.slices import Remembering, Sliced
+from jocfpa.solvers.local_search import gradient_batch
 from jocfpa.solvers.method import Algorithm, Method, check_batch, settings_pytree
 
 LEAST_BATCH, MOST_BATCH = 6, 20
@@ -63,9 +64,8 @@ class AdaptiveOCFPA(Method):
 
     def batch(self, dim: int, given: int) -> int:
         """Suit both a small CMA-ES population, and D + 1 differences in few batches."""
-        batches = math.ceil((dim + 1) / MOST_BATCH)
         population = 4 + int(2.5 * math.log(dim))  # a little below CMA-ES's usual 4 + 3 ln D
-        size = max(math.ceil((dim + 1) / batches), population, LEAST_BATCH)
+        size = max(gradient_batch(dim, MOST_BATCH), population, LEAST_BATCH)
         size = self.pop_size if given > size else min(size, self.pop_size)
         return max(size, self.min_batch or 0)
 

@@ -103,7 +103,8 @@ class Pollination(Algorithm):
         waited = view.clock.nit.astype(jnp.int32) - then
         still_holds = view.tolerance.is_as_good(state.last_gain.best, view.best)  # after a polish
         patience = PATIENCE + PATIENCE_PER_VARIABLE * self.box.dim
-        return still_holds & (waited >= jnp.maximum(then, patience))
+        has_stalled = still_holds & (waited >= jnp.maximum(then, patience))
+        return has_stalled & ~view.tolerance.is_too_wide
 
     def next_phase(self, view: View) -> Array:
         if not self.settings.orthogonal:

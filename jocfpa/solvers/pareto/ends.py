@@ -5,7 +5,6 @@ objective gets a local search, from the member that is best in it. An earlier on
 front, whose end would crowd out the members that lead to better fronts.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jocfpa.loop.state import Clock
 from jocfpa.numerics.linear import dot, nonzero
 from jocfpa.numerics.ranking import Batch, Score, best_index, better, choose, put, take
 from jocfpa.shapes import Count, Flag, Points
-from jocfpa.solvers.local_search import Local, LocalState
+from jocfpa.solvers.local_search import Local, LocalState, gradient_batch
 
 # Tuned on the problems in `benchmarks.pareto.TUNED`.
 BEGIN, SHARE = 0.75, 0.1  # of the budget: when the descents begin, and the most that they take
@@ -49,8 +48,7 @@ class EndsState(NamedTuple):
 class Ends:
     def __init__(self, problem: FlatProblem, count: int, widest: int) -> None:
         self.box, self.count = problem.box, count
-        points = self.box.dim + 1  # for a gradient, in equal batches no wider than a generation
-        self.rows = math.ceil(points / math.ceil(points / widest))
+        self.rows = gradient_batch(self.box.dim, widest)
         self.local = Local(problem, self.rows, self.rows)
 
     def init(self, unscored: Members) -> EndsState:
