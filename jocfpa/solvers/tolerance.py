@@ -13,9 +13,6 @@ from jocfpa.numerics.ranking import Scored, choose, feasible_value
 from jocfpa.shapes import Count, Flag, Scalar, Vector
 
 ROUNDINGS = 32  # of a value, below which no `tol` can tell two apart
-TOO_WIDE = (
-    1e10  # the first random points' value over the best, above which a box counts as too wide
-)
 NEAR = 10  # times the root of `tol`, as a share of a point's distance from 0
 
 
@@ -24,7 +21,9 @@ class Tolerance(NamedTuple):
     far_margin: Scalar  # the same for points that lie far apart
     near: Scalar  # a share of the distance from 0, within which points are not far apart
     width: Vector  # of the box, which is each variable's unit in those distances
-    is_too_wide: Flag  # searches in such a box may stall where no minimum is
+    # The first random points' value over the best, if that is above 1. It is huge in a box so wide
+    # that searches stall where no minimum is.
+    excess: Scalar
 
     def is_as_good(self, found: Scored, best: Scored) -> Flag:
         value, least = feasible_value(found.score), feasible_value(best.score)
@@ -46,8 +45,8 @@ def tolerance_of(tol: Scalar, first: Scalar, best: Scalar, width: Vector) -> Tol
     margin = finite(jnp.maximum(tol * jnp.abs(first - best), rounding * jnp.abs(best)))
     in_own_unit = jnp.maximum(tol, rounding) * jnp.maximum(jnp.abs(best), 1)
     near = NEAR * jnp.sqrt(jnp.maximum(tol, rounding)).astype(width.dtype)
-    is_too_wide = (jnp.abs(best) > 1) & (jnp.abs(best) < jnp.abs(first) / TOO_WIDE)
-    return Tolerance(margin, jnp.minimum(margin, in_own_unit), near, width, is_too_wide)
+    excess = jnp.where(jnp.abs(best) > 1, jnp.abs(first / best), 0)
+    return Tolerance(margin, jnp.minimum(margin, in_own_unit), near, width, excess)
 
 
 @jax.tree_util.register_dataclass

@@ -61,6 +61,7 @@ Stream = enum.IntEnum("Stream", "CENTRE CHOICES HOP", start=400)
 OWN_SCALE = 0.3  # the share of refinements whose steps are scaled to the point, and not to the box
 AXIS_MOVES, SEPARABLE_AXIS_MOVES = 20, 100  # for each variable, in an episode
 AGREEING, MOST_AGREEING = 3, 6  # episodes that `tol` wants at the best value
+MOST_EXCESS = 1e16  # see `Tolerance`; false stops were seen only above it, in a wide curved valley
 
 
 class AdaptiveState(NamedTuple):
@@ -165,8 +166,8 @@ class Adaptive(Algorithm):
         varied = state.accounts.batches > FIRST_BATCHES  # a large population has had its turn
         still_holds = view.tolerance.is_as_good(agreement.best, view.best)
         needed = jnp.clip(agreement.misses, AGREEING, MOST_AGREEING)
-        needed = jnp.where(view.tolerance.is_too_wide, MOST_AGREEING, needed)
-        return varied & still_holds & (agreement.hits >= needed)
+        resolves_box = view.tolerance.excess < MOST_EXCESS
+        return varied & still_holds & resolves_box & (agreement.hits >= needed)
 
     def ask(self, state: AdaptiveState, view: View, phase: int) -> tuple[Points, AdaptiveState]:
         kind, points, local = state.episode.kind, state.points, state.local

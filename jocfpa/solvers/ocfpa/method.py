@@ -42,6 +42,7 @@ Stream = enum.IntEnum(
     "Stream", "STEPS SWITCH FIRST SECOND LEARNER PARTNER TIMING GLOBAL LOCAL CATFISH REPAIR"
 )
 PATIENCE, PATIENCE_PER_VARIABLE = 100, 10  # generations without a gain, for `tol`; not the paper's
+MOST_EXCESS = 1e10  # see `Tolerance`; false stops were seen above it, in a wide curved valley
 # Under a schedule, the even spacing of the learning holds for so many generations: a power of 2.
 SPACING_HOLDS = 16
 
@@ -104,7 +105,7 @@ class Pollination(Algorithm):
         still_holds = view.tolerance.is_as_good(state.last_gain.best, view.best)  # after a polish
         patience = PATIENCE + PATIENCE_PER_VARIABLE * self.box.dim
         has_stalled = still_holds & (waited >= jnp.maximum(then, patience))
-        return has_stalled & ~view.tolerance.is_too_wide
+        return has_stalled & (view.tolerance.excess < MOST_EXCESS)
 
     def next_phase(self, view: View) -> Array:
         if not self.settings.orthogonal:
