@@ -55,6 +55,7 @@ class Agreement(ForTol):
     """How many independent searches have ended at the best value.
 
     A search that ends at the value at which it began has only seen a plateau, and does not count.
+    If a search begins at the best value, that value is a plateau's, and the count begins anew.
     """
 
     best: Scored  # when the count began
@@ -77,6 +78,7 @@ class Agreement(ForTol):
         counts = (which & (jnp.abs(self.first_values - found.score.value) > 0)).any()
         anew, hit = ~tolerance.is_as_good(self.best, best), tolerance.is_as_good(found, best)
         hits = jnp.where(anew, 1, self.hits + (counts & hit).astype(jnp.int32))
+        hits = jnp.where((which & (self.first_values == best.score.value)).any(), 0, hits)
         was_feasible = feasible_value(self.best.score) < jnp.inf
         misses = self.misses + (counts & (anew ^ ~hit) & was_feasible).astype(jnp.int32)
         return Agreement(choose(anew, best, self.best), hits, misses, self.first_values)

@@ -80,7 +80,7 @@ def seeds(count, *call, **options):
 def test_a_plateau_is_no_minimum(method):
     def fails_mostly(x, failed):  # with two constants, a search can step down from one to the other
         distance = jnp.sum((x - 1) ** 2)
-        return jnp.where(distance < 1, distance, jnp.where(x[0] < -3, 2 * failed, failed))
+        return jnp.where(distance < 1, distance, jnp.where(x[0] < 0, 2 * failed, failed))
 
     options = {"args": 50.0, "method": method, "tol": 1e-6, "max_evals": 20_000}
     result = seeds(12, fails_mostly, [-5] * 5, 5, **options)

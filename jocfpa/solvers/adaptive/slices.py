@@ -25,7 +25,7 @@ Stream = enum.IntEnum("Stream", "SUBSTITUTES", start=700)
 MEMORY, MEMORY_ENTRIES = 1024, 2**16  # the most points that are remembered, and numbers in them
 MOST_SKIPS = 3000  # slices in a row, after which a known one is asked for after all
 FRUITLESS = 3  # such asks in a row show that the box is used up, and end the skipping
-CANDIDATES = 8  # hops that are drawn for each point of a slice, of which the new ones may stand in
+CANDIDATES = 8  # hops, and as many random points, that are drawn for each point of a slice
 
 
 class Seen(NamedTuple):
@@ -161,12 +161,13 @@ class Remembering(Sliced):
         return _matches(points, seen.batch.point).any(axis=1) | is_earlier.any(axis=1)
 
     def without_repeats(self, seen: Seen, points: Points, view: View) -> Points:
-        """Replace the points that repeat by hops from the best one, as far as those are new."""
+        """Replace the points that repeat by new ones: hops from the best, or else random points."""
         box, count = self.problem.box, CANDIDATES * self.width
         uniform = view.draws.uniform(Stream.SUBSTITUTES, (count, 2 * box.dim + 2))
         where, chances, rest = jnp.split(uniform, [box.dim, 2 * box.dim], axis=1)
         hops = jax.vmap(hop, (None, 0, 0, 0, 0))(view.best.point, box.at(where), chances, *rest.T)
-        pool = jnp.concatenate([points, box.clip(hops)])
+        anywhere = box.at(chances)  # for when all is known near the best point
+        pool = jnp.concatenate([points, box.clip(hops), anywhere])
         repeats, spoiled = jnp.split(self.repeats(seen, pool), [self.width])
         nth_repeat = jnp.maximum(jnp.cumsum(repeats, dtype=jnp.int32) - 1, 0)
         substitutes = self.width + take(jnp.argsort(spoiled), nth_repeat)
