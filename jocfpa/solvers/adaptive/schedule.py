@@ -49,7 +49,7 @@ KINDS = np.arange(OPENING, dtype=np.int32)
 SHARES = np.array(
     [[0.1, 0.02, 0.06, 0.15, 0.4, 0.6], [0.03, 0.02, 0.15, 0.15, 0.45, 1]], np.float32
 )
-DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 500, 500, 100, 0, 500]], np.float32)
+DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 300, 500, 100, 0, 500]], np.float32)
 ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective
 FAVOUR = 4  # a share is multiplied by 1 + FAVOUR · gain, where the gain lies between 0 and 1
 FIRST_GAIN = 0.3  # of the first descent, which cannot fail to improve on random points
