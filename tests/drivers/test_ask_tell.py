@@ -20,7 +20,8 @@ def finish(opt, constrained=False):
     ("method", "constrained"), [("ocfpa", False), slow("ocfpa", True), slow("adaptive", False)]
 )
 def test_it_visits_the_points_of_the_compiled_solve(method, constrained, cpus):
-    options = {"method": method, "max_evals": 900, "integer": np.arange(4) == 1, "history": 3}
+    integer = None if method == "adaptive" else np.arange(4) == 1  # that one would skip repeats
+    options = {"method": method, "max_evals": 900, "integer": integer, "history": 3}
     spy, opt = Spy(rugged), AskTell(LOWER, UPPER, 3, **options)
     constraints = (lambda x: x.sum()) if constrained else None
     result = ocfpa_solve(spy, LOWER, UPPER, 3, constraints=constraints, **options)

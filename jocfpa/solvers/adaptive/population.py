@@ -147,7 +147,8 @@ class PopulationSearch:
         move = (take(points, good) - x) + (take(points, j) - x_k)
         moved = x + tried[:, :1].astype(x.dtype) * move
         inside = self.box.clip(moved)
-        stays = (moved == inside) | (stops < self.on_bound)[:, None]
+        stops = (stops < self.on_bound) & (self.problem.grid is None)  # integers round to a bound
+        stays = (moved == inside) | stops[:, None]
         moved = jnp.where(stays, inside, (x + inside) / 2)
         chance = view.draws.uniform(Stream.CROSS, x.shape)
         one = lax.iota(jnp.int32, dim)[None] == (sure[:, None] * dim).astype(jnp.int32)

@@ -47,7 +47,7 @@ KINDS = np.arange(OPENING, dtype=np.int32)
 # A kind is due at the time DELAY + spent / SHARE, in evaluations per variable. The second rows
 # serve problems that hinge on their integers, where the population pays and descents do not.
 SHARES = np.array(
-    [[0.1, 0.02, 0.06, 0.15, 0.4, 0.6], [0.03, 0.02, 0.15, 0.15, 0.45, 1]], np.float32
+    [[0.1, 0.02, 0.06, 0.15, 0.4, 0.6], [0.03, 0.02, 0.15, 0.15, 0.45, 2]], np.float32
 )
 DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 300, 500, 100, 0, 500]], np.float32)
 ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective
