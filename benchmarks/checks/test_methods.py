@@ -112,7 +112,7 @@ def test_hops_find_the_best_cluster_of_26_atoms():
     problem = problems.get("lennard_jones", 78)
     call, options = (problem.fun, problem.lower, problem.upper), {"max_evals": 20_000}
     options |= {"method": "adaptive", "polish": True, "target": -108.315}
-    assert sum(ocfpa_solve(*call, key, **options).fun <= -108.315 for key in range(24)) >= 12
+    assert sum(ocfpa_solve(*call, key, **options).fun.item() <= -108.315 for key in range(24)) >= 12
 
 
 def test_integers_are_as_good_as_truncating(lenient):
@@ -124,7 +124,7 @@ def test_integers_are_as_good_as_truncating(lenient):
     gains = (moment - moment[:, None]) ** 2 / np.where(between > 0, between, np.inf)
     best = gains[0]
     for _ in range(8):  # dynamic programming
-        best = (best[:, None] + gains).max(axis=0)
+        best = (best[:, None] + np.where(between > 0, gains, -np.inf)).max(axis=0)
 
     def lack(thresholds):
         edges = jnp.r_[0, jnp.sort(thresholds).astype(int), 200]

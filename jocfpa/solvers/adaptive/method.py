@@ -218,7 +218,9 @@ class Adaptive(Algorithm):
             over |= schedule.is_overdue(accounts, kind, cost)
         # CMA-ES draws a generation's samples again for its update, so it pauses only between two.
         # Its next one is shorter, like its first, to end in step with the other runs of a batch.
-        pauses = schedule.must_pause(accounts, kind, cost) & (cma.told == 0) & ~over
+        generation = jnp.where(is_cma(kind), cma.batches, 1).astype(jnp.float32) * self.batch
+        pauses = schedule.must_pause(accounts, kind, cost, generation / self.box.dim)
+        pauses &= (cma.told == 0) & ~over
         episode = episode._replace(record=record)
         state = AdaptiveState(points, episode, accounts, local, coordinate, cma, population)
         return cond_update(
@@ -235,7 +237,7 @@ class Adaptive(Algorithm):
         if state.accounts.flat is not None:
             refines &= ~state.accounts.flat
         accounts = self.settled(state, view, batch, refines, pauses)
-        due = schedule.most_due(accounts, self.discrete, self.barred)
+        due = schedule.most_due(accounts, self.discrete, self.barred, self.cma.most)
         if accounts.rugged is not None:
             refines &= ~(accounts.rugged & (last.kind == OPENING))
             due = jnp.where(accounts.rugged, SMALL, due)

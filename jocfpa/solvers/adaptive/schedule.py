@@ -13,7 +13,8 @@
    BI-population CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under
    constraints, half of the local restarts are drawn toward 0, in case the box is far too wide.
 5. The large CMA-ES has a larger population at each restart, as in IPOP (Auger and Hansen, "A
-   restart CMA evolution strategy with increasing population size", 2005).
+   restart CMA evolution strategy with increasing population size", 2005). Until it is full-grown,
+   each restart comes early, as if it had gained.
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
    its start, and the local search gets only short turns. This ends once CMA-ES stops improving.
 7. With `max_batch`, a local search whose differences are all 0 shows a flat objective, such as a
@@ -47,19 +48,20 @@ KINDS = np.arange(OPENING, dtype=np.int32)
 # A kind is due at the time DELAY + spent / SHARE, in evaluations per variable. The second rows
 # serve problems that hinge on their integers, where the population pays and descents do not.
 SHARES = np.array(
-    [[0.1, 0.02, 0.06, 0.15, 0.4, 0.6], [0.03, 0.02, 0.15, 0.15, 0.45, 2]], np.float32
+    [[0.15, 0.02, 0.06, 0.15, 0.4, 0.6], [0.03, 0.02, 0.15, 0.15, 0.45, 2]], np.float32
 )
 DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 300, 500, 100, 0, 500]], np.float32)
 ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective
 FAVOUR = 4  # a share is multiplied by 1 + FAVOUR · gain, where the gain lies between 0 and 1
 FIRST_GAIN = 0.3  # of the first descent, which cannot fail to improve on random points
 LEAST_TURN, TURN = 100, 0.15  # before a pause: evaluations per variable, and a share of the run's
+LEAST_GENERATIONS = 400  # before a pause, since a large population gains only near its end
 
 RETURNS = 0.3  # the share of CMA-ES's later restarts that are at the best point
 STEP_AT_BEST, STEP_ELSEWHERE = 0.1, 0.2  # CMA-ES's first step size, as a share of the scale
 NARROWEST = 0.03  # the small one's is multiplied by a factor from this up to 1
 FIRST_BATCHES, GROWTH = 2, 4  # the large CMA-ES's first population, in batches, and its growth
-PATIENT_AFTER = 300  # evaluations per variable that local searches have spent
+PATIENT_AFTER = 50  # evaluations per variable that local searches have spent
 RUGGED_TURN, RUGGED_DESCENT = 100, 0.15  # CMA-ES's least evaluations per variable; the local share
 FLAT_PAUSE, FLAT_STEP = 200, 0.2  # evaluations per variable that a flat descent is charged; a step
 
@@ -101,9 +103,10 @@ def is_cma(kind: Count) -> Flag:
     return (kind == SMALL) | (kind == LARGE)
 
 
-def must_pause(accounts: Accounts, kind: Count, cost: Scalar) -> Flag:
-    """Rule 3: whether an episode that has cost so much per variable has had its turn."""
-    return (kind >= SMALL) & (cost > jnp.maximum(LEAST_TURN, TURN * accounts.spent.sum()))
+def must_pause(accounts: Accounts, kind: Count, cost: Scalar, generation: Scalar) -> Flag:
+    """Rule 3: whether an episode has had its turn. The costs are evaluations per variable."""
+    least = jnp.maximum(LEAST_TURN, LEAST_GENERATIONS * generation)
+    return (kind >= SMALL) & (cost > jnp.maximum(least, TURN * accounts.spent.sum()))
 
 
 def charged(accounts: Accounts, last: Episode, cost: Scalar, pauses: Flag, best: Score) -> Accounts:
@@ -139,12 +142,13 @@ def wants_refining(last: Episode, constrained: bool) -> Flag:
     return promising & (last.kind != LOCAL)
 
 
-def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray) -> Count:
-    """Rule 3."""
+def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray, most: int) -> Count:
+    """Rules 3 and 5. The large population grows to ``most`` batches."""
     shares, delays = (jnp.where(discrete, rows[1], rows[0]) for rows in (SHARES, DELAYS))
     separable = (KINDS == COORDINATE) & accounts.additive
     shares = jnp.where(separable, ADDITIVE_SHARE, shares)
-    shares *= 1 + FAVOUR * accounts.gain
+    has_to_grow = (KINDS == LARGE) & (accounts.batches < GROWTH * most) & ~accounts.paused
+    shares *= 1 + FAVOUR * jnp.where(has_to_grow, 1, accounts.gain)
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
     waits = is_cma(KINDS) & accounts.cma_is_paused & ~accounts.paused  # the two share one state
     return lax.argmin(jnp.where(barred | waits, jnp.inf, due), 0, jnp.int32)
