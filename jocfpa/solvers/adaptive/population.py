@@ -58,9 +58,9 @@ RELAXED, TIGHTENING = 0.6, 6  # the share of a season in which ε falls to 0, an
 
 
 class Season(NamedTuple):
-    flowers: float  # at first, over the root of its length
-    crossover: float  # the first share of the variables that a move changes
-    local_until: float  # the share of its length after which all pollination is global
+    flowers: float | Scalar  # at first, over the root of its length
+    crossover: float | Scalar  # the first share of the variables that a move changes
+    local_until: float | Scalar  # the share of its length after which all pollination is global
 
 
 SEASONS = Season(0.36, 0.1, 0.5), Season(0.6, 0.9, 0)  # separable and coupled
@@ -100,7 +100,7 @@ class PopulationSearch:
 
     def settings(self, season: Count) -> Season:
         pairs = np.array(self.seasons, np.float32).T
-        return Season(*(jnp.where(season & 1 == 0, *pair) for pair in pairs))
+        return Season(*(jnp.where(season & 1 == 0, even, odd) for even, odd in pairs))
 
     def first_memory(self, season: Count) -> Array:
         is_step = lax.broadcasted_iota(jnp.int32, (SLOTS, 2), 1) == 0

@@ -150,7 +150,9 @@ def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray, most: int) 
     has_to_grow = (KINDS == LARGE) & (accounts.batches < GROWTH * most) & ~accounts.paused
     shares *= 1 + FAVOUR * jnp.where(has_to_grow, 1, accounts.gain)
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
-    waits = is_cma(KINDS) & accounts.cma_is_paused & ~accounts.paused  # the two share one state
+    waits = (
+        np.isin(KINDS, (SMALL, LARGE)) & accounts.cma_is_paused & ~accounts.paused
+    )  # the two share one state
     return lax.argmin(jnp.where(barred | waits, jnp.inf, due), 0, jnp.int32)
 
 
