@@ -21,7 +21,7 @@ CEILINGS = {
     "default": (solve, 5250),
     "ocfpa": (partial(solve, method="ocfpa"), 3500),
     "adaptive": (partial(solve, method="adaptive"), 3700),
-    "constrained": (partial(solve, method="adaptive", constraints=jnp.sum), 4450),
+    "constrained": (partial(solve, method="adaptive", constraints=jnp.sum), 4900),
     "fit": (fit, 4200),
     "one descent": (partial(fit, starts=1, x0=UPPER / 2), 1900),
     "vmapped fit": (lambda key: jax.vmap(fit)(jnp.stack([key, key])), 4350),

@@ -109,8 +109,10 @@ def test_power_dispatch():
 
 
 def test_hops_find_the_best_cluster_of_26_atoms():
-    problem = problems.get("lennard_jones", 78)
-    call, options = (problem.fun, problem.lower, problem.upper), {"max_evals": 20_000}
+    def energy(x):  # in the usual unit of length, in which a pair's energy is 0 at a distance of 1
+        return problems.get("lennard_jones", 78).fun(x / 2 ** (1 / 6))
+
+    call, options = (energy, np.full(78, -2.2), 2.2), {"max_evals": 20_000}
     options |= {"method": "adaptive", "polish": True, "target": -108.315}
     assert sum(ocfpa_solve(*call, key, **options).fun.item() <= -108.315 for key in range(24)) >= 12
 

@@ -218,7 +218,9 @@ class Adaptive(Algorithm):
             over |= schedule.is_overdue(accounts, kind, cost)
         # CMA-ES draws a generation's samples again for its update, so it pauses only between two.
         # Its next one is shorter, like its first, to end in step with the other runs of a batch.
-        generation = jnp.where(is_cma(kind), cma.batches, 1).astype(jnp.float32) * self.batch
+        is_hastened = schedule.hastens_large(accounts, self.discrete)
+        batches = jnp.where(is_hastened, jnp.where(is_cma(kind), cma.batches, 1), 0)
+        generation = batches.astype(jnp.float32) * self.batch
         pauses = schedule.must_pause(accounts, kind, cost, generation / self.box.dim)
         pauses &= (cma.told == 0) & ~over
         episode = episode._replace(record=record)
@@ -365,6 +367,6 @@ class Adaptive(Algorithm):
             counted = agreement.ended(ends, last.record, view.best, view.tolerance)
             agreement = choose(goes_on, agreement, counted)
             # While few searches disagree, the small CMA-ES is the quickest to confirm the best.
-            gain = jnp.where((KINDS == SMALL) & (agreement.misses < AGREEING), 1, gain)
+            gain = jnp.where(agreement.misses < AGREEING, np.float32(KINDS == SMALL), gain)
         batches = schedule.grown(accounts, last)
         return Accounts(spent, gain, paused_at, additive, batches, agreement, rugged, flat)

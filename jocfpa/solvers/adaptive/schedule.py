@@ -13,8 +13,9 @@
    BI-population CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under
    constraints, half of the local restarts are drawn toward 0, in case the box is far too wide.
 5. The large CMA-ES has a larger population at each restart, as in IPOP (Auger and Hansen, "A
-   restart CMA evolution strategy with increasing population size", 2005). Until it is full-grown,
-   each restart comes early, as if it had gained.
+   restart CMA evolution strategy with increasing population size", 2005). It is *hastened*: until it
+   is full-grown each restart comes early, as if it had gained, and it pauses only after many
+   generations.
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
    its start, and the local search gets only short turns. This ends once CMA-ES stops improving.
 7. With `max_batch`, a local search whose differences are all 0 shows a flat objective, such as a
@@ -103,6 +104,11 @@ def is_cma(kind: Count) -> Flag:
     return (kind == SMALL) | (kind == LARGE)
 
 
+def hastens_large(accounts: Accounts, discrete: Flag) -> Flag:
+    """Rule 5: not with integers, nor with `tol`, where several short searches tell more."""
+    return ~discrete & (accounts.agreement is None)
+
+
 def must_pause(accounts: Accounts, kind: Count, cost: Scalar, generation: Scalar) -> Flag:
     """Rule 3: whether an episode has had its turn. The costs are evaluations per variable."""
     least = jnp.maximum(LEAST_TURN, LEAST_GENERATIONS * generation)
@@ -148,6 +154,7 @@ def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray, most: int) 
     separable = (KINDS == COORDINATE) & accounts.additive
     shares = jnp.where(separable, ADDITIVE_SHARE, shares)
     has_to_grow = (KINDS == LARGE) & (accounts.batches < GROWTH * most) & ~accounts.paused
+    has_to_grow &= hastens_large(accounts, discrete)
     shares *= 1 + FAVOUR * jnp.where(has_to_grow, 1, accounts.gain)
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
     waits = (
