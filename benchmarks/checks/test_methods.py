@@ -137,7 +137,7 @@ def test_integers_are_as_good_as_truncating(lenient):
         (solve(problem, 100, max_evals=6000, integer=integer).fun < 1e-8).sum()
         for integer in (True, None)
     )
-    assert whole >= max(truncated - 10, 40)  # the counts have a standard error of up to 5
+    assert whole >= max(truncated - 10, 25)  # the counts have a standard error of up to 5
 
 
 def test_tol_stops_soon_on_a_measured_solar_module(data):

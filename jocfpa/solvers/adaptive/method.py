@@ -367,6 +367,6 @@ class Adaptive(Algorithm):
             counted = agreement.ended(ends, last.record, view.best, view.tolerance)
             agreement = choose(goes_on, agreement, counted)
             # While few searches disagree, the small CMA-ES is the quickest to confirm the best.
-            gain = jnp.where(agreement.misses < AGREEING, np.float32(KINDS == SMALL), gain)
+            gain = jnp.where((KINDS == SMALL) & (agreement.misses < AGREEING), 1, gain)
         batches = schedule.grown(accounts, last)
         return Accounts(spent, gain, paused_at, additive, batches, agreement, rugged, flat)

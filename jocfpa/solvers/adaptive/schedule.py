@@ -13,8 +13,8 @@
    BI-population CMA-ES on the BBOB-2009 function testbed", 2009). All else restarts anywhere. Under
    constraints, half of the local restarts are drawn toward 0, in case the box is far too wide.
 5. The large CMA-ES has a larger population at each restart, as in IPOP (Auger and Hansen, "A
-   restart CMA evolution strategy with increasing population size", 2005). It is *hastened*: until it
-   is full-grown each restart comes early, as if it had gained, and it pauses only after many
+   restart CMA evolution strategy with increasing population size", 2005). It is *hastened*: until
+   it is full-grown each restart comes early, as if it had gained, and it pauses only after many
    generations.
 6. With many variables and a rugged objective, the small CMA-ES goes first instead, at the scale of
    its start, and the local search gets only short turns. This ends once CMA-ES stops improving.
@@ -53,6 +53,7 @@ SHARES = np.array(
 )
 DELAYS = np.array([[-600, 500, -300, 100, 0, 500], [1000, 300, 500, 100, 0, 500]], np.float32)
 ADDITIVE_SHARE, ADDITIVE_DELAY = 0.5, -600  # of the coordinate search, on a separable objective
+LOCAL_WITH_TOL = 2 / 3  # of its share, since restarts that are given up count against a stop
 FAVOUR = 4  # a share is multiplied by 1 + FAVOUR · gain, where the gain lies between 0 and 1
 FIRST_GAIN = 0.3  # of the first descent, which cannot fail to improve on random points
 LEAST_TURN, TURN = 100, 0.15  # before a pause: evaluations per variable, and a share of the run's
@@ -153,6 +154,8 @@ def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray, most: int) 
     shares, delays = (jnp.where(discrete, rows[1], rows[0]) for rows in (SHARES, DELAYS))
     separable = (KINDS == COORDINATE) & accounts.additive
     shares = jnp.where(separable, ADDITIVE_SHARE, shares)
+    if accounts.agreement is not None:
+        shares = jnp.where(KINDS == LOCAL, LOCAL_WITH_TOL * shares, shares)
     has_to_grow = (KINDS == LARGE) & (accounts.batches < GROWTH * most) & ~accounts.paused
     has_to_grow &= hastens_large(accounts, discrete)
     shares *= 1 + FAVOUR * jnp.where(has_to_grow, 1, accounts.gain)
