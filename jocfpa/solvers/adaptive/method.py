@@ -218,8 +218,9 @@ class Adaptive(Algorithm):
             over |= schedule.is_overdue(accounts, kind, cost)
         # CMA-ES draws a generation's samples again for its update, so it pauses only between two.
         # Its next one is shorter, like its first, to end in step with the other runs of a batch.
-        is_hastened = schedule.hastens_large(accounts, self.discrete)
-        batches = jnp.where(is_hastened, jnp.where(is_cma(kind), cma.batches, 1), 0)
+        batches = jnp.where(
+            self.hastens_large(accounts), jnp.where(is_cma(kind), cma.batches, 1), 0
+        )
         generation = batches.astype(jnp.float32) * self.batch
         pauses = schedule.must_pause(accounts, kind, cost, generation / self.box.dim)
         pauses &= (cma.told == 0) & ~over
@@ -228,6 +229,9 @@ class Adaptive(Algorithm):
         return cond_update(
             over | pauses, lambda state: self.next_episode(state, view, batch, pauses), state
         )
+
+    def hastens_large(self, accounts: Accounts) -> Flag:
+        return schedule.hastens_large(accounts, self.discrete, self.problem.constraint_count > 0)
 
     def next_episode(
         self, state: AdaptiveState, view: View, batch: Batch, pauses: Flag
@@ -239,7 +243,9 @@ class Adaptive(Algorithm):
         if state.accounts.flat is not None:
             refines &= ~state.accounts.flat
         accounts = self.settled(state, view, batch, refines, pauses)
-        due = schedule.most_due(accounts, self.discrete, self.barred, self.cma.most)
+        due = schedule.most_due(
+            accounts, self.discrete, self.barred, self.hastens_large(accounts), self.cma.most
+        )
         if accounts.rugged is not None:
             refines &= ~(accounts.rugged & (last.kind == OPENING))
             due = jnp.where(accounts.rugged, SMALL, due)

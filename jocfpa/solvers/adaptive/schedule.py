@@ -105,9 +105,9 @@ def is_cma(kind: Count) -> Flag:
     return (kind == SMALL) | (kind == LARGE)
 
 
-def hastens_large(accounts: Accounts, discrete: Flag) -> Flag:
-    """Rule 5: not with integers, nor with `tol`, where several short searches tell more."""
-    return ~discrete & (accounts.agreement is None)
+def hastens_large(accounts: Accounts, discrete: Flag, constrained: bool) -> Flag:
+    """Rule 5: not with integers, constraints or `tol`, where several short searches do better."""
+    return ~discrete & (accounts.agreement is None and not constrained)
 
 
 def must_pause(accounts: Accounts, kind: Count, cost: Scalar, generation: Scalar) -> Flag:
@@ -149,7 +149,9 @@ def wants_refining(last: Episode, constrained: bool) -> Flag:
     return promising & (last.kind != LOCAL)
 
 
-def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray, most: int) -> Count:
+def most_due(
+    accounts: Accounts, discrete: Flag, barred: np.ndarray, is_hastened: Flag, most: int
+) -> Count:
     """Rules 3 and 5. The large population grows to ``most`` batches."""
     shares, delays = (jnp.where(discrete, rows[1], rows[0]) for rows in (SHARES, DELAYS))
     separable = (KINDS == COORDINATE) & accounts.additive
@@ -157,7 +159,7 @@ def most_due(accounts: Accounts, discrete: Flag, barred: np.ndarray, most: int) 
     if accounts.agreement is not None:
         shares = jnp.where(KINDS == LOCAL, LOCAL_WITH_TOL * shares, shares)
     has_to_grow = (KINDS == LARGE) & (accounts.batches < GROWTH * most) & ~accounts.paused
-    has_to_grow &= hastens_large(accounts, discrete)
+    has_to_grow &= is_hastened
     shares *= 1 + FAVOUR * jnp.where(has_to_grow, 1, accounts.gain)
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
     waits = (
