@@ -50,7 +50,7 @@ class Local:
         self.forward, self.central = -(-(dim + 1) // batch), -(-(2 * dim + 1) // batch)
         # Under constraints, integers first move as if they were continuous, by steps of 1.
         self.grid = problem.grid if problem.constraint_count else None
-        if self.grid is not None:  # a descent keeps them within their bounds, and not the box's
+        if self.grid is not None:  # the box reaches half a step beyond an integer's bounds
             problem = dataclasses.replace(problem, space=problem.space._replace(integer=None))
         self.descent: Any = local_solver_for(problem, self.singly)
         is_dense_bfgs = not problem.constraint_count and dim <= DENSE_LIMIT

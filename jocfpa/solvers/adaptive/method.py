@@ -211,8 +211,8 @@ class Adaptive(Algorithm):
             (population, over),
         )
         if accounts.agreement is not None:
-            own = (episode.credit == KINDS) & (kind != OPENING)
-            accounts = accounts._replace(agreement=accounts.agreement.told(own, leader.score.value))
+            agreement = accounts.agreement.told(episode.payer, leader.score.value)
+            accounts = accounts._replace(agreement=agreement)
         cost = self.cost(episode, view)
         if self.tests_ruggedness:
             over |= schedule.is_overdue(accounts, kind, cost)
@@ -369,7 +369,7 @@ class Adaptive(Algorithm):
             rests = flat & (last.kind == LOCAL) & np.isin(KINDS, (LOCAL, HOP))
             spent += jnp.where(rests, jnp.float32(schedule.FLAT_PAUSE), 0)
         if agreement is not None and view.tolerance is not None:
-            ends = (last.credit == KINDS) & (last.kind != OPENING) & ~pauses
+            ends = last.payer & ~pauses
             counted = agreement.ended(ends, last.record, view.best, view.tolerance)
             agreement = choose(goes_on, agreement, counted)
             # While few searches disagree, the small CMA-ES is the quickest to confirm the best.

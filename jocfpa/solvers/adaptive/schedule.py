@@ -76,6 +76,11 @@ class Episode(NamedTuple):
     to_beat: Scored  # the run's best point when it began
 
     @property
+    def payer(self) -> Array:
+        """Mark the kind that pays for the episode. The opening is free."""
+        return (self.credit == KINDS) & (self.kind != OPENING)
+
+    @property
     def improved(self) -> Flag:
         return better(self.record.score, self.to_beat.score)
 
@@ -123,7 +128,7 @@ def charged(accounts: Accounts, last: Episode, cost: Scalar, pauses: Flag, best:
     paused gains by the part of its lag behind the best value that it has made up. A gain fades as
     the search spends more. None of this depends on the objective's scale or offset.
     """
-    own, found = (last.credit == KINDS) & (last.kind != OPENING), last.record.score
+    own, found = last.payer, last.record.score
     spent = accounts.spent + jnp.where(own, cost, 0)
     faded = accounts.gain * jnp.sqrt(accounts.spent / nonzero(spent))
     leads = own & is_clearly_better(found, last.to_beat.score)
@@ -162,9 +167,8 @@ def most_due(
     has_to_grow &= is_hastened
     shares *= 1 + FAVOUR * jnp.where(has_to_grow, 1, accounts.gain)
     due = jnp.where(separable, ADDITIVE_DELAY, delays) + accounts.spent / shares
-    waits = (
-        np.isin(KINDS, (SMALL, LARGE)) & accounts.cma_is_paused & ~accounts.paused
-    )  # the two share one state
+    # The two CMA-ES share one state, so one waits while the other is paused.
+    waits = np.isin(KINDS, (SMALL, LARGE)) & accounts.cma_is_paused & ~accounts.paused
     return lax.argmin(jnp.where(barred | waits, jnp.inf, due), 0, jnp.int32)
 
 
