@@ -26,6 +26,7 @@ MEMORY, MEMORY_ENTRIES = 1024, 2**16  # the most points that are remembered, and
 MOST_SKIPS = 3000  # slices in a row, after which a known one is asked for after all
 FRUITLESS = 3  # such asks in a row show that the box is used up, and end the skipping
 CANDIDATES = 8  # hops, and as many random points, that are drawn for each point of a slice
+MOST_CANDIDATES = 256  # all pairs are compared, so a wide slice gets only one of each for a point
 
 
 class Seen(NamedTuple):
@@ -162,7 +163,8 @@ class Remembering(Sliced):
 
     def without_repeats(self, seen: Seen, points: Points, view: View) -> Points:
         """Replace the points that repeat by new ones: hops from the best, or else random points."""
-        box, count = self.problem.box, CANDIDATES * self.width
+        box = self.problem.box
+        count = min(CANDIDATES * self.width, max(MOST_CANDIDATES, self.width))
         uniform = view.draws.uniform(Stream.SUBSTITUTES, (count, 2 * box.dim + 2))
         where, chances, rest = jnp.split(uniform, [box.dim, 2 * box.dim], axis=1)
         hops = jax.vmap(hop, (None, 0, 0, 0, 0))(view.best.point, box.at(where), chances, *rest.T)
