@@ -79,7 +79,8 @@ T = np.arange(30.0)
 @pytest.mark.parametrize(
     ("residuals", "success"),
     [
-        (lambda p: (p[0] * 1e-24) ** 2 * 1e24 * 1e24 * T + p[1] - T - np.sin(T), False),
+        # The tanh changes no value. It keeps XLA from multiplying the two factors to infinity.
+        (lambda p: jnp.tanh((p[0] * 1e-24) ** 2 * 1e24) * 1e24 * T + p[1] - T - np.sin(T), False),
         slow(lambda p: p[0] * (1e6 + T / 3) / 1e6 + p[1] - np.sin(T), False),
         slow(lambda p: p[0] * p[1] * T - T - np.sin(T), True),  # float64 could not tell either
     ],
