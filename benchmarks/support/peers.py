@@ -131,6 +131,24 @@ def ipop_cma(fun: Metered, lower: Floats, upper: Floats, seed: int, integers: in
         size *= 2
 
 
+def bipop_cma(fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
+    """CMA-ES from ``cma``, with its own restarts that alternate large and small populations."""
+    import cma
+
+    rng = np.random.default_rng(seed)
+    width = upper - lower
+    options = {"seed": seed, "verbose": -9, "bounds": [lower, upper], "CMA_stds": width}
+    cma.fmin2(
+        None,
+        lambda: lower + width * rng.uniform(0.1, 0.9, len(lower)),
+        0.2,
+        options | {"eval_final_mean": False},
+        parallel_objective=lambda points: fun(np.array(points)).tolist(),
+        restarts=1000,  # so that the budget ends the run
+        bipop=True,
+    )
+
+
 def minion(algorithm: str, fun: Metered, lower: Floats, upper: Floats, seed: int) -> None:
     """One of minionpy's DE variants, with its early stop switched off."""
     import minionpy
@@ -152,6 +170,7 @@ PEERS = {
     "jSO": partial(minion, "jSO"),
     "ARRDE": partial(minion, "ARRDE"),
     "IPOP-CMA-ES": ipop_cma,
+    "BIPOP-CMA-ES": bipop_cma,
     "SciPy DE": scipy_de,
     "SLSQP": slsqp,
     "dual_annealing": dual_annealing,
