@@ -73,7 +73,8 @@ def ocfpa_fit(
 
     Args:
         residuals: ``residuals(x, *args)``, written in JAX, returning an array or a pytree of them.
-            A complex one counts as two real ones.
+            A complex one counts as two real ones. It should return NaN or infinity where the model
+            fails, and not raise an error. So give Diffrax's ``diffeqsolve`` ``throw=False``.
         loss: "linear" for least squares; "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's
             ``least_squares``, against outliers; "poisson", if the function returns the pair
             (expected counts, observed counts); or "likelihood", if it returns −log L or its terms.
@@ -86,7 +87,8 @@ def ocfpa_fit(
             ``Status.LOCAL_MINIMUM``. With 1 and an ``x0``, it does the job of ``curve_fit``.
         linear: Booleans shaped like ``x``: the residuals are affine in these parameters, taken
             together. It only helps to choose starts. By default they are looked for in the
-            traced function, which cannot see into a ``black_box`` or a loop.
+            traced function. None are found in a ``black_box``, in a loop, or in a model of more
+            than 64 parameters.
         datasets: Make a fit for each data set, as ``residuals(x, entry, *args)``. The result gains
             a leading axis. ``ocfpa_run`` does the same on all cores, a chunk at a time.
         core_dims: The dimensions that make up one data set, as in ``ocfpa_run``.

@@ -1,4 +1,4 @@
-"""Checkpoint files. docs/checkpoints.md describes the format.
+"""Checkpoint files. docs/architecture.md describes the format.
 
 A file has a *core*, whose entries have fixed names, and the solver's parts, whose arrays are
 numbered. So renaming a field changes no file. If a solver's arrays change, raise its own version:

@@ -1,7 +1,7 @@
 """Whether a state belongs to the problem that it is continued with.
 
-Every state must pass ``check_functions``, whose rule docs/tracing.md states for users. A checkpoint
-records its call's settings, and the other two checks stand in for those with ``state=``.
+Every state must pass ``check_functions``, whose rule docs/long-runs.md states for users. A
+checkpoint records its call's settings, and the other two checks stand in for those with ``state=``.
 """
 
 import dataclasses

@@ -248,7 +248,6 @@ class AskTell:
             "columns": self._columns,
             "tolerances": self._tolerances,
             "asked": asked is not None,
-            "foreign": asked is not None and asked.phase == NOT_ASKED,  # part of format 4
         }
         pending = {} if asked is None else {"pending": asked.points}
         state = jax.device_get(self._caught_up()).unpacked()[1]

@@ -1,4 +1,4 @@
-"""What ``vmap`` does to the loop. docs/many-runs.md gives the rule for users.
+"""What ``vmap`` does to the loop. docs/architecture.md gives the rule for users.
 
 Left to itself, ``vmap`` makes each run pay for every branch that any run is in, and wait for the
 slowest. So the loop has a batching rule of its own. It picks the number of *lanes*, which are the

@@ -19,7 +19,7 @@ from jocfpa.solvers.adaptive.settings import AdaptiveOCFPA
 from jocfpa.solvers.audited import Audited
 from jocfpa.solvers.method import Method
 from jocfpa.solvers.ocfpa.settings import OCFPA
-from jocfpa.solvers.outside.method import Outside, outside_method
+from jocfpa.solvers.outside.method import outside_method
 from jocfpa.solvers.polish import DEFAULT, PolishedByDerivatives, PolishedByDifferences
 from jocfpa.solvers.search import Search
 
@@ -38,8 +38,6 @@ class MethodSolver(Solver):
     method: Method
     # A bool, `DEFAULT` or an Optax optimizer.
     polish: Any = dataclasses.field(metadata={"static": True})
-    # No trace shows an edit of an unknown kind of `Method`. A new object here compiles it anew.
-    edition: object = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def signature(self) -> Signature:
@@ -156,5 +154,4 @@ def method_solver(method: Any, polish: Any = None, state: Any = None) -> MethodS
             "AdaptiveOCFPA(...), or an object with evosax's `init`, `ask` and `tell`, "
             f"not {method!r:.80}."
         )
-    is_known = isinstance(found, OCFPA | AdaptiveOCFPA | Outside)
-    return MethodSolver(found, polish, None if is_known else object())
+    return MethodSolver(found, polish)

@@ -1,4 +1,4 @@
-"""When a fit's descent has ended, and when the whole search has. docs/stopping.md states the rule.
+"""When a fit's descent has ended, and when the whole search has. docs/fitting.md states the rule.
 
 The constants were tuned on NIST's sets and on the families ``TUNED`` of ``benchmarks.minima``.
 """
