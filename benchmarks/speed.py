@@ -1,11 +1,9 @@
-"""Speed and memory beside other libraries, on whatever device JAX finds."""
+"""Speed and memory beside other libraries, on a CPU."""
 
 import argparse
 import importlib.util
-import itertools
 import time
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,22 +14,18 @@ from benchmarks.support.common import hardware, interleaved, table
 from benchmarks.support.contenders import COMPILED, ON_HOST, Task
 from benchmarks.support.entrant import Entrant
 
+MEMBERS = 20
+
 
 class Setting(NamedTuple):
-    seeds: int = 30
-    dim: int = 30
-    members: int = 20
-    dtype: str = "float64"
+    seeds: int
+    dim: int
 
     def __str__(self) -> str:
-        changes = [
-            f"{name} {v}" for name, v in self._asdict().items() if v != self._field_defaults[name]
-        ]
-        return ", ".join(changes) or "base"
+        return f"D = {self.dim:,}, {self.seeds} seed{'s' * (self.seeds > 1)}"
 
 
-HEADLINE = [Setting(), Setting(seeds=1)]
-CUT = [Setting(dim=100), Setting(seeds=1, dim=1000), Setting(seeds=1000, dtype="float32")]
+SETTINGS = [Setting(seeds, dim) for dim in (5, 30) for seeds in (30, 1)] + [Setting(1, 1000)]
 
 
 def objective(name: str, dim: int, dtype: str = "float64") -> Any:
@@ -53,51 +47,32 @@ def objective(name: str, dim: int, dtype: str = "float64") -> Any:
 
 
 def rates(setting: Setting, names: list[str], rounds: int) -> dict[str, tuple[float, float, float]]:
-    """Return each contender's evaluations per second, compile time and memory."""
-    fun = objective("sphere", setting.dim, setting.dtype)
-    task = Task(fun, setting.dim, setting.members, np.dtype(setting.dtype))
-    with jax.enable_x64(setting.dtype == "float64"):
-        entrants = {name: Entrant(name, task, setting.seeds) for name in names}
-        for name, entrant in entrants.items():
-            # Ours need a budget that holds all of their phases.
-            whole = {
-                "ocfpa": 20 * setting.dim,
-                "adaptive": min(120_000, 3_600_000 * 30 // (setting.seeds * setting.dim)),
-            }
-            entrant.calibrate(
-                max(whole.get(name, 0), 5 * max(setting.members, setting.dim * (name == "mutax")))
-            )
-        times = interleaved({name: entrant.call for name, entrant in entrants.items()}, rounds)
+    """Return each contender's evaluations per second, compile time and memory.
+
+    The seconds are those of the processor, summed over its cores. Wall time depends on how well a
+    contender gets a second core, which changes from one run to the next on a shared machine.
+    """
+    task = Task(objective("sphere", setting.dim), setting.dim, MEMBERS, np.float64)
+    entrants = {name: Entrant(name, task, setting.seeds) for name in names}
+    # Ours need a budget that holds all of their phases.
+    least = {"ocfpa": 20 * setting.dim, "adaptive": 120_000, "mutax": 5 * setting.dim}
+    for name, entrant in entrants.items():
+        entrant.calibrate(max(least.get(name, 0), 5 * MEMBERS))
+    calls = {name: entrant.call for name, entrant in entrants.items()}
+    times = interleaved(calls, rounds, time.process_time)
     return {n: (e.evaluations / times[n], e.compile_seconds, e.bytes) for n, e in entrants.items()}
 
 
-def throughput(settings: list[Setting], names: list[str], options: argparse.Namespace) -> None:
-    found = {str(setting): rates(setting, names, options.rounds) for setting in settings}
+def throughput(names: list[str], options: argparse.Namespace) -> None:
+    found = {setting: rates(setting, names, options.rounds) for setting in SETTINGS}
     views = {
-        "ns per evaluation": lambda r: f"{1e9 / r[0]:,.0f}",
+        "Processor ns per evaluation": lambda r: f"{1e9 / r[0]:,.0f}",
         "Compile, s": lambda r: f"{r[1]:.1f}",
     }
     views["Peak buffers, MB"] = lambda r: f"{r[2] / 1e6:.2g}" if r[2] < 1e7 else f"{r[2] / 1e6:.0f}"
     for title, view in views.items():
-        rows = ([s, *(view(row[n]).replace("nan", "–") for n in names)] for s, row in found.items())
-        print(table([title, *names], rows), flush=True)
-    if options.plot and settings == HEADLINE:
-        draw(found, names, options.plot)
-
-
-def draw(found: dict[str, Any], names: list[str], path: Path) -> None:
-    from matplotlib import pyplot
-
-    figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
-    for shift, (row, label) in enumerate(zip(found.values(), ("30 seeds", "1 seed"), strict=True)):
-        ax.barh(
-            np.arange(len(names)) + 0.4 * shift - 0.2, [row[n][0] for n in names], 0.4, label=label
-        )
-    ax.set_yticks(range(len(names)), names)
-    ax.set(xscale="log", xlabel="evaluations per second (shifted sphere, D = 30, float64)")
-    ax.invert_yaxis()
-    ax.legend()
-    figure.savefig(path, dpi=100)
+        rows = ([n, *(view(own[n]).replace("nan", "–") for own in found.values())] for n in names)
+        print(table([title, *found], rows), flush=True)
 
 
 def time_to_target(names: list[str], options: argparse.Namespace) -> None:
@@ -127,19 +102,6 @@ def time_to_target(names: list[str], options: argparse.Namespace) -> None:
     print(table(["Median ms to 1e-8", *columns], rows), flush=True)
 
 
-def beside_pso(options: argparse.Namespace) -> None:
-    """Compare processor time in runs of equal length, which more cores do not shorten."""
-    names, budget, columns = ["ocfpa", "evosax PSO"], 20_000, {}
-    for dim, seeds in itertools.product((5, 30), (30, 1)):
-        task = Task(objective("sphere", dim), dim, 20, np.float64)
-        entrants = {name: Entrant(name, task, seeds) for name in names}
-        calls = {name: partial(e.run, e.seed, budget) for name, e in entrants.items()}
-        times = interleaved(calls, 3 * options.rounds, time.process_time)
-        columns[f"D = {dim}, seeds {seeds}"] = {n: t / seeds / budget for n, t in times.items()}
-    rows = ([n, *(f"{1e9 * column[n]:.0f}" for column in columns.values())] for n in names)
-    print(table(["Processor ns per evaluation", *columns], rows), flush=True)
-
-
 def scaling(options: argparse.Namespace) -> None:
     """Time ten times the seeds, the members or the budget. More members run as many generations."""
     steps = {"base": (30, 20, 1), "300 seeds": (300, 20, 1), "10 × budget": (30, 20, 10)}
@@ -158,7 +120,7 @@ def scaling(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = ["headline", "cut", "target", "pso", "scaling"]
+    parts = ["rates", "target", "scaling"]
     installed = [
         n
         for n in (*COMPILED, *ON_HOST)
@@ -168,21 +130,16 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--contenders", nargs="+", choices=installed, default=installed)
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--plot", type=Path, help="draw the headline in this file")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware(), end="\n\n")
     jax.jit(jnp.sin)(0.0)  # so that no contender pays for starting the compiler
-    if "headline" in options.parts:
-        throughput(HEADLINE, options.contenders, options)
+    if "rates" in options.parts:
+        throughput(options.contenders, options)
     if "target" in options.parts:
         time_to_target(options.contenders, options)
-    if "pso" in options.parts:
-        beside_pso(options)
     if "scaling" in options.parts:
         scaling(options)
-    if "cut" in options.parts:
-        throughput(CUT, options.contenders, options)
 
 
 if __name__ == "__main__":
