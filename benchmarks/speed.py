@@ -25,7 +25,7 @@ class Setting(NamedTuple):
         return f"D = {self.dim:,}, {self.seeds} seed{'s' * (self.seeds > 1)}"
 
 
-SETTINGS = [Setting(seeds, dim) for dim in (5, 30) for seeds in (30, 1)] + [Setting(1, 1000)]
+SETTINGS = [Setting(seeds, dim) for dim in (5, 30) for seeds in (30, 1)]
 
 
 def objective(name: str, dim: int, dtype: str = "float64") -> Any:
