@@ -132,6 +132,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")  # `benchmarks.accelerator` measures a GPU
     print(hardware(), end="\n\n")
     jax.jit(jnp.sin)(0.0)  # so that no contender pays for starting the compiler
     if "rates" in options.parts:

@@ -74,7 +74,8 @@ def ocfpa_fit(
     Args:
         residuals: ``residuals(x, *args)``, written in JAX, returning an array or a pytree of them.
             A complex one counts as two real ones. It should return NaN or infinity where the model
-            fails, and not raise an error. So give Diffrax's ``diffeqsolve`` ``throw=False``.
+            fails, and not raise an error. With Diffrax, pass ``throw=False``, and return NaN unless
+            the solution's ``result`` is successful.
         loss: "linear" for least squares; "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's
             ``least_squares``, against outliers; "poisson", if the function returns the pair
             (expected counts, observed counts); or "likelihood", if it returns −log L or its terms.
