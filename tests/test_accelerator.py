@@ -105,8 +105,7 @@ def test_many_fits_of_data_on_the_device(float32):
 
 
 def test_a_survey_stops_and_resumes(tmp_path, monkeypatch):
-    # The chunks must be small, or all runs would end before the callback.
-    monkeypatch.setattr(runner, "chunk_entries", lambda device: 2**18)
+    monkeypatch.setattr(runner, "CHUNK_ENTRIES", 2**18)  # or all would end before the callback
     data = curves(MANY)
 
     def survey(**options):

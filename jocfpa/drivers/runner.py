@@ -36,8 +36,9 @@ LONG_RUN = 16  # times the evaluations of the mean run
 CPU_CHUNK = 512  # data sets; the host's work for a chunk is then a few percent of small fits'
 CPU_CHUNK_ENTRIES = 2**18  # in their states, since a chunk's unused lanes cost a little too
 COSTLY_CHUNK = 32  # data sets that go together only to fill the vector units
-CHUNK_ENTRIES = 2**26  # in a chunk's states and data
-BYTES_PER_ENTRY = 128  # of an accelerator's memory, which is room for 16 copies in float64
+# In a chunk's states and data. An accelerator's chunks are this large, since each chunk waits for
+# its slowest run.
+CHUNK_ENTRIES = 2**26
 MAX_SEEDS = 2**20
 MAX_ENTRIES = 2**29  # in all seeds' states and batches: 4 GiB in float64, for each process
 
@@ -108,8 +109,7 @@ class Runner:
                 f"`seeds` = {runs.seeds:,} would not fit in memory: this problem allows {most:,}. "
                 "Make several calls, with different keys."
             )
-        entries = chunk_entries(self.workers[0]) if self.has_data else CHUNK_ENTRIES
-        size = max(1, entries // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
+        size = max(1, CHUNK_ENTRIES // (each + sum(leaf.size for leaf in jax.tree.leaves(first))))
         share = math.ceil(len(self.part) / len(self.workers))
         # Of any process, since all of them must cut the batch alike.
         has_threads = len(self.workers) > len({device.process_index for device in self.workers})
@@ -305,12 +305,6 @@ class Runner:
         if not self.joined:
             return list(numbers)
         return process_allgather(np.array(numbers)).max(axis=0).tolist()
-
-
-def chunk_entries(device: Any) -> int:
-    """Size a chunk of data sets by the device's memory, since each waits for its slowest run."""
-    memory = (device.memory_stats() or {}).get("bytes_limit")  # a CPU reports none
-    return memory // BYTES_PER_ENTRY if memory else CHUNK_ENTRIES
 
 
 def footprint(task: Task) -> tuple[int, lanes.Width]:

@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -209,9 +208,3 @@ def test_two_processes_share_the_seeds(cpus, tmp_path):
     expected = ocfpa_run(rugged, LOWER, UPPER, 5, seeds=3, max_evals=1500).fun
     for output in outputs:
         np.testing.assert_allclose(np.array(output.split("values")[1].split(), float), expected)
-
-
-@pytest.mark.parametrize("gigabytes", [4, 60])
-def test_a_chunk_of_data_sets_grows_with_an_accelerators_memory_and_fits_it(gigabytes):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
-    assert gigabytes / 32 < runner.chunk_entries(device) * 8 / 10**9 < gigabytes / 8
