@@ -157,7 +157,10 @@ def make_objective(
             callers[name] = partial(_call, name, layout, functions)
         elif function is not None or name == "fun":
             shown = functions.shown_name(name)
-            raise TypeError(f"`{shown}` must be a function of `x`, not {function!r}.")
+            message = f"`{shown}` must be a function of `x`, not {function!r}."
+            if name == "constraints":
+                message += " They are met at or below 0, which is the opposite of SciPy's 'ineq'."
+            raise TypeError(message)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     loss = _loss_of(functions, checks) if functions.returns == "residuals" else losses.Loss(None)
     tree = callables, as_tuple(functions.args)
@@ -286,8 +289,8 @@ def _call(
     flat = jnp.concatenate([part.astype(np.float64 if wide else np.float32) for part in parts])
     if is_fun and returns == "number" and flat.size != 1:
         raise ValueError(
-            f"`fun` must return one number, but returned {flat.size}. "
-            "Reduce them, or use `ocfpa_fit` for residuals and `ocfpa_pareto` for objectives."
+            f"`fun` must return one number, but returned {flat.size}. Reduce them. For residuals, "
+            "use `ocfpa_fit`, or `ocfpa_run` with `fit=True`. For objectives, use `ocfpa_pareto`."
         )
     if shown == "residuals" and flat.size == 0:
         raise ValueError("`residuals` returned an empty array. Give at least one measurement.")

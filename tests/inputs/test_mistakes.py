@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jocfpa import OCFPA, AdaptiveOCFPA, ocfpa_solve
+from jocfpa import OCFPA, AdaptiveOCFPA, ocfpa_run, ocfpa_solve
 
 MISTAKES = [
     ({"lower": [0, 2]}, "`lower[1]` = 2.0 and `upper[1]` = 1.0 are crossed. Swap"),
@@ -107,3 +107,13 @@ def test_the_state_of_another_run_is_refused(change, message):
     state = ocfpa_solve(**call).state
     with pytest.raises(ValueError, match=message):
         ocfpa_solve(**call | change, state=state)
+
+
+def test_scipys_form_of_a_constraint_is_refused_with_a_word_on_its_sign():
+    with pytest.raises(TypeError, match="opposite of SciPy's 'ineq'"):
+        ocfpa_solve(jnp.sum, [0, 0], 1, 0, constraints={"type": "ineq", "fun": jnp.sum})
+
+
+def test_residuals_given_to_a_run_that_is_no_fit_name_the_missing_option():
+    with pytest.raises(ValueError, match="`fit=True`"):
+        ocfpa_run(lambda x: x - 1, [0, 0], 1, 0)
