@@ -42,6 +42,12 @@ def test_a_very_wide_box():
     np.testing.assert_allclose(found.x, 1, atol=1e-6)
 
 
+@pytest.mark.parametrize("upper", [1e6, 1e9, 1e12])
+def test_in_a_very_wide_box_no_run_ends_on_a_slope(upper):
+    ends = [ocfpa_solve(valley, LOWER, np.full(4, upper), key).fun for key in range(60)]
+    assert max(ends) < 3.71  # the valley's other minimum is 3.7014
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [engineering.truss, engineering.recursive_filter])
 def test_a_real_problem(problem, lenient):

@@ -90,13 +90,17 @@ class BFGS:
 
         observed = 2 * (rise - along)  # the curvature that the values show
         known = jnp.isfinite(rise) & (evaluated.gradients[0] != 0).any()
+        # In a very wide box, a step can be so long that the rise dwarfs the slope. It then says
+        # nothing about the curvature here, or about whether a shorter step would descend. The
+        # default call has few descents, and so cannot afford to lose one in that way.
+        overshot = known & (jnp.finfo(dtype).eps ** 0.5 * rise > -along) & self.clips
         concave = accepted & (curvature <= 0) & ~first
         inverse = old.inverse.scaled(jnp.where(concave, MOST_CORRECTION, 1).astype(dtype))
         # A cubic through both ends gives the curvature at the new one (Zhang, Deng and Chen, "New
         # quasi-Newton equation and related methods for unconstrained optimization", 1999).
         cubic = finite(1 + 3 * (curvature - observed) / curvature)
         cubic = jnp.clip(cubic, 1 / MOST_CORRECTION, MOST_CORRECTION)
-        cubic = jnp.where(known, jnp.where(accepted, cubic, 1), 0)
+        cubic = jnp.where(known & ~overshot, jnp.where(accepted, cubic, 1), 0)
         inverse = inverse.updated(s, cubic * finite(y), cubic * finite(curvature))
         if curvatures is not None and isinstance(inverse, Inverse):
             curvatures = jnp.abs(finite(curvatures.astype(dtype) * old.scale / unit * old.scale))
@@ -117,7 +121,7 @@ class BFGS:
         trial = self.box.clip(point + old.scale * move)
         gain = finite(old.value - value)
         useful = first & accepted | (gain > 4 * jnp.finfo(gain.dtype).eps * jnp.abs(value))
-        failures = jnp.where(useful, 0, old.failures + 1)
+        failures = jnp.where(useful, 0, jnp.where(overshot, old.failures, old.failures + 1))
         failures = jnp.where((trial == point).all(), MAX_FAILURES, failures)
         first_gain = unit.astype(gain.dtype) * FIRST_GAIN
         recent_gain = jnp.where(first, first_gain, FADING * old.recent_gain + gain)
