@@ -48,6 +48,14 @@ def test_in_a_very_wide_box_no_run_ends_on_a_slope(upper):
     assert max(ends) < 3.71  # the valley's other minimum is 3.7014
 
 
+def test_the_default_polish_follows_the_wall_of_a_steep_penalty():
+    def walled(x):
+        return ((x - 1) ** 2).sum() + 1e10 * jnp.maximum(x[0] + 2 * x[1] - 1, 0)
+
+    ends = [ocfpa_solve(walled, [-5] * 6, 5, key, max_evals=5000).fun for key in range(60)]
+    assert np.quantile(ends, 0.9) < 0.8 + 5e-6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [engineering.truss, engineering.recursive_filter])
 def test_a_real_problem(problem, lenient):

@@ -93,7 +93,10 @@ class BFGS:
         # In a very wide box, a step can be so long that the rise dwarfs the slope. It then says
         # nothing about the curvature here, or about whether a shorter step would descend. The
         # default call has few descents, and so cannot afford to lose one in that way.
-        overshot = known & (jnp.finfo(dtype).eps ** 0.5 * rise > -along) & self.clips
+        # A short step with such a rise has met a wall, whose direction is worth learning.
+        far = (jnp.abs(evaluated.point - old.point) > self.box.own_scale(old.point)).any()
+        steep = jnp.finfo(dtype).eps ** 0.5 * rise > jnp.abs(along)
+        overshot = known & far & steep & self.clips
         concave = accepted & (curvature <= 0) & ~first
         inverse = old.inverse.scaled(jnp.where(concave, MOST_CORRECTION, 1).astype(dtype))
         # A cubic through both ends gives the curvature at the new one (Zhang, Deng and Chen, "New
